@@ -1,0 +1,193 @@
+//! Token and leaky buckets.
+//!
+//! The state is the moment when the bucket is full again, and the debt is the time until then. A
+//! leaky bucket is a token bucket with one token for each place, whose requests also wait for the
+//! debt before them to drain.
+//!
+//! Time is counted in ticks, sized for each quota so that a full debt stays under 2^53. That fits
+//! Lua's numbers, and makes a unit so many ticks that rounding its interval down changes the rate
+//! by about one part in a million at worst.
+
+use std::cell::Cell;
+use std::hash::{Hash, Hasher};
+use std::marker::PhantomData;
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use governor::middleware::NoOpMiddleware;
+use governor::nanos::Nanos as Ticks;
+use governor::state::StateStore;
+
+use super::{Credit, Kind, Ruling, Scale, Standing, Terms, Word};
+use crate::clock::{Nanos, nanos};
+use crate::quota::MAX_SPAN;
+
+/// The finest tick is `2^-FRACTION_BITS` nanoseconds.
+pub(super) const FRACTION_BITS: u32 = 32;
+const DEBT_BITS: u32 = 53;
+
+/// The `shift` and `interval` for a bucket's terms.
+pub(super) fn choose_tick(terms: &Terms) -> (u8, u64) {
+    let interval = (u128::from(terms.period) << FRACTION_BITS) / u128::from(terms.count);
+    // Making room for more waiting units than this would cost the rate its precision.
+    let waiting = (u128::from(terms.max_wait.unwrap_or(0)) << FRACTION_BITS).min(interval << 32);
+    let deepest_debt = interval * u128::from(terms.limit) + waiting;
+    let shift = (u128::BITS - deepest_debt.leading_zeros()).saturating_sub(DEBT_BITS);
+    (shift as u8, (interval >> shift) as u64)
+}
+
+/// The interval at a share of the rate, kept where governor's sums cannot overflow.
+pub(super) fn stretched_interval(terms: &Terms, scale: Scale) -> u64 {
+    let stretched = u128::from(terms.interval) * u128::from(scale.whole) / u128::from(scale.parts);
+    stretched.min(ticks(terms, nanos(MAX_SPAN))).min(1 << 62) as u64
+}
+
+pub(super) fn refill_time(terms: &Terms) -> Nanos {
+    time(terms, worth(terms, terms.limit))
+}
+
+#[inline]
+fn ticks(terms: &Terms, time: Nanos) -> u128 {
+    (u128::from(time) << FRACTION_BITS) >> (terms.shift & 63)
+}
+
+/// The first nanosecond at which `ticks` have passed.
+#[inline]
+pub(super) fn time(terms: &Terms, ticks: u128) -> Nanos {
+    let rounded_up = ((ticks << (terms.shift & 63)) + ((1 << FRACTION_BITS) - 1)) >> FRACTION_BITS;
+    Nanos::try_from(rounded_up).unwrap_or(Nanos::MAX)
+}
+
+#[inline]
+fn worth(terms: &Terms, units: u32) -> u128 {
+    u128::from(terms.interval) * u128::from(units)
+}
+
+#[inline]
+pub(super) fn debt(terms: &Terms, full_at: Word, now: Nanos) -> u128 {
+    full_at.saturating_sub(ticks(terms, now))
+}
+
+/// A bucket from which `units` were taken at `now`.
+#[inline]
+pub(super) fn holding(terms: &Terms, units: u32, now: Nanos) -> Word {
+    ticks(terms, now) + worth(terms, units)
+}
+
+/// The ruling on `cost`, and the state if it is charged.
+#[inline]
+pub(super) fn judge(
+    terms: &Terms,
+    full_at: Word,
+    now: Nanos,
+    cost: u32,
+    timeout: Option<Nanos>,
+) -> (Ruling, Word) {
+    let start = ticks(terms, now);
+    let debt = full_at.saturating_sub(start);
+    // Waiting requests can take the debt beyond the bucket's size, which governor never sees.
+    let in_bucket = debt.min(worth(terms, terms.limit));
+    let shortfall = match ask_governor(terms, in_bucket as u64, cost) {
+        Some(Ok(owed)) if terms.kind == Kind::TokenBucket => {
+            return (Ruling::NOW, start + u128::from(owed));
+        }
+        Some(Ok(_)) => 0,
+        Some(Err(wait)) => u128::from(wait) + (debt - in_bucket),
+        None => return (Ruling::Never, full_at),
+    };
+
+    let after = |ticks| time(terms, start + ticks).saturating_sub(now);
+    let (delay, until_room) = match terms.kind {
+        Kind::LeakyBucket => (after(debt), after(shortfall)),
+        _ => (after(shortfall), 0),
+    };
+    let ruling = match until_room.max(delay.saturating_sub(terms.patience(timeout))) {
+        0 => Ruling::Pass { delay },
+        wait => Ruling::Refuse { wait },
+    };
+    (ruling, start + debt + worth(terms, cost))
+}
+
+#[inline]
+pub(super) fn standing(terms: &Terms, full_at: Word, now: Nanos) -> Standing {
+    let debt = debt(terms, full_at, now);
+    let used = match u64::try_from(debt) {
+        Ok(0) => return Standing::default(),
+        Ok(debt) => u128::from(debt.div_ceil(terms.interval)),
+        Err(_) => debt.div_ceil(u128::from(terms.interval)),
+    };
+    let used = u32::try_from(used).unwrap_or(u32::MAX);
+    let one_more_free = full_at - worth(terms, used.min(terms.limit) - 1);
+    Standing { used, next: time(terms, one_more_free).saturating_sub(now) }
+}
+
+pub(super) fn credit(terms: &Terms, full_at: Word, now: Nanos, credit: Credit) -> Word {
+    if credit.only_if_last && time(terms, full_at) > credit.mark {
+        return full_at;
+    }
+    // What has refilled since the charge is back already, and must not come back twice.
+    let outstanding = debt(terms, ticks(terms, credit.mark), now);
+    full_at.saturating_sub(worth(&terms.scaled(credit.scale), credit.cost).min(outstanding))
+}
+
+/// The same units of debt, whole and fractional, in another bucket's terms.
+pub(super) fn convert(from: &Terms, to: &Terms, full_at: Word, now: Nanos) -> Word {
+    let (debt, interval) = (debt(from, full_at, now), u128::from(from.interval));
+    let whole = u32::try_from(debt / interval).unwrap_or(u32::MAX);
+    holding(to, whole, now) + debt % interval * u128::from(to.interval) / interval
+}
+
+/// governor's answer for a bucket `debt` ticks short of full: the new debt, or the ticks to wait.
+/// `None` if the cost can never fit.
+///
+/// Its limiters commit on every check, so it is lent a copy of the state, relative to a clock that
+/// stands at zero. The store keeps the result only if every rule agrees.
+#[inline]
+fn ask_governor(terms: &Terms, debt: u64, cost: u32) -> Option<Result<u64, u64>> {
+    // It multiplies the cost unchecked, and a product that wraps round would pass.
+    let cost = NonZeroU32::new(cost).filter(|cost| cost.get() <= terms.limit)?;
+    let quota = governor::Quota::with_period(Duration::from_nanos(terms.interval))?
+        .allow_burst(NonZeroU32::new(terms.limit)?);
+    let state = Cell::new(debt);
+    let limiter: governor::RateLimiter<_, _, _, NoOpMiddleware<Ticks>> =
+        governor::RateLimiter::new(quota, LentStore(PhantomData), StoppedClock);
+    Some(match limiter.check_key_n(&Lent(&state), cost).ok()? {
+        Ok(()) => Ok(state.get()),
+        Err(refusal) => Err(refusal.earliest_possible().as_u64()),
+    })
+}
+
+/// The state, passed to governor in the place of a key.
+#[derive(Clone, PartialEq, Eq)]
+struct Lent<'a>(&'a Cell<u64>);
+
+impl Hash for Lent<'_> {
+    fn hash<H: Hasher>(&self, _: &mut H) {}
+}
+
+struct LentStore<'a>(PhantomData<Lent<'a>>);
+
+impl<'a> StateStore for LentStore<'a> {
+    type Key = Lent<'a>;
+
+    #[inline]
+    fn measure_and_replace<T, F, E>(&self, Lent(state): &Lent<'a>, decide: F) -> Result<T, E>
+    where
+        F: Fn(Option<Ticks>) -> Result<(T, Ticks), E>,
+    {
+        let (outcome, debt) = decide(Some(state.get().into()))?;
+        state.set(debt.as_u64());
+        Ok(outcome)
+    }
+}
+
+struct StoppedClock;
+
+impl governor::clock::Clock for StoppedClock {
+    type Instant = Ticks;
+
+    #[inline]
+    fn now(&self) -> Ticks {
+        Ticks::from(0)
+    }
+}

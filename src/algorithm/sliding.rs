@@ -1,0 +1,115 @@
+//! Sliding windows and logs: a list of charges, each of which stops counting at a known time.
+//!
+//! The two differ only in that time. A log's is one period after the charge. A window's is one
+//! period after the start of the charge's segment, so a segment's charges merge into one entry.
+
+use std::collections::VecDeque;
+
+use super::{Credit, Kind, Ruling, Standing, Terms};
+use crate::clock::{MICROSECOND, Nanos};
+
+#[derive(Debug, Clone, Copy)]
+struct Entry {
+    expiry: Nanos,
+    /// Units charged up to and including this entry, wrapping. With running totals a large cost
+    /// finds its wait by binary search, and not by walking the list.
+    total: u64,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Entries {
+    list: VecDeque<Entry>,
+    /// The running total of the entries that have been dropped.
+    dropped: u64,
+}
+
+/// When a charge made at `now` stops counting.
+fn expiry_of_charge(terms: &Terms, now: Nanos) -> Nanos {
+    if terms.kind == Kind::SlidingLog {
+        return now + terms.period;
+    }
+    // In microseconds, as on Redis. A segment need not be a whole number of them.
+    let (now, period) = (now / MICROSECOND, terms.period / MICROSECOND);
+    let (offset, segments) = (now % period, u64::from(terms.segments));
+    let segment_start = (offset * segments / period * period).div_ceil(segments);
+    (now - offset + segment_start + period) * MICROSECOND
+}
+
+impl Entries {
+    /// Drops what has stopped counting. The other methods expect this to have been done.
+    pub(super) fn advance(&mut self, now: Nanos) {
+        if self.list.front().is_none_or(|oldest| oldest.expiry > now) {
+            return;
+        }
+        let expired = match self.list.get(1) {
+            _ if self.expiry() <= now => self.list.len(),
+            Some(second) if second.expiry > now => 1,
+            _ => self.list.partition_point(|entry| entry.expiry <= now),
+        };
+        self.dropped = self.total_before(expired);
+        self.list.drain(..expired);
+        if self.list.capacity() > 4 * self.list.len().max(4) {
+            self.list.shrink_to(2 * self.list.len());
+        }
+    }
+
+    pub(super) fn judge(&self, terms: &Terms, now: Nanos, cost: u32) -> Ruling {
+        let Some(room) = terms.limit.checked_sub(cost) else {
+            return Ruling::Never;
+        };
+        match self.used().saturating_sub(room) {
+            0 => Ruling::NOW,
+            excess => Ruling::Refuse { wait: self.freed_at(excess).saturating_sub(now) },
+        }
+    }
+
+    pub(super) fn charge(&mut self, terms: &Terms, now: Nanos, cost: u32) {
+        let expiry = expiry_of_charge(terms, now);
+        let total = self.total_before(self.list.len()).wrapping_add(cost.into());
+        match self.list.back_mut() {
+            Some(newest) if newest.expiry >= expiry => newest.total = total,
+            _ => self.list.push_back(Entry { expiry, total }),
+        }
+    }
+
+    pub(super) fn standing(&self, terms: &Terms, now: Nanos) -> Standing {
+        let used = self.used();
+        let for_one_more = used.saturating_sub(terms.limit) + 1;
+        Standing { used, next: self.freed_at(for_one_more).saturating_sub(now) }
+    }
+
+    pub(super) fn credit(&mut self, credit: Credit) {
+        let found = self.list.binary_search_by_key(&credit.mark, |entry| entry.expiry);
+        let Ok(index) = found else { return };
+        let held = self.list[index].total.wrapping_sub(self.total_before(index));
+        let returned = held.min(credit.cost.into());
+        for entry in self.list.range_mut(index..) {
+            entry.total = entry.total.wrapping_sub(returned);
+        }
+        if returned == held {
+            self.list.remove(index);
+        }
+    }
+
+    pub(super) fn expiry(&self) -> Nanos {
+        self.list.back().map_or(0, |newest| newest.expiry)
+    }
+
+    pub(super) fn used(&self) -> u32 {
+        self.total_before(self.list.len()).wrapping_sub(self.dropped) as u32
+    }
+
+    fn total_before(&self, index: usize) -> u64 {
+        index.checked_sub(1).map_or(self.dropped, |previous| self.list[previous].total)
+    }
+
+    /// When `units` of those in use will have stopped counting.
+    fn freed_at(&self, units: u32) -> Nanos {
+        let too_few = |entry: &Entry| entry.total.wrapping_sub(self.dropped) < u64::from(units);
+        let index = match self.list.front() {
+            Some(oldest) if too_few(oldest) => self.list.partition_point(too_few),
+            _ => 0,
+        };
+        self.list.get(index).map_or(0, |entry| entry.expiry)
+    }
+}

@@ -1,0 +1,126 @@
+//! A key's value as an operator gives it, with no request at hand.
+
+use std::fmt;
+use std::net::IpAddr;
+
+use super::network::canonical;
+use super::source::{Source, digest_text};
+use super::{ClientFinder, Key};
+use crate::identity::{Digester, Id};
+
+/// Names one count of a rule, to [look it up](crate::Handle::peek) or
+/// [reset it](crate::Handle::reset).
+///
+/// | the rule's key | the value |
+/// |---|---|
+/// | a header, an extension, a closure or the route | its text |
+/// | [`Key::ip`] | an [`IpAddr`], or one as text |
+/// | `a.and(b)` | a pair |
+/// | `a.or(b)` | a value for `a`; one that only `b` can have; or [`KeyValue::fallback`] |
+/// | none, or missing from the request | [`KeyValue::shared`] |
+///
+/// ```
+/// use tower_weir::KeyValue;
+///
+/// let user_on_route = KeyValue::from(("ada", "/users/{id}"));
+/// ```
+#[derive(Clone)]
+pub struct KeyValue(Value);
+
+#[derive(Clone)]
+enum Value {
+    Shared,
+    Text(Vec<u8>),
+    Address(IpAddr),
+    Pair(Box<(Value, Value)>),
+    Fallback(Box<Value>),
+}
+
+impl KeyValue {
+    /// The one count of a rule with no key, or the count shared by requests whose key is missing.
+    pub fn shared() -> Self {
+        Self(Value::Shared)
+    }
+
+    /// A value for the second key of `a.or(b)`, where it could also be read as one for the first.
+    pub fn fallback(value: impl Into<Self>) -> Self {
+        Self(Value::Fallback(Box::new(value.into().0)))
+    }
+
+    /// The digest that a request with this value has, or `None` if `key` cannot have this value.
+    pub(crate) fn id(
+        &self,
+        key: Option<&Key>,
+        clients: &ClientFinder,
+        digester: &Digester,
+    ) -> Option<Id> {
+        match self.0 {
+            Value::Shared => Some(Id::SHARED),
+            _ => self.0.id(key?, clients, digester),
+        }
+    }
+}
+
+impl Value {
+    fn id(&self, key: &Key, clients: &ClientFinder, digester: &Digester) -> Option<Id> {
+        let id = |value: &Self, key| value.id(key, clients, digester);
+        match (&key.0.source, self) {
+            (Source::Ip, Self::Address(address)) => {
+                Some(digester.address(clients.group(canonical(*address))))
+            }
+            (Source::Ip, Self::Text(text)) => {
+                id(&Self::Address(str::from_utf8(text).ok()?.trim().parse().ok()?), key)
+            }
+            (Source::Header(_), Self::Text(text)) => digest_text(digester, text.trim_ascii()),
+            (Source::Text(..) | Source::Route, Self::Text(text)) => digest_text(digester, text),
+            (Source::And(left, right), Self::Pair(pair)) => {
+                Some(left.pair(digester, id(&pair.0, left)?, id(&pair.1, right)?))
+            }
+            (Source::Or(_, second), Self::Fallback(value)) => {
+                Some(digester.arm(false, id(value, second)?))
+            }
+            (Source::Or(first, second), _) => match id(self, first) {
+                Some(id) => Some(digester.arm(true, id)),
+                None => Some(digester.arm(false, id(self, second)?)),
+            },
+            _ => None,
+        }
+    }
+}
+
+impl From<&str> for KeyValue {
+    fn from(text: &str) -> Self {
+        text.as_bytes().into()
+    }
+}
+
+impl From<String> for KeyValue {
+    fn from(text: String) -> Self {
+        Self(Value::Text(text.into_bytes()))
+    }
+}
+
+impl From<&[u8]> for KeyValue {
+    fn from(bytes: &[u8]) -> Self {
+        Self(Value::Text(bytes.to_vec()))
+    }
+}
+
+impl From<IpAddr> for KeyValue {
+    fn from(address: IpAddr) -> Self {
+        Self(Value::Address(address))
+    }
+}
+
+impl<A: Into<Self>, B: Into<Self>> From<(A, B)> for KeyValue {
+    fn from((left, right): (A, B)) -> Self {
+        Self(Value::Pair(Box::new((left.into().0, right.into().0))))
+    }
+}
+
+/// The value may be an API key, so it is not shown.
+impl fmt::Debug for KeyValue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("KeyValue").finish_non_exhaustive()
+    }
+}

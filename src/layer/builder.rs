@@ -1,0 +1,248 @@
+//! Gathers a layer's settings, and checks them once.
+
+use std::fmt;
+use std::sync::Arc;
+
+use axum_core::response::IntoResponse;
+use http::request::Parts;
+
+use super::RateLimitLayer;
+use super::headers::Headers;
+use super::policy::{Options, Policy, RefusalHook, Shared};
+use crate::clock::ManualClock;
+use crate::error::ConfigError;
+use crate::key::{ClientFinder, Key, Networks, ProxyHeader};
+use crate::limiter::{Engine, Refusal, Spec};
+use crate::quota::Quota;
+use crate::rule::{OnRequest, Rule};
+use crate::store::{Settings, Store};
+
+/// The settings of a [`RateLimitLayer`]. Their order does not matter, and a mistake in any of them
+/// is an error from [`build`](Self::build).
+///
+/// ```
+/// use tower_weir::{Key, Quota, RateLimitLayer};
+///
+/// let limits = RateLimitLayer::builder()
+///     .trusted_proxies(["10.0.0.0/8"])
+///     .user_key(Key::header("x-user").or(Key::ip()))
+///     .global(Quota::per_second(1000))
+///     .per_user(Quota::per_second(10).burst(20))
+///     .per_user(Quota::per_day(10_000).fixed_window())
+///     .per_route("POST /login", Quota::per_minute(5).sliding_log())
+///     .exempt_route("GET /health")
+///     .build()?;
+/// # Ok::<(), tower_weir::ConfigError>(())
+/// ```
+#[derive(Clone, Default)]
+#[must_use]
+pub struct RateLimitBuilder {
+    name: Option<String>,
+    rules: Vec<(Rule, Origin)>,
+    user_key: Option<Key>,
+    trusted_proxies: Vec<String>,
+    proxy_header: Option<ProxyHeader>,
+    ipv6_prefix: Option<u8>,
+    exempt_routes: Vec<String>,
+    exempt_networks: Vec<String>,
+    exempt_conditions: Vec<OnRequest<bool>>,
+    headers: Headers,
+    expose_allowance: bool,
+    refusal_body: Option<RefusalHook>,
+    store: Settings,
+    clock: Option<ManualClock>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Origin {
+    Given,
+    Global,
+    /// A shorthand that takes the user key, which may not have been set yet.
+    PerUser,
+}
+
+impl RateLimitBuilder {
+    /// Adds a rule with one count for all requests, named `global`, then `global-2` and so on.
+    pub fn global(self, quota: Quota) -> Self {
+        self.shorthand(Rule::new("global", quota), Origin::Global)
+    }
+
+    /// Adds a rule with a count for each user, named `user`, then `user-2` and so on.
+    pub fn per_user(self, quota: Quota) -> Self {
+        self.shorthand(Rule::new("user", quota), Origin::PerUser)
+    }
+
+    /// Adds a rule with a count for each user on a [route](Rule::route), named after the pattern.
+    /// For one count across all users, give a [`Rule`] a route and no key.
+    pub fn per_route(self, pattern: &str, quota: Quota) -> Self {
+        self.shorthand(Rule::new(pattern, quota).route(pattern), Origin::PerUser)
+    }
+
+    /// Adds a rule. A layer takes up to 10,000.
+    pub fn rule(mut self, rule: Rule) -> Self {
+        self.rules.push((rule, Origin::Given));
+        self
+    }
+
+    fn shorthand(mut self, mut rule: Rule, origin: Origin) -> Self {
+        rule.spec.name = Spec::free_name(&rule.spec.name, |name| {
+            (self.rules.iter())
+                .any(|(other, from)| *from != Origin::Given && other.spec.name == name)
+        });
+        self.rules.push((rule, origin));
+        self
+    }
+
+    /// Who a user is, for [`per_user`](Self::per_user) and [`per_route`](Self::per_route). The
+    /// default is [`Key::ip`].
+    pub fn user_key(mut self, key: Key) -> Self {
+        self.user_key = Some(key);
+        self
+    }
+
+    /// Adds addresses or networks, such as `"10.0.0.0/8"`, whose forwarding header is believed. By
+    /// default none is.
+    pub fn trusted_proxies(mut self, networks: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.trusted_proxies.extend(owned(networks));
+        self
+    }
+
+    /// The header in which trusted proxies name the client. The default is `X-Forwarded-For`.
+    pub fn proxy_header(mut self, header: ProxyHeader) -> Self {
+        self.proxy_header = Some(header);
+        self
+    }
+
+    /// How many leading bits of an IPv6 address make one client. The default is 64.
+    pub fn ipv6_prefix(mut self, bits: u8) -> Self {
+        self.ipv6_prefix = Some(bits);
+        self
+    }
+
+    /// Lets requests that match a [pattern](Rule::route) past every rule.
+    pub fn exempt_route(mut self, pattern: &str) -> Self {
+        self.exempt_routes.push(pattern.to_owned());
+        self
+    }
+
+    /// Lets clients in these networks past every rule. Behind a trusted proxy it is the client's
+    /// address that counts, not the proxy's.
+    pub fn exempt_networks(mut self, networks: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.exempt_networks.extend(owned(networks));
+        self
+    }
+
+    /// Lets requests for which `condition` holds past every rule.
+    ///
+    /// ```
+    /// # use tower_weir::RateLimitLayer;
+    /// // CORS preflight
+    /// RateLimitLayer::builder().exempt_when(|request| request.method == http::Method::OPTIONS);
+    /// ```
+    pub fn exempt_when(
+        mut self,
+        condition: impl Fn(&Parts) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.exempt_conditions.push(Arc::new(condition));
+        self
+    }
+
+    /// Which headers tell clients what they have left.
+    pub fn headers(mut self, headers: Headers) -> Self {
+        self.headers = headers;
+        self
+    }
+
+    /// Puts an [`Allowance`](crate::Allowance) in the extensions of each request that a rule
+    /// counted. It is off by default because it allocates.
+    pub fn expose_allowance(mut self) -> Self {
+        self.expose_allowance = true;
+        self
+    }
+
+    /// Replaces the problem+json body of refusals.
+    ///
+    /// The body and headers of the hook's response are kept. The status, `Retry-After` and the rate
+    /// limit headers stay the layer's. It is not called for gRPC requests.
+    ///
+    /// ```
+    /// # use tower_weir::RateLimitLayer;
+    /// RateLimitLayer::builder().refusal_body(|refusal| match refusal.retry_after() {
+    ///     Some(wait) => format!("Slow down. Try again in {wait:.0?}."),
+    ///     None => "That request is too large.".to_owned(),
+    /// });
+    /// ```
+    pub fn refusal_body<R: IntoResponse>(
+        mut self,
+        hook: impl Fn(&Refusal) -> R + Send + Sync + 'static,
+    ) -> Self {
+        self.refusal_body = Some(Arc::new(move |refusal| hook(refusal).into_response()));
+        self
+    }
+
+    /// Where counts are kept. The default is a [`MemoryStore`](crate::MemoryStore).
+    pub fn store(mut self, store: impl Store) -> Self {
+        self.store = store.into_settings();
+        self
+    }
+
+    /// Replaces the clock, for tests. The default is tokio's, so paused time works without this.
+    pub fn clock(mut self, clock: ManualClock) -> Self {
+        self.clock = Some(clock);
+        self
+    }
+
+    /// The `limiter` label of this layer's metrics, for a process with several. The default is
+    /// `default`.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// Checks the settings and makes the layer. It needs no runtime and connects to nothing.
+    ///
+    /// # Errors
+    ///
+    /// If a setting cannot work.
+    pub fn build(self) -> Result<RateLimitLayer, ConfigError> {
+        let user_key = self.user_key.unwrap_or_else(Key::ip);
+        let rules = self.rules.into_iter().map(|(rule, origin)| match origin {
+            Origin::PerUser => rule.key(user_key.clone()),
+            Origin::Given | Origin::Global => rule,
+        });
+        let options = Options {
+            clients: ClientFinder::new(
+                &self.trusted_proxies,
+                self.proxy_header,
+                self.ipv6_prefix.unwrap_or(64),
+            )?,
+            exempt_routes: self.exempt_routes,
+            exempt_networks: Networks::parse(&self.exempt_networks, "exempt_networks")?,
+            exempt_conditions: self.exempt_conditions,
+            headers: self.headers,
+            expose_allowance: self.expose_allowance,
+            refusal_body: self.refusal_body,
+        };
+        let name = self.name.unwrap_or_else(|| "default".to_owned());
+        let engine = Engine::new(name, self.store, self.clock)?;
+        let policy = Policy::new(options, &engine, rules.collect(), None)?;
+        user_key.check()?;
+        Ok(RateLimitLayer { shared: Arc::new(Shared::new(policy)) })
+    }
+}
+
+fn owned(items: impl IntoIterator<Item = impl AsRef<str>>) -> impl Iterator<Item = String> {
+    items.into_iter().map(|item| item.as_ref().to_owned())
+}
+
+impl fmt::Debug for RateLimitBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RateLimitBuilder")
+            .field("rules", &self.rules)
+            .field("user_key", &self.user_key)
+            .field("trusted_proxies", &self.trusted_proxies)
+            .field("headers", &self.headers)
+            .field("store", &self.store)
+            .finish_non_exhaustive()
+    }
+}

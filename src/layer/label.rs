@@ -1,0 +1,94 @@
+//! A rule's name and quota as they go on the wire, worked out once.
+
+use std::fmt::Write;
+
+use bytes::Bytes;
+use http::HeaderValue;
+
+use crate::algorithm::{Kind, Terms};
+use crate::clock::SECOND;
+use crate::limiter::Reason;
+use crate::store::Book;
+
+pub(super) struct Label {
+    /// The name as a structured-field string, with its quotes.
+    pub(super) quoted: String,
+    /// `RateLimit-Policy` for the configured quota.
+    pub(super) policy: HeaderValue,
+    /// The body of a refusal by this rule alone.
+    pub(super) over_quota: Bytes,
+}
+
+impl Label {
+    pub(super) fn new(book: &Book) -> Self {
+        let quoted = structured_string(&book.name);
+        Self {
+            policy: policy_header(&quoted, &book.terms),
+            over_quota: problem(Reason::OverQuota, [&*book.name]),
+            quoted,
+        }
+    }
+}
+
+/// Such a string holds printable ASCII only, so any other byte is percent-encoded.
+fn structured_string(text: &str) -> String {
+    let mut quoted = String::from('"');
+    for byte in text.bytes() {
+        match byte {
+            b'"' | b'\\' => quoted.extend(['\\', byte.into()]),
+            b' '..=b'~' => quoted.push(byte.into()),
+            _ => _ = write!(quoted, "%{byte:02X}"),
+        }
+    }
+    quoted + "\""
+}
+
+/// Builds a value from text that is known to be printable ASCII.
+#[inline]
+pub(super) fn header_value(text: &[u8]) -> HeaderValue {
+    HeaderValue::from_bytes(text).unwrap_or(HeaderValue::from_static(""))
+}
+
+pub(super) fn policy_header(quoted: &str, terms: &Terms) -> HeaderValue {
+    let text = if terms.kind == Kind::InFlight {
+        format!("{quoted};q={};qu=\"concurrent-requests\"", terms.limit)
+    } else {
+        // The window must be whole seconds, so any other period is restated at the same rate.
+        let window = terms.period.div_ceil(SECOND);
+        let quota =
+            u128::from(terms.count) * u128::from(window * SECOND) / u128::from(terms.period);
+        format!("{quoted};q={quota};w={window}")
+    };
+    header_value(text.as_bytes())
+}
+
+/// An RFC 9457 problem document.
+pub(super) fn problem<'a>(reason: Reason, rules: impl IntoIterator<Item = &'a str>) -> Bytes {
+    const TYPES: &str = "https://iana.org/assignments/http-problem-types";
+    let mut json = match reason {
+        Reason::OverQuota => {
+            format!(r#"{{"type":"{TYPES}#quota-exceeded","title":"Too Many Requests","status":429"#)
+        }
+        Reason::Overloaded | Reason::StoreUnavailable => format!(
+            r#"{{"type":"{TYPES}#temporary-reduced-capacity","title":"Service Unavailable","status":503"#
+        ),
+        Reason::MissingKey => concat!(
+            r#"{"type":"about:blank","title":"Bad Request","status":400,"#,
+            r#""detail":"The request does not identify its client.""#
+        )
+        .to_owned(),
+    };
+    json.push_str(r#","violated-policies":["#);
+    for (index, rule) in rules.into_iter().enumerate() {
+        json.push_str(if index == 0 { "\"" } else { ",\"" });
+        for character in rule.chars() {
+            match character {
+                '"' | '\\' => json.extend(['\\', character]),
+                ..' ' => _ = write!(json, "\\u{:04x}", u32::from(character)),
+                _ => json.push(character),
+            }
+        }
+        json.push('"');
+    }
+    (json + "]}").into()
+}

@@ -1,0 +1,74 @@
+//! Rate limiting for tower and axum.
+//!
+//! Wrap a router in a [`RateLimitLayer`]. It charges each request to every rule that applies or to
+//! none of them, and answers the rest with 429 and an exact `Retry-After`.
+//!
+//! ```no_run
+//! use std::net::SocketAddr;
+//!
+//! use axum::{Router, routing::post};
+//! use tower_weir::{Quota, RateLimitLayer};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let limits = RateLimitLayer::builder()
+//!     .global(Quota::per_second(1000))
+//!     .per_user(Quota::per_second(10).burst(20))
+//!     .per_route("POST /login", Quota::per_minute(5).sliding_log())
+//!     .build()?;
+//! let app = Router::new().route("/login", post(async || "welcome")).layer(limits);
+//!
+//! // With connect info, the layer can tell clients apart by their address.
+//! let listener = tokio::net::TcpListener::bind("127.0.0.1:3000").await?;
+//! axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! | to | see |
+//! |---|---|
+//! | choose a rate, a burst, an algorithm or a queue | [`Quota`] |
+//! | tell clients apart, also behind proxies | [`Key`], [`RateLimitBuilder::trusted_proxies`] |
+//! | weigh requests, sell plans, try a rule out, cap requests in flight | [`Rule`] |
+//! | shed load | [`Adaptive`] |
+//! | change limits or read figures while serving | [`Handle`] |
+//! | limit something that is not a request | [`Limiter`] |
+//! | test your own limits | [`ManualClock`] |
+//!
+//! # Features
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `axum` (default) | reads axum's `ConnectInfo`, matched route and original path |
+//! | `tonic` | reads the peer's address from tonic |
+//! | `redis` | `RedisStore`, for limits shared between servers |
+//! | `redis-tls` | `rediss://` addresses, through rustls |
+//! | `metrics` | figures through the `metrics` crate |
+//! | `serde` | [`Quota`] in configuration files |
+//! | `system-load` | `Adaptive::cpu` and `Adaptive::memory` |
+
+mod algorithm;
+mod clock;
+mod control;
+mod error;
+mod identity;
+mod key;
+mod layer;
+mod limiter;
+mod quota;
+mod route;
+mod rule;
+mod runtime;
+mod store;
+
+pub use clock::ManualClock;
+pub use control::Adaptive;
+pub use error::{ConfigError, StoreError};
+pub use key::{Key, KeyValue, MissingKey, ProxyHeader};
+pub use layer::{
+    Handle, Headers, LookupError, RateLimit, RateLimitBuilder, RateLimitLayer, ResponseFuture,
+};
+pub use limiter::{Allowance, Limiter, LimiterBuilder, Reason, Refusal, RuleStats, Stats};
+pub use quota::Quota;
+pub use rule::Rule;
+pub use store::{MemoryStore, Store};

@@ -1,0 +1,134 @@
+//! A set of rules bound to a store and a clock.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::meter::Meter;
+use super::outcome::Allowance;
+use super::spec::Spec;
+use crate::algorithm::Terms;
+use crate::clock::{Clock, ManualClock, Nanos};
+use crate::error::{ConfigError, StoreError};
+use crate::identity::Id;
+use crate::store::{Backend, Bill, Book, Charge, PendingBill, Settings};
+
+/// What stays when the rules are replaced.
+pub(crate) struct Engine {
+    pub(super) name: String,
+    pub(super) clock: Clock,
+    pub(super) backend: Backend,
+    #[cfg(feature = "metrics")]
+    pub(super) reporter: super::reporter::Reporter,
+}
+
+impl Engine {
+    pub(crate) fn new(
+        name: String,
+        store: Settings,
+        clock: Option<ManualClock>,
+    ) -> Result<Arc<Self>, ConfigError> {
+        let clock = Clock::new(clock);
+        Ok(Arc::new(Self {
+            name,
+            backend: Backend::new(store, &clock)?,
+            clock,
+            #[cfg(feature = "metrics")]
+            reporter: Default::default(),
+        }))
+    }
+}
+
+/// Never changes. New rules make a new one, which shares usage with the old by rule name.
+pub(crate) struct Limits {
+    pub(super) engine: Arc<Engine>,
+    /// A rule's index is its place in these two.
+    pub(super) books: Arc<[Book]>,
+    pub(super) meters: Box<[Meter]>,
+}
+
+impl Limits {
+    /// Checks every rule before it touches anything, so an error leaves `previous` as it was.
+    pub(crate) fn new(
+        engine: &Arc<Engine>,
+        specs: Vec<Spec>,
+        previous: Option<&Self>,
+    ) -> Result<Arc<Self>, ConfigError> {
+        let all_terms = Spec::check_all(&specs)?;
+        let previous: HashMap<&str, (&Book, &Meter)> = (previous.into_iter())
+            .flat_map(|limits| limits.books.iter().zip(&limits.meters))
+            .map(|rule| (&*rule.0.name, rule))
+            .collect();
+
+        let now = engine.clock.now();
+        let open = |((position, spec), terms): ((usize, Spec), Terms)| {
+            let (old_book, old_meter) = previous.get(&*spec.name).copied().unzip();
+            let manner = (spec.scope, spec.placement(), spec.shadow);
+            let book = (engine.backend).open(spec.name[..].into(), terms, manner, old_book, now);
+            (book, Meter::new((position, spec), &terms, old_meter, now))
+        };
+        let mut rules: Vec<_> = specs.into_iter().enumerate().zip(all_terms).map(open).collect();
+        rules.sort_by_key(|(book, _)| book.lock_order());
+        let (books, meters): (Vec<_>, Vec<_>) = rules.into_iter().unzip();
+
+        let limits =
+            Arc::new(Self { engine: engine.clone(), books: books.into(), meters: meters.into() });
+        #[cfg(feature = "metrics")]
+        engine.reporter.follow(&limits);
+        Ok(limits)
+    }
+
+    pub(crate) fn engine(&self) -> &Arc<Engine> {
+        &self.engine
+    }
+
+    #[inline]
+    pub(crate) fn clock(&self) -> &Clock {
+        &self.engine.clock
+    }
+
+    #[inline]
+    pub(crate) fn books(&self) -> &[Book] {
+        &self.books
+    }
+
+    /// For each rule, in order, its place among the specs that were given.
+    pub(crate) fn positions(&self) -> impl Iterator<Item = usize> {
+        self.meters.iter().map(|meter| meter.position)
+    }
+
+    pub(crate) fn find(&self, name: &str) -> Option<usize> {
+        self.books.iter().position(|book| &*book.name == name)
+    }
+
+    /// Takes every charge or none, now. The answers are in `bill`, or in the one that is returned.
+    /// Either goes to [`settle`](Self::settle) next.
+    #[inline]
+    pub(crate) fn decide(&self, bill: &mut Bill) -> Option<PendingBill> {
+        bill.now = self.clock().now();
+        for charge in &mut bill.charges {
+            self.apply_controls(charge, bill.now);
+        }
+        self.engine.backend.decide(&self.books, bill)
+    }
+
+    #[inline]
+    fn apply_controls(&self, charge: &mut Charge, now: Nanos) {
+        let meter = &self.meters[charge.rule];
+        if meter.is_controlled() {
+            charge.scale = meter.scale(&self.books[charge.rule].terms, charge.cost, now);
+        }
+    }
+
+    pub(crate) async fn peek(&self, rule: usize, id: Id) -> Result<Allowance, StoreError> {
+        let (now, mut charge) = (self.clock().now(), Charge::new(rule, id, 0));
+        self.apply_controls(&mut charge, now);
+        let as_found = self.meters[rule].spec.has_plans;
+        let charge = (self.engine.backend.peek(&self.books, charge, as_found, now)).await?;
+        Ok(self.allowance(&charge))
+    }
+
+    pub(crate) async fn reset(&self, rule: usize, id: Id) -> Result<(), StoreError> {
+        let now = self.clock().now();
+        self.engine.backend.reset(&self.books[rule], id, now).await
+    }
+}

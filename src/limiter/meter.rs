@@ -1,0 +1,72 @@
+//! What this node keeps for a rule beside its counts: its controls and its tally.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::spec::Spec;
+use super::tally::Tally;
+use crate::algorithm::{Scale, Terms};
+use crate::clock::{Nanos, nanos};
+use crate::control::{Regulator, WarmUp};
+use crate::store::Scope;
+
+pub(super) struct Meter {
+    pub(super) tally: Arc<Tally>,
+    pub(super) regulator: Option<Arc<Regulator>>,
+    warm_up: Option<(Arc<Mutex<WarmUp>>, Nanos)>,
+    /// Whether a charge can leave something to do after the request is admitted.
+    pub(super) has_duties: bool,
+    /// Where the rule stands among those that the user gave.
+    pub(super) position: usize,
+    pub(super) spec: Box<Spec>,
+}
+
+impl Meter {
+    /// Carries on from `previous`, the meter of the rule that had this name.
+    pub(super) fn new(
+        (position, spec): (usize, Spec),
+        terms: &Terms,
+        previous: Option<&Self>,
+        now: Nanos,
+    ) -> Self {
+        let regulator = spec.adaptive.as_ref().map(|settings| {
+            let subject = (terms, spec.scope != Scope::Everyone);
+            let previous = previous.and_then(|meter| meter.regulator.as_ref());
+            Regulator::succeed(previous, &spec.name, settings, subject, now)
+        });
+        let warmth = previous.and_then(|meter| Some(meter.warm_up.as_ref()?.0.clone()));
+        Self {
+            tally: previous.map(|meter| meter.tally.clone()).unwrap_or_default(),
+            warm_up: (!spec.warm_up.is_zero())
+                .then(|| (warmth.unwrap_or_default(), nanos(spec.warm_up))),
+            has_duties: regulator.is_some()
+                || spec.refundable
+                || matches!(spec.limit, super::Limit::InFlight(_)),
+            regulator,
+            position,
+            spec: Box::new(spec),
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_controlled(&self) -> bool {
+        self.warm_up.is_some() || self.regulator.is_some()
+    }
+
+    /// The share of the quota in force, once `demand` more units have been asked for.
+    pub(super) fn scale(&self, terms: &Terms, demand: u32, now: Nanos) -> Scale {
+        let warm = (self.warm_up.as_ref())
+            .map_or(1.0, |(warm_up, ramp)| warm_up.lock().record(terms, *ramp, demand, now));
+        let adapted = (self.regulator.as_ref()).map_or(1.0, |regulator| regulator.factor(now));
+        Scale::new(warm.min(adapted))
+    }
+
+    pub(super) fn is_shedding(&self) -> bool {
+        (self.regulator.as_ref()).is_some_and(|regulator| regulator.last_factor() < 1.0)
+    }
+
+    pub(super) fn warms_up(&self) -> bool {
+        self.warm_up.is_some()
+    }
+}

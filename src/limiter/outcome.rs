@@ -1,0 +1,129 @@
+//! A decision as users see it.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+/// What one key has left under one rule.
+///
+/// With [`expose_allowance`](crate::RateLimitBuilder::expose_allowance), handlers find this in the
+/// request's extensions, for the rule that has least left.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Allowance {
+    pub(super) rule: Arc<str>,
+    pub(super) limit: u32,
+    pub(super) remaining: u32,
+    pub(super) reset: Duration,
+}
+
+impl Allowance {
+    /// The rule's name.
+    pub fn rule(&self) -> &str {
+        &self.rule
+    }
+
+    /// The most units there can be: a token bucket's burst, a leaky bucket's places, a window's
+    /// count or a cap. Warm-up and adaptation lower it.
+    pub fn limit(&self) -> u32 {
+        self.limit
+    }
+
+    /// The whole units that are left.
+    pub fn remaining(&self) -> u32 {
+        self.remaining
+    }
+
+    /// The time until there are more. Zero if none are in use, and for a cap on requests in flight.
+    pub fn reset(&self) -> Duration {
+        self.reset
+    }
+}
+
+/// Why a request was refused.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Reason {
+    /// It is over a quota, or over the client's own cap on requests in flight. HTTP 429.
+    OverQuota,
+    /// An adaptive rule is shedding load, or a cap shared by all clients is full. HTTP 503.
+    Overloaded,
+    /// The shared store is out, and the outage policy is to refuse. HTTP 503.
+    StoreUnavailable,
+    /// It has no key, and the rule rejects such requests. HTTP 400.
+    MissingKey,
+}
+
+impl Reason {
+    /// A client that is over its own quota is told so, whatever else is wrong.
+    pub(super) fn or_nearer_the_client(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::StoreUnavailable, _) | (_, Self::OverQuota) => other,
+            _ => self,
+        }
+    }
+}
+
+/// A request that was refused, and charged nothing.
+///
+/// The layer puts this in the extensions of each response that it makes itself, where an outer
+/// layer can log it. A [`Limiter`](crate::Limiter) returns it as its error.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Refusal {
+    reason: Reason,
+    rules: SmallVec<[Arc<str>; 1]>,
+    retry_after: Option<Duration>,
+    allowance: Option<Allowance>,
+}
+
+impl Refusal {
+    pub(crate) fn new(
+        reason: Reason,
+        rules: SmallVec<[Arc<str>; 1]>,
+        retry_after: Option<Duration>,
+        allowance: Option<Allowance>,
+    ) -> Self {
+        tracing::debug!(?rules, ?reason, ?retry_after, "refused a request");
+        Self { reason, rules, retry_after, allowance }
+    }
+
+    /// Why it was refused.
+    pub fn reason(&self) -> Reason {
+        self.reason
+    }
+
+    /// The names of the rules that refused it, in the order they were given.
+    pub fn rules(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.rules.iter().map(|name| &**name)
+    }
+
+    /// The time until the same request would pass, absent other traffic, and not rounded. `None` if
+    /// waiting will not help: the cost is more than a rule can hold, or the key is missing.
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.retry_after
+    }
+
+    /// What is left under the refusing rule with the longest wait, if a count was consulted.
+    pub fn allowance(&self) -> Option<&Allowance> {
+        self.allowance.as_ref()
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let reason = match self.reason {
+            Reason::OverQuota => "over the quota",
+            Reason::Overloaded => "overloaded",
+            Reason::StoreUnavailable => "the store is unavailable",
+            Reason::MissingKey => "the key is missing",
+        };
+        write!(f, "refused by {:?}: {reason}", self.rules)?;
+        match self.retry_after {
+            Some(wait) => write!(f, "; retry after {wait:?}"),
+            None => f.write_str("; waiting will not help"),
+        }
+    }
+}
+
+impl std::error::Error for Refusal {}

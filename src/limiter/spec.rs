@@ -1,0 +1,129 @@
+//! The part of a rule that has nothing to do with requests, and its checks.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use crate::algorithm::{Kind, Terms};
+use crate::control::Adaptive;
+use crate::error::ConfigError;
+use crate::quota::{MAX_SPAN, Quota};
+use crate::store::{Placement, Scope};
+
+const MAX_RULES: usize = 10_000;
+const MAX_NAME_BYTES: usize = 512;
+
+#[derive(Debug, Clone)]
+pub(crate) struct Spec {
+    pub(crate) name: String,
+    pub(crate) limit: Limit,
+    pub(crate) scope: Scope,
+    pub(crate) warm_up: Duration,
+    pub(crate) adaptive: Option<Adaptive>,
+    pub(crate) shadow: bool,
+    pub(crate) leased: bool,
+    pub(crate) local: bool,
+    /// A response may give the charge back.
+    pub(crate) refundable: bool,
+    /// Requests may bring a quota of their own.
+    pub(crate) has_plans: bool,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Limit {
+    Rate(Quota),
+    InFlight(u32),
+}
+
+impl Spec {
+    pub(crate) fn new(name: String, limit: Limit) -> Self {
+        Self {
+            name,
+            limit,
+            scope: Scope::Everyone,
+            warm_up: Duration::ZERO,
+            adaptive: None,
+            shadow: false,
+            leased: false,
+            local: false,
+            refundable: false,
+            has_plans: false,
+        }
+    }
+
+    /// `base`, or the first of `base-2`, `base-3` and so on that is not taken.
+    pub(crate) fn free_name(base: &str, is_taken: impl Fn(&str) -> bool) -> String {
+        let (mut name, mut number) = (base.to_owned(), 1);
+        while is_taken(&name) {
+            number += 1;
+            name = format!("{base}-{number}");
+        }
+        name
+    }
+
+    pub(super) fn placement(&self) -> Placement {
+        match self.limit {
+            Limit::Rate(_) if self.leased => Placement::Leased,
+            Limit::Rate(_) if !self.local => Placement::Shared,
+            _ => Placement::Local,
+        }
+    }
+
+    /// The terms of each rule, or the first fault among them.
+    pub(super) fn check_all(specs: &[Self]) -> Result<Vec<Terms>, ConfigError> {
+        if specs.len() > MAX_RULES {
+            return Err(ConfigError::new(
+                "there are more than 10,000 rules",
+                "key one rule by route, or choose its quota per request",
+            ));
+        }
+        let mut names = HashSet::new();
+        let check = |spec: &Self, is_new| match is_new {
+            true => spec.check(),
+            false => Err(ConfigError::new("another rule has this name", "rename one")),
+        };
+        (specs.iter())
+            .map(|spec| check(spec, names.insert(&spec.name)).map_err(|e| e.in_rule(&spec.name)))
+            .collect()
+    }
+
+    fn check(&self) -> Result<Terms, ConfigError> {
+        let refuse = |fault, remedy| Err(ConfigError::new(fault, remedy));
+        if self.name.is_empty() || self.name.len() > MAX_NAME_BYTES {
+            return refuse("a name has from 1 to 512 bytes", "choose a short name");
+        }
+        if self.warm_up > MAX_SPAN {
+            return refuse("the warm-up is longer than 20 years", "shorten it");
+        }
+        if self.leased && self.local {
+            return refuse("a local rule has nothing to lease", "choose leased or local");
+        }
+        self.adaptive.as_ref().map_or(Ok(()), Adaptive::check)?;
+        let needs_a_rate = !self.warm_up.is_zero()
+            || self.adaptive.is_some()
+            || self.leased
+            || self.refundable
+            || self.has_plans;
+        match self.limit {
+            Limit::InFlight(0) => {
+                refuse("the cap on requests in flight is zero", "allow at least 1")
+            }
+            Limit::InFlight(_) if needs_a_rate => refuse(
+                "a cap on requests in flight cannot warm up, adapt, lease, refund or take a quota",
+                "put that on a rule with a quota",
+            ),
+            Limit::InFlight(cap) => Ok(Terms::in_flight(cap)),
+            Limit::Rate(quota) => match Terms::new(quota)? {
+                terms
+                    if self.leased
+                        && (terms.kind != Kind::TokenBucket || terms.patience(None) > 0) =>
+                {
+                    refuse(
+                        "only a token bucket without max_wait can be leased",
+                        "remove leased, or change the quota",
+                    )
+                }
+                terms => Ok(terms),
+            },
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! A limiter's figures at one moment.
+
+use super::limits::Limits;
+use super::tally::Event;
+use crate::algorithm::Scale;
+use crate::clock::Nanos;
+
+/// The figures of a layer or a limiter. The `metrics` feature reports the same ones.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Each rule, in the order given.
+    pub rules: Vec<RuleStats>,
+    /// Keys in this node's memory, of those that count toward the store's cap.
+    pub keys_held: usize,
+    /// Keys dropped at the cap while their state still counted.
+    pub keys_evicted: u64,
+}
+
+impl Stats {
+    /// The figures of the rule with this name.
+    pub fn rule(&self, name: &str) -> Option<&RuleStats> {
+        self.rules.iter().find(|rule| rule.name == name)
+    }
+}
+
+/// One rule's figures, on this node. A request that only another rule refused is not counted.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct RuleStats {
+    /// The rule's name.
+    pub name: String,
+    /// Requests that it charged and did not hold up.
+    pub allowed: u64,
+    /// Requests that it charged and made to wait.
+    pub delayed: u64,
+    /// Requests that it refused.
+    pub rejected: u64,
+    /// Requests that it would have refused, were it not a shadow rule.
+    pub shadow_rejected: u64,
+    /// Units in use now, by its fullest key.
+    pub used: u32,
+    /// That key's share of its limit, from 0 to 1.
+    pub utilisation: f64,
+    /// The quota's count after warm-up and adaptation, or the cap on requests in flight.
+    pub effective_limit: u32,
+}
+
+impl Limits {
+    /// Visits every key in memory, one shard at a time.
+    pub(crate) fn stats(&self) -> Stats {
+        let (backend, now) = (&self.engine.backend, self.clock().now());
+        let mut order: Vec<usize> = (0..self.books.len()).collect();
+        order.sort_by_key(|&rule| self.meters[rule].position);
+        Stats {
+            rules: order.into_iter().map(|rule| self.rule_stats(rule, now)).collect(),
+            keys_held: backend.keys_held(),
+            keys_evicted: backend.keys_evicted(),
+        }
+    }
+
+    fn rule_stats(&self, rule: usize, now: Nanos) -> RuleStats {
+        let (book, meter) = (&self.books[rule], &self.meters[rule]);
+        let scale = match meter.is_controlled() {
+            true => meter.scale(&book.terms, 0, now),
+            false => Scale::WHOLE,
+        };
+        let (fullness, full_limit) = self.engine.backend.fullest(book, now).unwrap_or((0.0, 1));
+        let limit = scale.of(full_limit);
+        // A bucket is as full under any scale, while a window holds the same units.
+        let units = fullness * f64::from(if book.terms.is_bucket() { limit } else { full_limit });
+        // A unit that has partly refilled is still in use. The margin absorbs rounding.
+        let used = (units * (1.0 - 1e-12)).ceil() as u32;
+        RuleStats {
+            name: book.name.to_string(),
+            allowed: meter.tally.total(Event::Allowed),
+            delayed: meter.tally.total(Event::Delayed),
+            rejected: meter.tally.total(Event::Rejected),
+            shadow_rejected: meter.tally.total(Event::ShadowRejected),
+            used,
+            utilisation: (f64::from(used) / f64::from(limit)).min(1.0),
+            effective_limit: scale.of(book.terms.count),
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! Reads one verdict out of a bill that the store has answered.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::hold::Hold;
+use super::limits::Limits;
+use super::outcome::{Allowance, Reason, Refusal};
+use super::tally::Event;
+use crate::algorithm::{Kind, Ruling};
+use crate::clock::{Nanos, SECOND};
+use crate::store::{Bill, Charge, Scope, Source};
+
+/// What a client is told when capacity is short and nobody knows for how long.
+const UNKNOWN_WAIT: Nanos = SECOND;
+
+/// A request that may go on.
+pub(crate) struct Admission {
+    /// How long after the bill's time.
+    pub(crate) delay: Nanos,
+    has_duties: bool,
+}
+
+impl Limits {
+    /// Counts the result under each rule. `None` is a refusal.
+    #[inline]
+    pub(crate) fn settle(&self, bill: &Bill) -> Option<Admission> {
+        if bill.charges.iter().any(|charge| charge.blocks(&self.books)) {
+            (bill.charges.iter())
+                .filter(|charge| !charge.ruling.passes())
+                .for_each(|charge| self.count_refusal(charge.rule, charge.cost));
+            return None;
+        }
+        let mut admission = Admission { delay: 0, has_duties: false };
+        for charge in &bill.charges {
+            match charge.ruling {
+                Ruling::Pass { delay } if delay > 0 && !self.books[charge.rule].shadow => {
+                    admission.delay = admission.delay.max(delay);
+                    self.count(charge.rule, Event::Delayed);
+                }
+                Ruling::Pass { .. } => self.count(charge.rule, Event::Allowed),
+                _ => self.count_refusal(charge.rule, charge.cost),
+            }
+            admission.has_duties |= self.meters[charge.rule].has_duties;
+        }
+        Some(admission)
+    }
+
+    /// What an admitted request may have to give back, if anything.
+    #[inline]
+    pub(crate) fn hold(self: &Arc<Self>, bill: &Bill, admission: &Admission) -> Option<Hold> {
+        (admission.delay > 0 || admission.has_duties).then(|| Hold::new(self, bill))
+    }
+
+    pub(crate) fn count_refusal(&self, rule: usize, cost: u32) {
+        if let Some(regulator) = &self.meters[rule].regulator {
+            regulator.refused(cost);
+        }
+        match self.books[rule].shadow {
+            true => {
+                self.count(rule, Event::ShadowRejected);
+                tracing::debug!(rule = ?self.books[rule].name, "a shadow rule would have refused");
+            }
+            false => self.count(rule, Event::Rejected),
+        }
+    }
+
+    #[inline]
+    fn count(&self, rule: usize, event: Event) {
+        self.meters[rule].tally.count(event);
+        #[cfg(feature = "metrics")]
+        self.series(rule).count(event);
+    }
+
+    /// The charge that describes the verdict: the refusal with the longest wait, or else the rule
+    /// with least left. Of equals, the rule that was given first.
+    #[inline]
+    pub(crate) fn headline<'a>(&self, bill: &'a Bill) -> Option<&'a Charge> {
+        let shown = |charge: &&Charge| !self.books[charge.rule].shadow && charge.source.has_count();
+        if let [only] = &bill.charges[..] {
+            return Some(only).filter(shown);
+        }
+        bill.charges.iter().filter(shown).min_by_key(|charge| {
+            let (wait, left) = match charge.ruling {
+                Ruling::Pass { .. } => (0, charge.left(&self.books[charge.rule])),
+                Ruling::Refuse { wait } => (wait, 0),
+                Ruling::Never => (Nanos::MAX, 0),
+            };
+            (Reverse(wait), left, self.meters[charge.rule].position)
+        })
+    }
+
+    pub(crate) fn allowance(&self, charge: &Charge) -> Allowance {
+        let book = &self.books[charge.rule];
+        Allowance {
+            rule: book.name.clone(),
+            limit: charge.limit(book),
+            remaining: charge.left(book),
+            reset: Duration::from_nanos(charge.reset()),
+        }
+    }
+
+    /// Describes a bill that [`settle`](Self::settle) refused.
+    pub(crate) fn refusal(&self, bill: &Bill) -> Refusal {
+        let mut blocking: SmallVec<[&Charge; 4]> =
+            (bill.charges.iter()).filter(|charge| charge.blocks(&self.books)).collect();
+        blocking.sort_unstable_by_key(|charge| self.meters[charge.rule].position);
+
+        let (mut reason, mut wait) = (Reason::StoreUnavailable, Some(0));
+        for charge in &blocking {
+            let (its_reason, its_wait) = self.explain(charge);
+            reason = reason.or_nearer_the_client(its_reason);
+            wait = wait.zip(its_wait).map(|(longest, this)| this.max(longest));
+        }
+        let names = blocking.iter().map(|charge| self.books[charge.rule].name.clone());
+        let headline = self.headline(bill).map(|charge| self.allowance(charge));
+        Refusal::new(reason, names.collect(), wait.map(Duration::from_nanos), headline)
+    }
+
+    /// Whose fault one rule's refusal is, and how long it lasts.
+    fn explain(&self, charge: &Charge) -> (Reason, Option<Nanos>) {
+        let (book, meter) = (&self.books[charge.rule], &self.meters[charge.rule]);
+        let configured = charge.full_terms(book);
+        let overloaded = match configured.kind {
+            Kind::InFlight => book.scope != Scope::Client,
+            _ => {
+                let wanted = charge.standing.used.saturating_add(charge.cost);
+                meter.is_shedding() && (configured.is_bucket() || wanted <= configured.limit)
+            }
+        };
+        match charge.ruling {
+            _ if charge.cost > configured.limit => (Reason::OverQuota, None),
+            _ if charge.source == Source::Nobody => (Reason::StoreUnavailable, Some(UNKNOWN_WAIT)),
+            Ruling::Refuse { wait } if overloaded => (Reason::Overloaded, Some(wait)),
+            Ruling::Refuse { wait } => (Reason::OverQuota, Some(wait)),
+            // The cost fits the configured quota, but not the share of it that is in force.
+            _ if meter.warms_up() && !meter.is_shedding() => (Reason::OverQuota, None),
+            _ => (Reason::Overloaded, Some(UNKNOWN_WAIT)),
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Which quotas can work. The arithmetic elsewhere relies on these limits to rule out overflow.
+
+use std::time::Duration;
+
+use super::{Algorithm, Quota};
+use crate::error::ConfigError;
+
+/// Twenty years.
+pub(crate) const MAX_SPAN: Duration = Duration::from_secs(7305 * 24 * 60 * 60);
+const MAX_UNITS_PER_NANOSECOND: u128 = 10;
+const MIN_WINDOW: Duration = Duration::from_millis(1);
+const MAX_SEGMENTS: u32 = 3_600;
+const MAX_LOG_COUNT: u32 = 1_000_000;
+
+fn require(holds: bool, fault: &str, remedy: &str) -> Result<(), ConfigError> {
+    match holds {
+        true => Ok(()),
+        false => Err(ConfigError::new(fault, remedy)),
+    }
+}
+
+impl Quota {
+    pub(crate) fn check(&self) -> Result<(), ConfigError> {
+        require(self.count > 0, "the count is zero", "allow at least 1")?;
+        require(
+            !self.period.is_zero(),
+            "the period is zero",
+            "give it a length, such as one second",
+        )?;
+        require(self.period <= MAX_SPAN, "the period is longer than 20 years", "shorten it")?;
+        require(
+            u128::from(self.count) <= self.period.as_nanos() * MAX_UNITS_PER_NANOSECOND,
+            "the rate is above 10,000,000,000 a second",
+            "lower it, or count in larger units",
+        )?;
+        match self.algorithm {
+            Algorithm::TokenBucket => self.check_bucket(),
+            Algorithm::LeakyBucket { .. } => {
+                require(
+                    self.burst.is_none() && self.initial.is_none(),
+                    "a leaky bucket has no burst or initial tokens",
+                    "remove the setting, or use a token bucket with max_wait",
+                )?;
+                self.check_bucket()
+            }
+            Algorithm::FixedWindow => self.check_window(1),
+            Algorithm::SlidingWindow { segments } => self.check_window(segments),
+            Algorithm::SlidingLog => {
+                require(
+                    self.count <= MAX_LOG_COUNT,
+                    "a sliding log holds at most 1,000,000 requests",
+                    "use sliding_window for a larger count",
+                )?;
+                self.check_window(1)
+            }
+        }
+    }
+
+    fn check_bucket(&self) -> Result<(), ConfigError> {
+        let capacity = self.capacity();
+        require(capacity > 0, "the burst is zero", "allow at least 1")?;
+        require(
+            self.period.as_nanos() * u128::from(capacity)
+                <= MAX_SPAN.as_nanos() * u128::from(self.count),
+            "the burst or queue takes more than 20 years to refill",
+            "make it smaller, or raise the rate",
+        )?;
+        require(
+            self.initial.is_none_or(|initial| initial <= capacity),
+            "initial is more than the burst",
+            "lower initial, or raise burst",
+        )?;
+        require(
+            self.max_wait.is_none_or(|wait| wait <= MAX_SPAN),
+            "max_wait is longer than 20 years",
+            "shorten it",
+        )
+    }
+
+    fn check_window(&self, segments: u32) -> Result<(), ConfigError> {
+        let remedy = "remove it, or use a token bucket";
+        require(self.burst.is_none(), "a window has no burst", remedy)?;
+        require(self.initial.is_none(), "a window has no initial", remedy)?;
+        require(self.max_wait.is_none(), "a window has no max_wait", remedy)?;
+        require(
+            self.period >= MIN_WINDOW,
+            "the window is shorter than 1 ms",
+            "lengthen it, or use a token bucket",
+        )?;
+        require(
+            (1..=MAX_SEGMENTS).contains(&segments),
+            "a sliding window has from 1 to 3,600 segments",
+            "choose a number in that range, such as 10",
+        )?;
+        require(
+            u128::from(segments) <= self.period.as_micros(),
+            "the segments are shorter than a microsecond",
+            "use fewer segments",
+        )
+    }
+}

@@ -1,0 +1,166 @@
+//! How much a rule allows, and by which algorithm.
+
+mod check;
+mod text;
+
+use std::time::Duration;
+
+pub(crate) use check::MAX_SPAN;
+
+/// How many units a rule allows in a period, and how they are counted.
+///
+/// The default algorithm is a token bucket. It refills evenly, holds [`burst`](Self::burst) units
+/// and starts full. So `Quota::per_minute(60)` passes 60 requests at once **and then** one a
+/// second: 119 in the first minute. When no minute may ever hold more than 60, choose
+/// [`sliding_log`](Self::sliding_log).
+///
+/// ```
+/// use std::time::Duration;
+/// use tower_weir::Quota;
+///
+/// let api = Quota::per_second(10).burst(20);
+/// let logins = Quota::per_minute(5).sliding_log();
+/// let paced = Quota::new(1, Duration::from_millis(250)).leaky_bucket(8);
+///
+/// assert_eq!("10/s burst 20".parse(), Ok(api));
+/// assert_eq!("5 per minute, sliding log".parse(), Ok(logins));
+/// assert_eq!(paced.to_string(), "1/250ms leaky_bucket 8");
+/// ```
+///
+/// # Text
+///
+/// A quota parses from `COUNT/PERIOD` or `COUNT per PERIOD`, followed by any of this type's
+/// options under their method names. Periods and waits are a unit (`ns`, `us`, `ms`, `s`, `min`,
+/// `h`, `d`, `week`, or its word), with a whole number before it if that is not 1. Case and spacing
+/// are free. With the `serde` feature a quota is this text in configuration files.
+///
+/// # Limits
+///
+/// Building a quota never fails. One that cannot work is a [`ConfigError`](crate::ConfigError) from
+/// the `build()` or `set_quota` that receives it.
+///
+/// | setting | limit |
+/// |---|---|
+/// | period, `max_wait`, time to refill the burst or drain the queue | 20 years |
+/// | rate | 10,000,000,000 a second |
+/// | period of a window or log | at least 1 ms, rounded up to whole microseconds |
+/// | segments | 3,600, each at least 1 µs |
+/// | count of a sliding log | 1,000,000 |
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[must_use]
+pub struct Quota {
+    pub(crate) count: u32,
+    pub(crate) period: Duration,
+    pub(crate) burst: Option<u32>,
+    pub(crate) initial: Option<u32>,
+    pub(crate) max_wait: Option<Duration>,
+    pub(crate) algorithm: Algorithm,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Algorithm {
+    TokenBucket,
+    LeakyBucket { queue: u32 },
+    FixedWindow,
+    SlidingWindow { segments: u32 },
+    SlidingLog,
+}
+
+impl Quota {
+    /// `count` units in each `period`.
+    pub const fn new(count: u32, period: Duration) -> Self {
+        Self {
+            count,
+            period,
+            burst: None,
+            initial: None,
+            max_wait: None,
+            algorithm: Algorithm::TokenBucket,
+        }
+    }
+
+    /// `count` units a second.
+    pub const fn per_second(count: u32) -> Self {
+        Self::new(count, Duration::from_secs(1))
+    }
+
+    /// `count` units a minute.
+    pub const fn per_minute(count: u32) -> Self {
+        Self::new(count, Duration::from_secs(60))
+    }
+
+    /// `count` units an hour.
+    pub const fn per_hour(count: u32) -> Self {
+        Self::new(count, Duration::from_secs(60 * 60))
+    }
+
+    /// `count` units a day.
+    pub const fn per_day(count: u32) -> Self {
+        Self::new(count, Duration::from_secs(24 * 60 * 60))
+    }
+
+    /// How many units the token bucket holds, and so the most that pass at once. The default is
+    /// the quota's count.
+    pub const fn burst(mut self, units: u32) -> Self {
+        self.burst = Some(units);
+        self
+    }
+
+    /// How many units every token bucket holds when the layer is built. They refill from there,
+    /// whether or not their key has been seen. The default is the whole burst.
+    pub const fn initial(mut self, units: u32) -> Self {
+        self.initial = Some(units);
+        self
+    }
+
+    /// Lets a request wait, in arrival order, if its tokens arrive within `wait`. One that would
+    /// wait longer is refused at once. On a leaky bucket this bounds the time spent in the queue.
+    pub const fn max_wait(mut self, wait: Duration) -> Self {
+        self.max_wait = Some(wait);
+        self
+    }
+
+    /// Paces requests one interval apart. One goes at once, `queue` more wait their turn, and the
+    /// rest are refused. A request that costs `n` takes `n` places and `n` intervals.
+    pub const fn leaky_bucket(mut self, queue: u32) -> Self {
+        self.algorithm = Algorithm::LeakyBucket { queue };
+        self
+    }
+
+    /// Counts in windows aligned to the Unix epoch, so a daily quota resets at midnight UTC. Twice
+    /// the count can pass around the turn of a window.
+    pub const fn fixed_window(mut self) -> Self {
+        self.algorithm = Algorithm::FixedWindow;
+        self
+    }
+
+    /// Splits the period into epoch-aligned `segments` and counts the latest that many, the current
+    /// one included.
+    pub const fn sliding_window(mut self, segments: u32) -> Self {
+        self.algorithm = Algorithm::SlidingWindow { segments };
+        self
+    }
+
+    /// Counts each request for exactly one period, so no stretch of that length ever holds more
+    /// than the count. It keeps 16 bytes for each request that still counts.
+    pub const fn sliding_log(mut self) -> Self {
+        self.algorithm = Algorithm::SlidingLog;
+        self
+    }
+
+    /// The most units that can be taken at once.
+    pub(crate) fn capacity(&self) -> u32 {
+        match self.algorithm {
+            Algorithm::LeakyBucket { queue } => queue.saturating_add(1),
+            _ => self.burst.unwrap_or(self.count),
+        }
+    }
+}
+
+/// A token bucket with the same rate and burst.
+impl From<governor::Quota> for Quota {
+    fn from(quota: governor::Quota) -> Self {
+        let burst = quota.burst_size().get();
+        Self::new(burst, quota.replenish_interval().saturating_mul(burst))
+    }
+}

@@ -1,0 +1,253 @@
+//! A quota as people type it, and back.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use super::{Algorithm, Quota};
+use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND};
+use crate::error::ConfigError;
+
+const MAX_LENGTH: usize = 256;
+const EXAMPLE: &str = "write it like \"100/s\", \"5/10s\" or \"100 per minute burst 20\"";
+const OPTIONS: &str = "the options are burst, initial, max_wait, token_bucket, leaky_bucket, \
+                       fixed_window, sliding_window and sliding_log";
+
+/// Longest first. The first spelling of each is the one that is printed.
+const UNITS: [(Nanos, &[&str]); 8] = [
+    (604_800 * SECOND, &["week", "w", "wk"]),
+    (86_400 * SECOND, &["d", "day"]),
+    (3_600 * SECOND, &["h", "hr", "hour"]),
+    (60 * SECOND, &["min", "m", "minute"]),
+    (SECOND, &["s", "sec", "second"]),
+    (MILLISECOND, &["ms", "msec", "millisecond"]),
+    (MICROSECOND, &["us", "µs", "μs", "microsecond"]),
+    (1, &["ns", "nanosecond"]),
+];
+
+impl FromStr for Quota {
+    type Err = ConfigError;
+
+    fn from_str(text: &str) -> Result<Self, ConfigError> {
+        if text.len() > MAX_LENGTH {
+            return Err(ConfigError::new(
+                format_args!("the quota is longer than {MAX_LENGTH} bytes"),
+                EXAMPLE,
+            ));
+        }
+        let quota = Reader { text, rest: text }.quota()?;
+        quota.check()?;
+        Ok(quota)
+    }
+}
+
+struct Reader<'a> {
+    text: &'a str,
+    rest: &'a str,
+}
+
+impl<'a> Reader<'a> {
+    fn quota(&mut self) -> Result<Quota, ConfigError> {
+        let count = self.units("a count")?;
+        self.eat_any(&["requests", "request", "reqs", "req", "r"]);
+        if !self.eat_any(&["/", "per", "every", "an", "a"]) {
+            return Err(self.expected("\"/\" or \"per\" after the count"));
+        }
+        let mut quota = Quota::new(count, self.duration("a period")?);
+        let mut seen = Vec::new();
+        loop {
+            self.skip(",;)");
+            if self.rest.is_empty() {
+                return Ok(quota);
+            }
+            let setting;
+            (setting, quota) = self.option(quota)?;
+            if seen.contains(&setting) {
+                return Err(self.fault(format_args!("{setting} is given twice"), "keep one"));
+            }
+            seen.push(setting);
+        }
+    }
+
+    /// Applies the next option, and names the setting that it made.
+    fn option(&mut self, quota: Quota) -> Result<(&'static str, Quota), ConfigError> {
+        const ALGORITHM: &str = "the algorithm";
+        Ok(if self.eat_name("burst") {
+            ("burst", quota.burst(self.units("a number after burst")?))
+        } else if self.eat_name("initial") {
+            let initial = self.units("a number after initial")?;
+            ("initial", quota.initial(initial))
+        } else if self.eat_name("max_wait") {
+            let wait = self.duration("a time after max_wait")?;
+            ("max_wait", quota.max_wait(wait))
+        } else if self.eat_name("token_bucket") {
+            (ALGORITHM, quota)
+        } else if self.eat_name("leaky_bucket") {
+            let queue = self.units("the queue's length after leaky_bucket")?;
+            (ALGORITHM, quota.leaky_bucket(queue))
+        } else if self.eat_name("fixed_window") {
+            (ALGORITHM, quota.fixed_window())
+        } else if self.eat_name("sliding_window") {
+            let segments = self.units("the number of segments after sliding_window")?;
+            (ALGORITHM, quota.sliding_window(segments))
+        } else if self.eat_name("sliding_log") {
+            (ALGORITHM, quota.sliding_log())
+        } else {
+            return Err(self.fault(format_args!("{:?} is not an option", self.rest), OPTIONS));
+        })
+    }
+
+    fn units(&mut self, what: &str) -> Result<u32, ConfigError> {
+        let number = self.number()?.ok_or_else(|| self.expected(what))?;
+        u32::try_from(number).map_err(|_| {
+            let fault = format_args!("{number} is above the most, {}", u32::MAX);
+            self.fault(fault, "count in larger units")
+        })
+    }
+
+    fn number(&mut self) -> Result<Option<u64>, ConfigError> {
+        self.skip("");
+        if !self.rest.starts_with(|c: char| c.is_ascii_digit()) {
+            return Ok(None);
+        }
+        let digits = self.take_while(|c| c.is_ascii_digit() || c == '_');
+        let mut after = self.rest.chars();
+        if let (Some(mark), Some('0'..='9')) = (after.next(), after.next())
+            && (".,'".contains(mark) || mark.is_whitespace())
+        {
+            return Err(self.fault(
+                format_args!(
+                    "{mark:?} in a number could be a thousands separator or a decimal mark"
+                ),
+                "write a whole number with no separator, such as 1000/s, or 3/2s for 1.5 a second",
+            ));
+        }
+        match digits.replace('_', "").parse() {
+            Ok(number) => Ok(Some(number)),
+            Err(_) => Err(self.fault(format_args!("{digits} is too large"), "lower it")),
+        }
+    }
+
+    fn duration(&mut self, what: &str) -> Result<Duration, ConfigError> {
+        let multiple = self.number()?.unwrap_or(1);
+        self.skip("");
+        let typed = self.take_while(char::is_alphabetic);
+        let word = typed.to_lowercase();
+        let singular = word.strip_suffix('s').filter(|stem| stem.len() > 1);
+        let spelled = |word| UNITS.iter().find(|(_, names)| names.contains(&word));
+        match (typed, spelled(&*word).or_else(|| spelled(singular?))) {
+            ("", _) => Err(self.expected(&format!("{what} with its unit"))),
+            ("M", _) => {
+                Err(self
+                    .fault("\"M\" could be a minute or a month", "write min, or 30d for a month"))
+            }
+            (_, Some((unit, _))) => Ok(Duration::from_nanos(unit.saturating_mul(multiple))),
+            _ if matches!(singular.unwrap_or(&word), "mo" | "month" | "y" | "year") => {
+                Err(self
+                    .fault("months and years vary in length", "write days, such as 30d or 365d"))
+            }
+            _ => Err(self.fault(
+                format_args!("{typed:?} is not a unit of time"),
+                "use ms, s, min, h, d or week",
+            )),
+        }
+    }
+
+    /// An option's name, with its words joined by `_`, `-`, a space or nothing.
+    fn eat_name(&mut self, name: &str) -> bool {
+        let start = self.rest;
+        for word in name.split('_') {
+            self.skip("_-");
+            if !self.eat_any(&[word]) {
+                self.rest = start;
+                return false;
+            }
+        }
+        self.skip("=:(");
+        true
+    }
+
+    fn eat_any(&mut self, words: &[&str]) -> bool {
+        self.skip("");
+        let rest = words.iter().find_map(|word| {
+            let (start, rest) = self.rest.split_at_checked(word.len())?;
+            start.eq_ignore_ascii_case(word).then_some(rest)
+        });
+        self.rest = rest.unwrap_or(self.rest);
+        rest.is_some()
+    }
+
+    /// Passes over white space, a byte-order mark and any of `marks`.
+    fn skip(&mut self, marks: &str) {
+        self.take_while(|c| c.is_whitespace() || c == '\u{feff}' || marks.contains(c));
+    }
+
+    fn take_while(&mut self, wanted: impl Fn(char) -> bool) -> &'a str {
+        let end = self.rest.find(|c| !wanted(c)).unwrap_or(self.rest.len());
+        let taken;
+        (taken, self.rest) = self.rest.split_at(end);
+        taken
+    }
+
+    fn expected(&self, what: &str) -> ConfigError {
+        match self.rest {
+            "" => self.fault(format_args!("expected {what}"), EXAMPLE),
+            found => self.fault(format_args!("expected {what}, found {found:?}"), EXAMPLE),
+        }
+    }
+
+    fn fault(&self, fault: impl fmt::Display, remedy: &str) -> ConfigError {
+        ConfigError::new(format_args!("quota {:?}: {fault}", self.text), remedy)
+    }
+}
+
+/// A time as a whole number of the longest unit that divides it.
+fn in_units(time: Duration) -> (u128, &'static str) {
+    let time = time.as_nanos();
+    UNITS
+        .iter()
+        .find(|(unit, _)| time > 0 && time.is_multiple_of(u128::from(*unit)))
+        .map_or((0, "s"), |(unit, names)| (time / u128::from(*unit), names[0]))
+}
+
+/// The text that parses back to this quota.
+impl fmt::Display for Quota {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match in_units(self.period) {
+            (1, unit) => write!(f, "{}/{unit}", self.count)?,
+            (multiple, unit) => write!(f, "{}/{multiple}{unit}", self.count)?,
+        }
+        match self.algorithm {
+            Algorithm::TokenBucket => {}
+            Algorithm::LeakyBucket { queue } => write!(f, " leaky_bucket {queue}")?,
+            Algorithm::FixedWindow => f.write_str(" fixed_window")?,
+            Algorithm::SlidingWindow { segments } => write!(f, " sliding_window {segments}")?,
+            Algorithm::SlidingLog => f.write_str(" sliding_log")?,
+        }
+        if let Some(burst) = self.burst {
+            write!(f, " burst {burst}")?;
+        }
+        if let Some(initial) = self.initial {
+            write!(f, " initial {initial}")?;
+        }
+        if let Some((multiple, unit)) = self.max_wait.map(in_units) {
+            write!(f, " max_wait {multiple}{unit}")?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(feature = "serde")]
+impl serde::Serialize for Quota {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+#[cfg(feature = "serde")]
+impl<'de> serde::Deserialize<'de> for Quota {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        text.parse().map_err(serde::de::Error::custom)
+    }
+}

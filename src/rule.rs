@@ -1,0 +1,206 @@
+//! One limit: whom it counts, where it applies and how it behaves.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::StatusCode;
+use http::request::Parts;
+
+use crate::control::Adaptive;
+use crate::key::{Key, MissingKey};
+use crate::limiter::{Limit, Spec};
+use crate::quota::Quota;
+use crate::store::Scope;
+
+/// A user's function of a request.
+pub(crate) type OnRequest<T> = Arc<dyn Fn(&Parts) -> T + Send + Sync>;
+
+/// A named limit. With no [`key`](Self::key) it keeps one count for everyone, and with no
+/// [`route`](Self::route) it applies everywhere.
+///
+/// A request is charged to every rule that applies, or to none of them.
+///
+/// ```
+/// use tower_weir::{Key, Quota, RateLimitLayer, Rule};
+///
+/// // Five failed logins a minute from one address. A success gives its charge back.
+/// let logins = Rule::new("logins", Quota::per_minute(5).sliding_log())
+///     .route("POST /login")
+///     .key(Key::ip())
+///     .refund_when(|status| status.is_success());
+/// let limits = RateLimitLayer::builder().rule(logins).build()?;
+/// # Ok::<(), tower_weir::ConfigError>(())
+/// ```
+///
+/// A rule's closures run on every request that it applies to, never under a lock. Keep them quick.
+#[derive(Clone)]
+#[must_use]
+pub struct Rule {
+    pub(crate) key: Option<Key>,
+    pub(crate) missing_key: MissingKey,
+    pub(crate) conditions: Vec<OnRequest<bool>>,
+    pub(crate) cost: Option<OnRequest<u32>>,
+    pub(crate) plan: Option<OnRequest<Option<Quota>>>,
+    pub(crate) refund: Option<Arc<dyn Fn(StatusCode) -> bool + Send + Sync>>,
+    pub(crate) routes: Vec<String>,
+    pub(crate) spec: Box<Spec>,
+}
+
+impl Rule {
+    /// A limit on the rate of requests. Clients see the name in headers and refusals, and it labels
+    /// the rule's metrics and Redis keys. It has from 1 to 512 bytes.
+    pub fn new(name: impl Into<String>, quota: Quota) -> Self {
+        Self::with_limit(name.into(), Limit::Rate(quota))
+    }
+
+    /// A cap on requests in flight on this node, whatever the store.
+    ///
+    /// A slot is taken on arrival and held until the response's body ends or is dropped. A client
+    /// over its own cap gets 429. When a cap that all clients share is full, they get 503.
+    ///
+    /// ```
+    /// use tower_weir::{Key, Rule};
+    ///
+    /// let downloads = Rule::in_flight("downloads", 2).route("/files/{*path}").key(Key::ip());
+    /// ```
+    pub fn in_flight(name: impl Into<String>, cap: u32) -> Self {
+        Self::with_limit(name.into(), Limit::InFlight(cap))
+    }
+
+    fn with_limit(name: String, limit: Limit) -> Self {
+        Self {
+            key: None,
+            missing_key: MissingKey::default(),
+            conditions: Vec::new(),
+            cost: None,
+            plan: None,
+            refund: None,
+            routes: Vec::new(),
+            spec: Box::new(Spec::new(name, limit)),
+        }
+    }
+
+    /// Keeps a count for each value of `key`.
+    pub fn key(mut self, key: Key) -> Self {
+        self.spec.scope = if key.names_a_client() { Scope::Client } else { Scope::Group };
+        self.key = Some(key);
+        self
+    }
+
+    /// What to do with a request that has no value for the key. By default they share one count.
+    pub fn on_missing_key(mut self, choice: MissingKey) -> Self {
+        self.missing_key = choice;
+        self
+    }
+
+    /// Applies the rule only to requests that match `"/path"` or `"METHOD /path"`, in axum's syntax.
+    ///
+    /// The pattern is matched against the whole original path, wherever the layer sits, and `GET`
+    /// covers `HEAD`. All the paths that match share the rule's counts. Call it again to add
+    /// another pattern.
+    pub fn route(mut self, pattern: &str) -> Self {
+        self.routes.push(pattern.to_owned());
+        self
+    }
+
+    /// Applies the rule only to requests for which `condition` holds. Call it again to require more.
+    pub fn when(mut self, condition: impl Fn(&Parts) -> bool + Send + Sync + 'static) -> Self {
+        self.conditions.push(Arc::new(condition));
+        self
+    }
+
+    /// How many units a request takes, instead of 1. A cost of 0 always passes. One that the quota
+    /// can never hold is refused without `Retry-After`.
+    pub fn cost(mut self, cost: impl Fn(&Parts) -> u32 + Send + Sync + 'static) -> Self {
+        self.cost = Some(Arc::new(cost));
+        self
+    }
+
+    /// Chooses the quota for each request: a plan's, or one customer's own. `None` is the rule's.
+    ///
+    /// A key that changes quota keeps the units it has used, so switching back and forth gains
+    /// nothing. A quota that cannot work is logged once, and the rule's own applies instead.
+    ///
+    /// ```
+    /// use tower_weir::{Key, Quota, Rule};
+    ///
+    /// #[derive(Clone)]
+    /// struct Paid;
+    ///
+    /// let api = Rule::new("api", Quota::per_minute(60))
+    ///     .key(Key::header("x-api-key"))
+    ///     .quota_from(|request| request.extensions.get::<Paid>().map(|_| Quota::per_minute(6_000)));
+    /// ```
+    pub fn quota_from(
+        mut self,
+        choose: impl Fn(&Parts) -> Option<Quota> + Send + Sync + 'static,
+    ) -> Self {
+        self.spec.has_plans = true;
+        self.plan = Some(Arc::new(choose));
+        self
+    }
+
+    /// Starts at a third of the rate and burst, and rises evenly to all of it over `ramp`.
+    ///
+    /// The rule warms while demand across all its keys, refused requests included, is at least the
+    /// cold rate. Below that it cools at the same pace. A `ramp` of zero means no warm-up.
+    pub fn warm_up(mut self, ramp: Duration) -> Self {
+        self.spec.warm_up = ramp;
+        self
+    }
+
+    /// Lowers the quota while the service is overloaded.
+    pub fn adaptive(mut self, adaptive: Adaptive) -> Self {
+        self.spec.adaptive = Some(adaptive);
+        self
+    }
+
+    /// With a Redis store, takes tokens in batches and spends them from memory, so that a hot limit
+    /// is not bound by one Redis key. For token buckets without `max_wait`.
+    ///
+    /// Tokens are charged before they are spent, so the nodes' running total never exceeds the
+    /// limit. A momentary burst can be larger by the leases outstanding.
+    pub fn leased(mut self) -> Self {
+        self.spec.leased = true;
+        self
+    }
+
+    /// With a Redis store, keeps this rule in each node's memory, so each node allows all of it.
+    pub fn local(mut self) -> Self {
+        self.spec.local = true;
+        self
+    }
+
+    /// Counts and reports, but never refuses or delays a request and never shows in headers.
+    pub fn shadow(mut self) -> Self {
+        self.spec.shadow = true;
+        self
+    }
+
+    /// Gives a request's charge back if `refund` holds for its response's status.
+    ///
+    /// The charge is taken first, so parallel requests cannot outrun the limit. A request that gets
+    /// no response stays charged. A gRPC error in the response's head counts as the nearest HTTP
+    /// status.
+    pub fn refund_when(
+        mut self,
+        refund: impl Fn(StatusCode) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.spec.refundable = true;
+        self.refund = Some(Arc::new(refund));
+        self
+    }
+}
+
+impl fmt::Debug for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Rule")
+            .field("name", &self.spec.name)
+            .field("limit", &self.spec.limit)
+            .field("key", &self.key)
+            .field("routes", &self.routes)
+            .field("shadow", &self.spec.shadow)
+            .finish_non_exhaustive()
+    }
+}

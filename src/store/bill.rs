@@ -1,0 +1,133 @@
+//! What a store is asked, and where it writes its answer.
+
+use smallvec::SmallVec;
+
+use super::Book;
+use crate::algorithm::{Credit, Ruling, Scale, Standing, Terms};
+use crate::clock::Nanos;
+use crate::identity::Id;
+
+/// Everything that one request would be charged, to be decided as one.
+#[derive(Debug, Default)]
+pub(crate) struct Bill {
+    /// In the order of their books, which is the order that locks are taken in.
+    pub(crate) charges: SmallVec<[Charge; 4]>,
+    pub(crate) now: Nanos,
+    /// How long the caller will wait, unless that is left to the quotas.
+    pub(crate) timeout: Option<Nanos>,
+    /// Work out each standing even if the request passes.
+    pub(crate) report: bool,
+}
+
+/// One rule's part of a [`Bill`].
+#[derive(Debug, Clone)]
+pub(crate) struct Charge {
+    /// The index of the rule's book.
+    pub(crate) rule: usize,
+    pub(crate) id: Id,
+    pub(crate) cost: u32,
+    pub(crate) scale: Scale,
+    /// Terms for this request, in place of the rule's.
+    pub(crate) plan: Option<Terms>,
+
+    // The store's answer.
+    pub(crate) source: Source,
+    pub(crate) ruling: Ruling,
+    pub(crate) standing: Standing,
+    /// Set if the cost was taken: see [`Credit::mark`].
+    pub(crate) mark: Option<Nanos>,
+}
+
+/// Who gave a charge its ruling.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Source {
+    /// Nobody, so the standing is unknown.
+    Nobody,
+    Memory,
+}
+
+impl Source {
+    #[inline]
+    pub(crate) fn has_count(self) -> bool {
+        self != Self::Nobody
+    }
+}
+
+impl Charge {
+    #[inline]
+    pub(crate) fn new(rule: usize, id: Id, cost: u32) -> Self {
+        Self {
+            rule,
+            id,
+            cost,
+            scale: Scale::WHOLE,
+            plan: None,
+            source: Source::Nobody,
+            ruling: Ruling::NOW,
+            standing: Standing::default(),
+            mark: None,
+        }
+    }
+
+    /// The terms as configured, before any scale.
+    #[inline]
+    pub(crate) fn full_terms<'a>(&'a self, book: &'a Book) -> &'a Terms {
+        self.plan.as_ref().unwrap_or(&book.terms)
+    }
+
+    /// The terms in force for this request.
+    #[inline]
+    pub(crate) fn terms(&self, book: &Book) -> Terms {
+        self.full_terms(book).scaled(self.scale)
+    }
+
+    /// The most units there can be, as things stand.
+    #[inline]
+    pub(crate) fn limit(&self, book: &Book) -> u32 {
+        self.scale.of(self.full_terms(book).limit)
+    }
+
+    /// The whole units left.
+    #[inline]
+    pub(crate) fn left(&self, book: &Book) -> u32 {
+        self.limit(book).saturating_sub(self.standing.used)
+    }
+
+    /// The time until there is more room. A full queue has that before any token arrives.
+    #[inline]
+    pub(crate) fn reset(&self) -> Nanos {
+        match self.ruling {
+            Ruling::Refuse { wait } => self.standing.next.min(wait),
+            _ => self.standing.next,
+        }
+    }
+
+    /// Whether this charge stops the request.
+    #[inline]
+    pub(crate) fn blocks(&self, books: &[Book]) -> bool {
+        !self.ruling.passes() && !books[self.rule].shadow
+    }
+
+    pub(crate) fn receipt(&self) -> Option<Receipt> {
+        Some(Receipt {
+            rule: self.rule,
+            id: self.id,
+            source: self.source,
+            credit: Credit {
+                cost: self.cost,
+                scale: self.scale,
+                mark: self.mark?,
+                only_if_last: false,
+            },
+        })
+    }
+}
+
+/// What it takes to undo a charge.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Receipt {
+    pub(crate) rule: usize,
+    pub(crate) id: Id,
+    pub(crate) source: Source,
+    pub(crate) credit: Credit,
+}

@@ -1,0 +1,44 @@
+//! A rule as the stores see it.
+
+use std::sync::Arc;
+
+use super::memory::Ledger;
+use crate::algorithm::Terms;
+use crate::identity::Digester;
+
+pub(crate) struct Book {
+    pub(crate) name: Arc<str>,
+    pub(crate) terms: Terms,
+    pub(crate) scope: Scope,
+    /// Counted, but never in a request's way.
+    pub(crate) shadow: bool,
+    /// How this rule's identities are to be digested.
+    pub(crate) digester: Digester,
+    pub(super) ledger: Arc<Ledger>,
+}
+
+impl Book {
+    /// Books are kept, and so locked, in this order. A count that all requests share comes last,
+    /// so that its lock is held for the shortest time.
+    pub(crate) fn lock_order(&self) -> (bool, u64) {
+        (self.scope == Scope::Everyone, self.ledger.serial())
+    }
+}
+
+/// Who shares one count, from the fewest to the most.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Scope {
+    /// One client.
+    Client,
+    /// Everyone who makes the same kind of request.
+    Group,
+    Everyone,
+}
+
+/// Where a rule is counted when the store is shared.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Placement {
+    Shared,
+    Leased,
+    Local,
+}

@@ -1,0 +1,172 @@
+//! All of one rule's keys.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicIsize, AtomicU64, AtomicUsize};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::census::Census;
+use super::entry::Fingerprint;
+use super::shard::{Basis, Growth, Shard};
+use crate::algorithm::{Credit, Kind, Terms};
+use crate::clock::Nanos;
+use crate::identity::Id;
+
+/// Each on a cache line of its own, so that threads on different shards do not slow each other.
+#[repr(align(64))]
+struct Padded(Mutex<Shard>);
+
+pub(crate) struct Ledger {
+    /// A power of two of them.
+    shards: Box<[Padded]>,
+    census: Arc<Census>,
+    /// Whether its keys count toward the store's cap. One shared count does not, nor do in-flight
+    /// slots, which open requests bound and which must never be dropped.
+    capped: bool,
+    held: AtomicIsize,
+    /// The shard that eviction samples next.
+    hand: AtomicUsize,
+    serial: u64,
+    born: Nanos,
+}
+
+/// Where a key is in its ledger.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Place {
+    shard: usize,
+    key: Fingerprint,
+}
+
+impl Ledger {
+    pub(super) fn new(census: &Arc<Census>, terms: Terms, keyed: bool, born: Nanos) -> Arc<Self> {
+        static SERIAL: AtomicU64 = AtomicU64::new(0);
+        let basis = Arc::new(Basis { terms, born });
+        let shards = if keyed { shards_for(census.cap()) } else { 1 };
+        let ledger = Arc::new(Self {
+            shards: (0..shards).map(|_| Padded(Mutex::new(Shard::new(basis.clone())))).collect(),
+            census: census.clone(),
+            capped: keyed && terms.kind != Kind::InFlight,
+            held: AtomicIsize::new(0),
+            hand: AtomicUsize::new(0),
+            serial: SERIAL.fetch_add(1, Relaxed),
+            born,
+        });
+        if ledger.capped {
+            census.enrol(&ledger);
+        }
+        ledger
+    }
+
+    /// Never changes and is never reused, so it orders locks even across a change of rules.
+    pub(crate) fn serial(&self) -> u64 {
+        self.serial
+    }
+
+    #[inline]
+    pub(super) fn place(&self, id: Id) -> Place {
+        Place { shard: id.digest[1] as usize & (self.shards.len() - 1), key: id.into() }
+    }
+
+    #[inline]
+    pub(super) fn lock(&self, id: Id) -> (MutexGuard<'_, Shard>, Fingerprint) {
+        let Place { shard, key } = self.place(id);
+        (self.shards[shard].0.lock(), key)
+    }
+
+    /// Records a change in the number of keys. True if that put the store over its cap.
+    #[inline]
+    pub(super) fn resized(&self, growth: Growth) -> bool {
+        growth != 0 && self.capped && {
+            self.held.fetch_add(growth, Relaxed);
+            self.census.resized(growth)
+        }
+    }
+
+    pub(super) fn held(&self) -> usize {
+        self.held.load(Relaxed).max(0) as usize
+    }
+
+    pub(crate) fn credit(&self, id: Id, credit: Credit, now: Nanos) {
+        let (mut shard, key) = self.lock(id);
+        shard.credit(key, credit, now);
+    }
+
+    pub(crate) fn reset(self: &Arc<Self>, id: Id, now: Nanos) {
+        let (mut shard, key) = self.lock(id);
+        let growth = shard.reset(key, now);
+        drop(shard);
+        if self.resized(growth) {
+            self.census.make_room(self, id, now);
+        }
+    }
+
+    /// The terms that a key was last counted in.
+    pub(crate) fn terms_of(&self, id: Id) -> Option<Terms> {
+        let (mut shard, key) = self.lock(id);
+        shard.terms_of(key)
+    }
+
+    /// Moves every key to new terms, one shard at a time, while requests carry on in the others.
+    pub(crate) fn rebase(&self, terms: Terms, now: Nanos) {
+        let born = self.born;
+        let basis = Arc::new(Basis { terms, born });
+        for shard in &self.shards {
+            shard.0.lock().rebase(basis.clone(), now);
+        }
+    }
+
+    /// The fullest key's share of its limit, and that limit. Reclaims all that has run out.
+    pub(crate) fn survey(&self, now: Nanos) -> Option<(f64, u32)> {
+        let mut fullest: Option<(f64, u32)> = None;
+        for shard in &self.shards {
+            let growth = shard.0.lock().survey(now, |fullness, limit| {
+                if fullest.is_none_or(|(most, _)| fullness > most) {
+                    fullest = Some((fullness, limit));
+                }
+            });
+            self.resized(growth);
+        }
+        fullest
+    }
+
+    /// Shows `see` the next `wanted` or more keys with their fullness, or all if there are fewer.
+    pub(super) fn sample(&self, wanted: usize, now: Nanos, mut see: impl FnMut(Place, f64)) {
+        let (wanted, mut seen, mut shards_passed) = (wanted.min(self.held()), 0, 0);
+        while seen < wanted && shards_passed <= self.shards.len() {
+            let shard = self.hand.load(Relaxed) % self.shards.len();
+            let at_end = self.shards[shard].0.lock().sample(16, now, |key, fullness| {
+                seen += 1;
+                see(Place { shard, key }, fullness);
+            });
+            if at_end {
+                self.hand.store(shard + 1, Relaxed);
+                shards_passed += 1;
+            }
+        }
+    }
+
+    pub(super) fn fullness(&self, place: Place, now: Nanos) -> Option<f64> {
+        self.shards[place.shard].0.lock().fullness(place.key, now)
+    }
+
+    /// True if the key was there.
+    pub(super) fn remove(&self, place: Place) -> bool {
+        let growth = self.shards[place.shard].0.lock().remove(place.key);
+        self.resized(growth);
+        growth != 0
+    }
+}
+
+impl Drop for Ledger {
+    fn drop(&mut self) {
+        self.census.resized(-*self.held.get_mut());
+    }
+}
+
+/// Enough shards that threads seldom meet and no table is slow to grow or convert.
+fn shards_for(cap: usize) -> usize {
+    let against_contention = (cap / 256).min(64);
+    let against_pauses = (cap / 16_384).min(1_024);
+    against_contention.max(against_pauses).next_power_of_two()
+}

@@ -1,0 +1,329 @@
+//! One locked table of keys. A charge takes two steps, so that every rule can be asked before any
+//! is changed.
+
+use std::sync::Arc;
+
+use hashbrown::HashTable;
+
+use super::entry::{Entry, Fingerprint};
+use crate::algorithm::{Account, Credit, Terms, Word};
+use crate::clock::{Nanos, SECOND};
+use crate::store::{Charge, Source};
+
+/// State that has run out stays this long, so a steady client is not removed and added each time.
+const GRACE: Nanos = SECOND;
+/// Buckets looked at in one sweep. A new key pays for one sweep, and so does every 256th visit.
+const SWEEP: usize = 4;
+
+/// What a shard's slim entries are counted in.
+#[derive(Debug)]
+pub(super) struct Basis {
+    pub(super) terms: Terms,
+    /// When the rule was created.
+    pub(super) born: Nanos,
+}
+
+impl Basis {
+    #[inline]
+    fn blank(&self) -> Word {
+        self.terms.blank(self.born)
+    }
+
+    /// Whether an absent key has less than a whole allowance, so that a full one must be stored.
+    fn is_filling(&self, now: Nanos) -> bool {
+        self.terms.expiry(self.blank()) > now
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Shard {
+    table: HashTable<Entry>,
+    basis: Arc<Basis>,
+    /// Threads read the clock before they get the lock. Time must not run backwards for that.
+    latest: Nanos,
+    /// The next bucket to sweep or sample.
+    hand: u32,
+    visits: u8,
+}
+
+/// What [`Shard::assess`] found, valid while the lock is held.
+pub(super) struct Draft {
+    key: Fingerprint,
+    bucket: Option<usize>,
+    /// The state before and after the charge, unless it needs a whole account.
+    words: Option<(Word, Word)>,
+}
+
+/// The change in a shard's number of keys.
+pub(super) type Growth = isize;
+
+impl Shard {
+    pub(super) fn new(basis: Arc<Basis>) -> Self {
+        Self { table: HashTable::new(), basis, latest: 0, hand: 0, visits: 0 }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    #[inline]
+    fn find(&self, key: Fingerprint) -> Option<usize> {
+        self.table.find_bucket_index(key.hash, |entry| entry.key() == key)
+    }
+
+    #[inline]
+    fn observe(&mut self, now: Nanos) -> Nanos {
+        self.latest = self.latest.max(now);
+        self.latest
+    }
+
+    /// Gives `charge` its ruling, and takes nothing.
+    #[inline]
+    pub(super) fn assess(
+        &mut self,
+        key: Fingerprint,
+        charge: &mut Charge,
+        now: Nanos,
+        timeout: Option<Nanos>,
+    ) -> Draft {
+        let now = self.observe(now);
+        let bucket = self.find(key);
+        let word = match bucket.and_then(|bucket| self.table.get_bucket(bucket)) {
+            Some(entry) => entry.word(),
+            None => Some(self.basis.blank()),
+        };
+        charge.source = Source::Memory;
+        let terms = &self.basis.terms;
+        let words = match word {
+            Some(before)
+                if charge.plan.is_none() && charge.scale.is_whole() && !terms.is_sliding() =>
+            {
+                let after;
+                (charge.ruling, after) = terms.judge(before, now, charge.cost, timeout);
+                Some((before, after))
+            }
+            _ => {
+                self.assess_account(bucket, charge, timeout);
+                None
+            }
+        };
+        Draft { key, bucket, words }
+    }
+
+    /// Takes the cost if `take`, and gives `charge` its standing if `report`.
+    #[inline]
+    pub(super) fn conclude(
+        &mut self,
+        draft: &Draft,
+        charge: &mut Charge,
+        take: bool,
+        report: bool,
+    ) -> Growth {
+        let mut growth = 0;
+        if let Some((before, after)) = draft.words {
+            let terms = &self.basis.terms;
+            if report {
+                charge.standing = terms.standing(if take { after } else { before }, self.latest);
+            }
+            if take {
+                charge.mark = Some(terms.expiry(after));
+                growth = self.put(draft.bucket, Entry::slim(draft.key, after));
+            }
+        } else {
+            growth = self.conclude_account(draft, charge, take, report);
+        }
+        self.visits = self.visits.wrapping_add(1);
+        if self.visits == 0 {
+            growth += self.sweep();
+        }
+        growth
+    }
+
+    fn assess_account(
+        &mut self,
+        bucket: Option<usize>,
+        charge: &mut Charge,
+        timeout: Option<Nanos>,
+    ) {
+        let (now, terms) = (self.latest, charge.plan.unwrap_or(self.basis.terms));
+        let judge = |account: &mut Account| {
+            account.convert(&terms, now);
+            account.judge(charge.scale, now, charge.cost, timeout)
+        };
+        charge.ruling =
+            self.edit(bucket, judge).unwrap_or_else(|| judge(&mut self.blank_account(terms)));
+    }
+
+    fn conclude_account(
+        &mut self,
+        draft: &Draft,
+        charge: &mut Charge,
+        take: bool,
+        report: bool,
+    ) -> Growth {
+        let (now, plan) = (self.latest, charge.plan);
+        let mut conclude = |account: &mut Account| {
+            if take {
+                account.charge(charge.scale, now, charge.cost);
+                charge.mark = Some(account.expiry());
+            }
+            if report {
+                charge.standing = account.standing(charge.scale, now);
+            }
+        };
+        if self.edit(draft.bucket, &mut conclude).is_some() {
+            return 0;
+        }
+        let mut account = self.blank_account(plan.unwrap_or(self.basis.terms));
+        conclude(&mut account);
+        match take {
+            true => self.put(None, Entry::new(draft.key, account, &self.basis.terms)),
+            false => 0,
+        }
+    }
+
+    fn blank_account(&self, terms: Terms) -> Account {
+        Account::new(terms, terms.blank(self.basis.born))
+    }
+
+    fn edit<T>(
+        &mut self,
+        bucket: Option<usize>,
+        edit: impl FnOnce(&mut Account) -> T,
+    ) -> Option<T> {
+        let terms = &self.basis.terms;
+        let entry = self.table.get_bucket_mut(bucket?)?;
+        Some(entry.edit((terms, terms), self.latest, edit))
+    }
+
+    #[inline]
+    fn put(&mut self, bucket: Option<usize>, entry: Entry) -> Growth {
+        match bucket.and_then(|bucket| self.table.get_bucket_mut(bucket)) {
+            Some(present) => {
+                *present = entry;
+                0
+            }
+            None => self.insert(entry),
+        }
+    }
+
+    fn insert(&mut self, entry: Entry) -> Growth {
+        let swept = self.sweep();
+        if self.table.len() == self.table.capacity() {
+            // Left to itself the table would also double when removals have merely worn it out.
+            self.rebuild();
+        }
+        self.table.insert_unique(entry.key().hash, entry, |entry| entry.key().hash);
+        swept + 1
+    }
+
+    fn rebuild(&mut self) {
+        let mut table = HashTable::with_capacity(self.len() + self.len() / 8 + 1);
+        for entry in self.table.drain() {
+            table.insert_unique(entry.key().hash, entry, |entry| entry.key().hash);
+        }
+        self.table = table;
+    }
+
+    /// Removes what has run out from the next few buckets.
+    fn sweep(&mut self) -> Growth {
+        let mut growth = 0;
+        if !self.basis.is_filling(self.latest) {
+            for bucket in self.advance_hand(SWEEP) {
+                if let Ok(entry) = self.table.get_bucket_entry(bucket)
+                    && entry.get().expiry(&self.basis.terms) < self.latest.saturating_sub(GRACE)
+                {
+                    entry.remove();
+                    growth -= 1;
+                }
+            }
+        }
+        self.shrink_if_sparse();
+        growth
+    }
+
+    fn shrink_if_sparse(&mut self) {
+        if self.table.num_buckets() > 16 * self.len().max(4) {
+            self.rebuild();
+        }
+    }
+
+    /// The next buckets, up to the table's end. After that the hand is back at zero.
+    fn advance_hand(&mut self, buckets: usize) -> std::ops::Range<usize> {
+        let (start, all) = (self.hand as usize, self.table.num_buckets());
+        let end = (start + buckets).min(all);
+        self.hand = if end < all { end as u32 } else { 0 };
+        start..end
+    }
+
+    /// Shows `see` the keys in the next `buckets`, with their fullness. True at the table's end.
+    pub(super) fn sample(
+        &mut self,
+        buckets: usize,
+        now: Nanos,
+        mut see: impl FnMut(Fingerprint, f64),
+    ) -> bool {
+        let now = self.observe(now);
+        for bucket in self.advance_hand(buckets) {
+            if let Some(entry) = self.table.get_bucket_mut(bucket) {
+                see(entry.key(), entry.fullness(&self.basis.terms, now).0);
+            }
+        }
+        self.hand == 0
+    }
+
+    pub(super) fn fullness(&mut self, key: Fingerprint, now: Nanos) -> Option<f64> {
+        let now = self.observe(now);
+        self.edit(self.find(key), |account| account.fullness(now))
+    }
+
+    /// The terms that a key was last counted in.
+    pub(super) fn terms_of(&mut self, key: Fingerprint) -> Option<Terms> {
+        self.edit(self.find(key), |account| *account.terms())
+    }
+
+    pub(super) fn remove(&mut self, key: Fingerprint) -> Growth {
+        let entry = self.table.find_entry(key.hash, |entry| entry.key() == key);
+        -Growth::from(entry.map(|entry| entry.remove()).is_ok())
+    }
+
+    pub(super) fn reset(&mut self, key: Fingerprint, now: Nanos) -> Growth {
+        match self.basis.is_filling(now) {
+            true => self.put(self.find(key), Entry::slim(key, 0)),
+            false => self.remove(key),
+        }
+    }
+
+    pub(super) fn credit(&mut self, key: Fingerprint, credit: Credit, now: Nanos) {
+        let now = self.observe(now);
+        self.edit(self.find(key), |account| account.credit(now, credit));
+    }
+
+    /// Moves every key that is in the shard's terms to new ones.
+    pub(super) fn rebase(&mut self, basis: Arc<Basis>, now: Nanos) {
+        let now = self.observe(now);
+        let (old, new) = (&self.basis.terms, &basis.terms);
+        for entry in self.table.iter_mut() {
+            entry.edit((old, new), now, |account| {
+                if account.terms() == old {
+                    account.convert(new, now);
+                    account.settle();
+                }
+            });
+        }
+        self.basis = basis;
+    }
+
+    /// Shows `see` the fullness and limit of every key, and removes all that have run out.
+    pub(super) fn survey(&mut self, now: Nanos, mut see: impl FnMut(f64, u32)) -> Growth {
+        let (now, before) = (self.observe(now), self.len());
+        let keep_all = self.basis.is_filling(now);
+        self.table.retain(|entry| {
+            let (fullness, limit) = entry.fullness(&self.basis.terms, now);
+            see(fullness, limit);
+            keep_all || fullness > 0.0
+        });
+        self.shrink_if_sparse();
+        self.len() as Growth - before as Growth
+    }
+}
