@@ -35,16 +35,21 @@ enum Tag {
 pub(crate) enum Digester {
     /// Fast, and keyed at random so that no client can aim at a collision. For one process only.
     Keyed([ahash::RandomState; 2]),
+    /// The first 128 bits of SHA-256, which is the same on every node and in every release.
+    #[cfg(feature = "redis")]
+    Portable,
+}
+
+pub(crate) fn random_hasher() -> ahash::RandomState {
+    // The standard library's hasher is keyed by the operating system.
+    let source = std::hash::RandomState::new();
+    let seed = |n: u8| source.hash_one(n);
+    ahash::RandomState::with_seeds(seed(0), seed(1), seed(2), seed(3))
 }
 
 impl Digester {
     pub(crate) fn keyed() -> Self {
-        // The standard library's hasher is keyed by the operating system.
-        let source = std::hash::RandomState::new();
-        let seed = |n: u8| source.hash_one(n);
-        let state =
-            |n| ahash::RandomState::with_seeds(seed(n), seed(n + 1), seed(n + 2), seed(n + 3));
-        Self::Keyed([state(0), state(4)])
+        Self::Keyed([random_hasher(), random_hasher()])
     }
 
     /// Whether two digesters of one store give the same digests.
@@ -86,6 +91,8 @@ impl Digester {
             Self::Keyed([first, second]) => {
                 [keyed_hash(first, tag, bytes), keyed_hash(second, tag, bytes)]
             }
+            #[cfg(feature = "redis")]
+            Self::Portable => portable_hash(tag, bytes),
         };
         Id { digest, home: (digest[0] >> 48) as u16 }
     }
@@ -97,4 +104,14 @@ fn keyed_hash(key: &ahash::RandomState, tag: Tag, bytes: &[u8]) -> u64 {
     hasher.write_u8(tag as u8);
     hasher.write(bytes);
     hasher.finish()
+}
+
+#[cfg(feature = "redis")]
+fn portable_hash(tag: Tag, bytes: &[u8]) -> [u64; 2] {
+    use bytes::Buf;
+    use sha2::{Digest, Sha256};
+
+    let hash = Sha256::new().chain_update([tag as u8]).chain_update(bytes).finalize();
+    let mut hash = &hash[..];
+    [hash.get_u64(), hash.get_u64()]
 }

@@ -72,3 +72,5 @@ pub use limiter::{Allowance, Limiter, LimiterBuilder, Reason, Refusal, RuleStats
 pub use quota::Quota;
 pub use rule::Rule;
 pub use store::{MemoryStore, Store};
+#[cfg(feature = "redis")]
+pub use store::{Outage, RedisStats, RedisStore};

@@ -46,6 +46,17 @@ pub(crate) fn sleep_until(deadline: Instant) -> Sleep {
     tokio::time::sleep_until(deadline)
 }
 
+/// `None` if the deadline comes first.
+#[cfg(feature = "redis")]
+pub(crate) async fn timeout_at<T>(deadline: Instant, future: impl Future<Output = T>) -> Option<T> {
+    let timeout = {
+        let runtime = current();
+        let _context = runtime.enter();
+        tokio::time::timeout_at(deadline, future)
+    };
+    timeout.await.ok()
+}
+
 /// Runs `future` on this thread. One that is ready at once touches no runtime.
 pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
     struct Unpark(Thread);

@@ -23,7 +23,7 @@ use crate::clock::{Nanos, nanos};
 use crate::quota::MAX_SPAN;
 
 /// The finest tick is `2^-FRACTION_BITS` nanoseconds.
-pub(super) const FRACTION_BITS: u32 = 32;
+const FRACTION_BITS: u32 = 32;
 const DEBT_BITS: u32 = 53;
 
 /// The `shift` and `interval` for a bucket's terms.
@@ -42,8 +42,23 @@ pub(super) fn stretched_interval(terms: &Terms, scale: Scale) -> u64 {
     stretched.min(ticks(terms, nanos(MAX_SPAN))).min(1 << 62) as u64
 }
 
-pub(super) fn refill_time(terms: &Terms) -> Nanos {
-    time(terms, worth(terms, terms.limit))
+impl Terms {
+    /// How long a bucket takes to refill `units`.
+    pub(crate) fn refill_time(&self, units: u32) -> Nanos {
+        time(self, worth(self, units))
+    }
+
+    /// A tick's length in nanoseconds, which as a power of two is exact.
+    #[cfg(feature = "redis")]
+    pub(crate) fn tick(&self) -> f64 {
+        (1_u64 << self.shift) as f64 / (1_u64 << FRACTION_BITS) as f64
+    }
+
+    /// The debt, in ticks, of a key that has not been seen, for a rule created at `born`.
+    #[cfg(feature = "redis")]
+    pub(crate) fn blank_debt(&self, born: Nanos, now: Nanos) -> u128 {
+        debt(self, self.blank(born), now)
+    }
 }
 
 #[inline]

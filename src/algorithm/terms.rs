@@ -104,7 +104,7 @@ impl Terms {
     /// How long a whole allowance takes to come back.
     pub(crate) fn span(&self) -> Nanos {
         match self.is_bucket() {
-            true => bucket::refill_time(self),
+            true => self.refill_time(self.limit),
             false => self.period,
         }
     }
@@ -139,8 +139,15 @@ impl Scale {
     pub(crate) const WHOLE: Self = Self { parts: Self::PARTS, whole: Self::PARTS };
 
     pub(crate) fn new(factor: f64) -> Self {
-        let parts = (factor * f64::from(Self::PARTS)).round() as u32;
+        // Upwards, so that 1% of 1,000 is not 9, but not for a mere error in the last digit.
+        let parts = (factor * f64::from(Self::PARTS) - 1e-6).ceil() as u32;
         Self { parts: parts.clamp(1, Self::PARTS), whole: Self::PARTS }
+    }
+
+    /// One of up to 10,000 equal parts of this share.
+    #[cfg(feature = "redis")]
+    pub(crate) fn divided_by(self, parts: u32) -> Self {
+        Self { whole: self.whole * parts, ..self }
     }
 
     #[inline]

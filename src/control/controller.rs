@@ -19,6 +19,8 @@ pub(super) struct Sample {
     pub(super) untimed: f64,
     /// Still with the service at the end, leaving out any that it has plainly passed over.
     pub(super) in_flight: f64,
+    /// For how long, up to the end, the service had nothing to do.
+    pub(super) idle_seconds: f64,
     /// How many requests, not units, were slower than the target or are already.
     pub(super) late_requests: u64,
 }
@@ -95,13 +97,21 @@ impl LatencyControl {
     const ENOUGH_EVIDENCE: u64 = 8;
     const DEEPEST_CUT: f64 = 0.1;
     const FASTEST_GROWTH: f64 = 0.3;
+    /// In seconds, while idle.
+    const DOUBLING_TIME: f64 = 2.0;
 
     pub(super) fn new(target: f64, factor: f64) -> Self {
         Self { target, factor, throughput: 0.0, evidence: 0, calm: 0 }
     }
 
     pub(super) fn step(&mut self, sample: &Sample, ceiling: f64, floor: f64) -> f64 {
-        self.factor = self.next_factor(sample, ceiling).clamp(floor, 1.0);
+        let mut factor = self.next_factor(sample, ceiling);
+        if sample.idle_seconds > Self::DOUBLING_TIME || sample.idle_seconds >= sample.seconds {
+            // An idle service is not overloaded.
+            let doublings = sample.idle_seconds.min(sample.seconds) / Self::DOUBLING_TIME;
+            factor = factor.max(self.factor * doublings.min(16.0).exp2());
+        }
+        self.factor = factor.clamp(floor, 1.0);
         self.factor
     }
 
@@ -140,17 +150,12 @@ impl LatencyControl {
     }
 
     fn without_replies(&mut self, sample: &Sample) -> f64 {
-        if sample.late_requests > 0 {
-            self.calm = 0;
-            self.throughput *= 0.5;
-            let cut = if self.is_convinced(sample) { 0.25 } else { 1.0 };
-            self.factor * cut
-        } else if sample.in_flight == 0.0 && sample.untimed == 0.0 {
-            // An idle service is not overloaded: double each two seconds.
-            self.factor * (sample.seconds / 2.0).min(16.0).exp2()
-        } else {
-            self.factor
+        if sample.late_requests == 0 {
+            return self.factor;
         }
+        self.calm = 0;
+        self.throughput *= 0.5;
+        self.factor * if self.is_convinced(sample) { 0.25 } else { 1.0 }
     }
 
     fn is_convinced(&mut self, sample: &Sample) -> bool {

@@ -54,6 +54,7 @@ struct State {
     since: Nanos,
     sample: Sample,
     replies: u64,
+    last_ended: Nanos,
     /// Requests still with the service, grouped by the sample they began in, oldest first.
     cohorts: VecDeque<Cohort>,
     ceiling: Ceiling,
@@ -110,6 +111,7 @@ impl Regulator {
                 since: now,
                 sample: Sample::default(),
                 replies: 0,
+                last_ended: now,
                 cohorts: VecDeque::with_capacity(8),
                 ceiling: Ceiling::new(rate(terms), keyed),
                 latency: target
@@ -192,6 +194,7 @@ impl Regulator {
                 state.cohorts.remove(index);
             }
         }
+        state.last_ended = now;
         let latency = now.saturating_sub(began);
         let late = self.target.is_some_and(|target| latency > target);
         if ending == Ending::Success || late {
@@ -217,6 +220,9 @@ impl Regulator {
             factor: self.last_factor(),
             ..std::mem::take(&mut state.sample)
         };
+        if state.cohorts.is_empty() {
+            sample.idle_seconds = seconds(now.saturating_sub(state.last_ended));
+        }
         (state.since, state.replies) = (now, 0);
         state.ceiling.observe(&sample);
         if let (Some(target), Some((control, factor))) = (self.target, &mut state.latency) {

@@ -9,8 +9,11 @@ use super::forwarded::{forwarded, x_forwarded_for};
 use super::network::{Networks, canonical};
 use crate::error::ConfigError;
 
-/// Entries read from a forwarding header. If all are trusted proxies, the last one read is the client.
+/// The most entries read from a forwarding header.
 const MAX_HOPS: usize = 32;
+
+/// The client, or as the error the proxy at which the trail was lost.
+type Trace = Result<IpAddr, IpAddr>;
 
 /// The one header in which trusted proxies name the client.
 ///
@@ -112,13 +115,24 @@ impl ClientFinder {
         })
     }
 
-    /// The client's whole address, in canonical form.
+    /// The client's whole address in canonical form, or failing that its nearest known proxy's.
     #[inline]
-    pub(crate) fn address(&self, request: &Parts) -> Option<IpAddr> {
+    pub(super) fn address(&self, request: &Parts) -> Option<IpAddr> {
+        self.trace(request).map(|(Ok(address) | Err(address))| address)
+    }
+
+    /// Whether the client is known to be in one of these networks. A proxy's address does not
+    /// stand in for it here, or a client could gain an exemption by garbling a header.
+    pub(crate) fn is_within(&self, networks: &Networks, request: &Parts) -> bool {
+        matches!(self.trace(request), Some(Ok(client)) if networks.contains(client))
+    }
+
+    #[inline]
+    fn trace(&self, request: &Parts) -> Option<Trace> {
         let peer = canonical(peer(request)?);
         Some(match self.trusted.contains(peer) {
             true => self.behind(peer, request),
-            false => peer,
+            false => Ok(peer),
         })
     }
 
@@ -131,7 +145,7 @@ impl ClientFinder {
         }
     }
 
-    fn behind(&self, proxy: IpAddr, request: &Parts) -> IpAddr {
+    fn behind(&self, proxy: IpAddr, request: &Parts) -> Trace {
         let lines = request.headers.get_all(&self.header).into_iter().rev();
         let lines = lines.map(http::HeaderValue::as_bytes);
         match self.format {
@@ -149,14 +163,14 @@ impl ClientFinder {
         &self,
         mut last: IpAddr,
         hops: impl Iterator<Item = Option<IpAddr>>,
-    ) -> IpAddr {
-        for hop in hops.take(MAX_HOPS).map_while(|hop| hop) {
-            last = hop;
-            if !self.trusted.contains(hop) {
+    ) -> Trace {
+        for (read, hop) in hops.enumerate() {
+            last = hop.filter(|_| read < MAX_HOPS).ok_or(last)?;
+            if !self.trusted.contains(last) {
                 break;
             }
         }
-        last
+        Ok(last)
     }
 }
 

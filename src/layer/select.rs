@@ -56,9 +56,8 @@ impl Policy {
     #[inline]
     fn is_exempt(&self, request: &Parts) -> bool {
         let options = &self.options;
-        let by_network = !options.exempt_networks.is_empty()
-            && (options.clients.address(request))
-                .is_some_and(|client| options.exempt_networks.contains(client));
+        let networks = &options.exempt_networks;
+        let by_network = !networks.is_empty() && options.clients.is_within(networks, request);
         by_network || options.exempt_conditions.iter().any(|holds| holds(request))
     }
 

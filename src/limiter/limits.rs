@@ -29,8 +29,8 @@ impl Engine {
     ) -> Result<Arc<Self>, ConfigError> {
         let clock = Clock::new(clock);
         Ok(Arc::new(Self {
+            backend: Backend::new(&store, &name, &clock)?,
             name,
-            backend: Backend::new(store, &clock)?,
             clock,
             #[cfg(feature = "metrics")]
             reporter: Default::default(),

@@ -15,6 +15,9 @@ pub struct Stats {
     pub keys_held: usize,
     /// Keys dropped at the cap while their state still counted.
     pub keys_evicted: u64,
+    /// How Redis has been doing, if that is the store. Needs the `redis` feature.
+    #[cfg(feature = "redis")]
+    pub redis: Option<crate::store::RedisStats>,
 }
 
 impl Stats {
@@ -56,6 +59,8 @@ impl Limits {
             rules: order.into_iter().map(|rule| self.rule_stats(rule, now)).collect(),
             keys_held: backend.keys_held(),
             keys_evicted: backend.keys_evicted(),
+            #[cfg(feature = "redis")]
+            redis: backend.redis_stats(),
         }
     }
 

@@ -28,7 +28,7 @@ impl Limits {
     /// Counts the result under each rule. `None` is a refusal.
     #[inline]
     pub(crate) fn settle(&self, bill: &Bill) -> Option<Admission> {
-        if bill.charges.iter().any(|charge| charge.blocks(&self.books)) {
+        if bill.is_blocked(&self.books) {
             (bill.charges.iter())
                 .filter(|charge| !charge.ruling.passes())
                 .for_each(|charge| self.count_refusal(charge.rule, charge.cost));

@@ -16,11 +16,22 @@ pub(crate) type PendingBill = Pin<Box<dyn Future<Output = Bill> + Send>>;
 pub(crate) struct Backend {
     memory: Arc<Memory>,
     digester: Digester,
+    #[cfg(feature = "redis")]
+    redis: Option<Arc<super::redis::Shared>>,
 }
 
 impl Backend {
-    pub(crate) fn new(settings: Settings, _clock: &Clock) -> Result<Self, ConfigError> {
-        Ok(Self { memory: Arc::new(Memory::new(&settings.memory)?), digester: Digester::keyed() })
+    #[cfg_attr(not(feature = "redis"), expect(unused_variables))]
+    pub(crate) fn new(settings: &Settings, name: &str, clock: &Clock) -> Result<Self, ConfigError> {
+        let memory = Arc::new(Memory::new(&settings.memory)?);
+        Ok(Self {
+            #[cfg(feature = "redis")]
+            redis: (settings.redis.as_ref())
+                .map(|redis| super::redis::Shared::new(redis, name, memory.clone(), clock.clone()))
+                .transpose()?,
+            memory,
+            digester: Digester::keyed(),
+        })
     }
 
     /// A book for a rule. It takes over the usage of `previous`, if that counted the same things.
@@ -28,7 +39,7 @@ impl Backend {
         &self,
         name: Arc<str>,
         terms: Terms,
-        (scope, _placement, shadow): (Scope, Placement, bool),
+        (scope, placement, shadow): (Scope, Placement, bool),
         previous: Option<&Book>,
         now: Nanos,
     ) -> Book {
@@ -43,18 +54,44 @@ impl Backend {
             }
             _ => self.memory.open(terms, scope != Scope::Everyone, now),
         };
-        Book { name, terms, scope, shadow, digester: self.digester.clone(), ledger }
+        let book = Book {
+            name,
+            terms,
+            scope,
+            placement,
+            shadow,
+            digester: self.digester.clone(),
+            ledger,
+            #[cfg(feature = "redis")]
+            shelf: None,
+        };
+        #[cfg(feature = "redis")]
+        if let Some(redis) = self.redis.as_ref().filter(|_| placement != Placement::Local) {
+            let shelf = previous
+                .and_then(|old| old.shelf.clone())
+                .unwrap_or_else(|| redis.shelf(&book.name));
+            return Book { shelf: Some(shelf), digester: Digester::Portable, ..book };
+        }
+        book
     }
 
     /// Takes every charge or none. The answers are in `bill`, or in the one that is returned.
     #[inline]
     pub(crate) fn decide(&self, books: &Arc<[Book]>, bill: &mut Bill) -> Option<PendingBill> {
+        #[cfg(feature = "redis")]
+        if let Some(redis) = &self.redis {
+            return redis.decide(books, bill);
+        }
         self.memory.decide(books, bill, |_| true, true);
         None
     }
 
     pub(crate) fn credit(&self, books: &[Book], receipt: Receipt, now: Nanos) {
         let book = &books[receipt.rule];
+        #[cfg(feature = "redis")]
+        if let Some(redis) = &self.redis {
+            return redis.credit(book, receipt, now);
+        }
         book.ledger.credit(receipt.id, receipt.credit, now);
     }
 
@@ -67,6 +104,10 @@ impl Backend {
         now: Nanos,
     ) -> Result<Charge, StoreError> {
         let book = &books[charge.rule];
+        #[cfg(feature = "redis")]
+        if let (Some(redis), Some(shelf)) = (&self.redis, &book.shelf) {
+            return redis.peek(book, shelf, charge, as_found, now).await;
+        }
         if as_found {
             charge.plan = book.ledger.terms_of(charge.id);
         }
@@ -78,13 +119,25 @@ impl Backend {
     }
 
     pub(crate) async fn reset(&self, book: &Book, id: Id, now: Nanos) -> Result<(), StoreError> {
+        #[cfg(feature = "redis")]
+        if let (Some(redis), Some(shelf)) = (&self.redis, &book.shelf) {
+            return redis.reset(book, shelf, id, now).await;
+        }
         book.ledger.reset(id, now);
         Ok(())
     }
 
     /// The fullest key's share of its configured limit, and that limit.
     pub(crate) fn fullest(&self, book: &Book, now: Nanos) -> Option<(f64, u32)> {
-        book.ledger.survey(now)
+        let sightings = book.ledger.survey(now).into_iter();
+        #[cfg(feature = "redis")]
+        let sightings = sightings.chain(book.shelf.as_ref().and_then(|shelf| shelf.fullest(now)));
+        sightings.max_by(|a, b| a.0.total_cmp(&b.0))
+    }
+
+    #[cfg(feature = "redis")]
+    pub(crate) fn redis_stats(&self) -> Option<super::RedisStats> {
+        self.redis.as_ref().map(|redis| redis.stats())
     }
 
     pub(crate) fn keys_held(&self) -> usize {

@@ -44,6 +44,18 @@ pub(crate) enum Source {
     /// Nobody, so the standing is unknown.
     Nobody,
     Memory,
+    /// Redis, now or a moment ago.
+    #[cfg(feature = "redis")]
+    Redis,
+    #[cfg(feature = "redis")]
+    Lease,
+}
+
+impl Bill {
+    #[inline]
+    pub(crate) fn is_blocked(&self, books: &[Book]) -> bool {
+        self.charges.iter().any(|charge| charge.blocks(books))
+    }
 }
 
 impl Source {
@@ -112,6 +124,7 @@ impl Charge {
         Some(Receipt {
             rule: self.rule,
             id: self.id,
+            #[cfg(feature = "redis")]
             source: self.source,
             credit: Credit {
                 cost: self.cost,
@@ -128,6 +141,7 @@ impl Charge {
 pub(crate) struct Receipt {
     pub(crate) rule: usize,
     pub(crate) id: Id,
+    #[cfg(feature = "redis")]
     pub(crate) source: Source,
     pub(crate) credit: Credit,
 }

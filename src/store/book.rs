@@ -10,18 +10,30 @@ pub(crate) struct Book {
     pub(crate) name: Arc<str>,
     pub(crate) terms: Terms,
     pub(crate) scope: Scope,
+    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
+    pub(super) placement: Placement,
     /// Counted, but never in a request's way.
     pub(crate) shadow: bool,
     /// How this rule's identities are to be digested.
     pub(crate) digester: Digester,
+    /// Its counts or, if it has a shelf, those that stand in during an outage.
     pub(super) ledger: Arc<Ledger>,
+    /// Set if its counts are in Redis.
+    #[cfg(feature = "redis")]
+    pub(super) shelf: Option<Arc<super::redis::Shelf>>,
 }
 
 impl Book {
     /// Books are kept, and so locked, in this order. A count that all requests share comes last,
     /// so that its lock is held for the shortest time.
     pub(crate) fn lock_order(&self) -> (bool, u64) {
-        (self.scope == Scope::Everyone, self.ledger.serial())
+        (self.scope == Scope::Everyone, self.serial())
+    }
+
+    /// A number for this rule that outlasts changes to it.
+    #[inline]
+    pub(super) fn serial(&self) -> u64 {
+        self.ledger.serial()
     }
 }
 

@@ -4,11 +4,15 @@ mod backend;
 mod bill;
 mod book;
 mod memory;
+#[cfg(feature = "redis")]
+mod redis;
 
 pub(crate) use backend::{Backend, PendingBill};
 pub(crate) use bill::{Bill, Charge, Receipt, Source};
 pub(crate) use book::{Book, Placement, Scope};
 pub use memory::MemoryStore;
+#[cfg(feature = "redis")]
+pub use redis::{Outage, RedisStats, RedisStore};
 pub(crate) use sealed::Settings;
 
 /// A place to keep counts: [`MemoryStore`], or `RedisStore` with the `redis` feature.
@@ -17,6 +21,9 @@ pub(crate) use sealed::Settings;
 pub trait Store: sealed::Sealed {}
 
 impl Store for MemoryStore {}
+
+#[cfg(feature = "redis")]
+impl Store for RedisStore {}
 
 mod sealed {
     use super::MemoryStore;
@@ -28,11 +35,24 @@ mod sealed {
     #[derive(Debug, Clone, Default)]
     pub struct Settings {
         pub(super) memory: MemoryStore,
+        #[cfg(feature = "redis")]
+        pub(super) redis: Option<super::RedisStore>,
     }
 
     impl Sealed for MemoryStore {
         fn into_settings(self) -> Settings {
-            Settings { memory: self }
+            Settings {
+                memory: self,
+                #[cfg(feature = "redis")]
+                redis: None,
+            }
+        }
+    }
+
+    #[cfg(feature = "redis")]
+    impl Sealed for super::RedisStore {
+        fn into_settings(self) -> Settings {
+            Settings { memory: self.memory.clone(), redis: Some(self) }
         }
     }
 }

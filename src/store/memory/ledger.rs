@@ -63,6 +63,12 @@ impl Ledger {
         self.serial
     }
 
+    /// When the rule was created.
+    #[cfg(feature = "redis")]
+    pub(crate) fn born(&self) -> Nanos {
+        self.born
+    }
+
     #[inline]
     pub(super) fn place(&self, id: Id) -> Place {
         Place { shard: id.digest[1] as usize & (self.shards.len() - 1), key: id.into() }

@@ -1,0 +1,58 @@
+//! Key names: `<prefix>:v1:{<home>}:<rule>:<digest>`.
+
+use std::fmt::Write;
+
+use crate::identity::Id;
+
+/// Changes with the names, the digests or the stored values, so that releases never misread each other.
+const FORMAT: &str = "v1";
+const CLUSTER_SLOTS: u16 = 16_384;
+
+/// The names of one rule's keys.
+#[derive(Debug, Clone)]
+pub(super) struct KeyNames {
+    head: String,
+    middle: String,
+}
+
+impl KeyNames {
+    pub(super) fn new(prefix: &str, rule: &str) -> Self {
+        Self {
+            head: format!("{}:{FORMAT}:{{", escape(prefix)),
+            middle: format!("}}:{}:", escape(rule)),
+        }
+    }
+
+    pub(super) fn of(&self, id: Id) -> Vec<u8> {
+        let mut name = Vec::with_capacity(self.head.len() + self.middle.len() + 36);
+        name.extend(self.head.as_bytes());
+        name.extend(hex(id.home.to_be_bytes()));
+        name.extend(self.middle.as_bytes());
+        name.extend(hex(id.to_bytes()));
+        name
+    }
+}
+
+/// The Cluster slot of every key with this home, which is the part between the braces.
+pub(super) fn slot(home: u16) -> u16 {
+    let mut checksum = crc16::State::<crc16::XMODEM>::new();
+    hex(home.to_be_bytes()).for_each(|digit| checksum.update(&[digit]));
+    checksum.get() % CLUSTER_SLOTS
+}
+
+fn hex(bytes: impl IntoIterator<Item = u8>) -> impl Iterator<Item = u8> {
+    let digit = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
+    bytes.into_iter().flat_map(move |byte| [digit(byte >> 4), digit(byte & 15)])
+}
+
+/// Percent-encodes braces, which would choose the slot, and anything unprintable.
+fn escape(text: &str) -> String {
+    let mut escaped = String::new();
+    for byte in text.bytes() {
+        match byte {
+            b' '..=b'~' if !b"{}%".contains(&byte) => escaped.push(byte.into()),
+            _ => _ = write!(escaped, "%{byte:02X}"),
+        }
+    }
+    escaped
+}

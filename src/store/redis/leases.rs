@@ -1,0 +1,269 @@
+//! Tokens that this node has paid for in Redis and spends from memory.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use super::refusals::{REQUESTS_PER_CALL, RuleKey};
+use super::shared::Shelf;
+use super::wire::Answer;
+use crate::algorithm::{Credit, Kind, Standing, Terms};
+use crate::clock::{MILLISECOND, Nanos, SECOND};
+use crate::identity::{Id, random_hasher};
+use crate::store::{Book, Charge, Source};
+
+/// Tokens that are still unspent this long after their grant go back.
+const TERM: Nanos = SECOND;
+/// A lease asks for as many units as were wanted over this long.
+const DEMAND_WINDOW: Nanos = 500 * MILLISECOND;
+/// Beyond this many, further keys are decided in Redis each time.
+const MAX_LEASES: usize = 50_000;
+
+pub(super) struct Leases(Mutex<Table>);
+
+struct Table {
+    leases: HashMap<RuleKey, Lease, ahash::RandomState>,
+    /// Whether a task is returning idle leases.
+    tended: bool,
+}
+
+struct Lease {
+    shelf: Arc<Shelf>,
+    terms: Terms,
+    /// Its `cost` is the tokens in hand.
+    tokens: Credit,
+    granted_at: Nanos,
+    /// The bucket in Redis, just after the last grant.
+    standing: Standing,
+    window_start: Nanos,
+    /// Units wanted in this window and in the last.
+    demand: [u32; 2],
+    /// Closed when the refill that is under way ends.
+    refill: Option<Arc<Semaphore>>,
+}
+
+/// Tokens on their way back to Redis.
+pub(super) struct Unspent {
+    pub(super) shelf: Arc<Shelf>,
+    pub(super) id: Id,
+    pub(super) terms: Terms,
+    pub(super) credit: Credit,
+}
+
+/// The right to refill one lease. Other requests for it wait until this is dropped.
+pub(super) struct Refill<'a> {
+    leases: &'a Leases,
+    key: RuleKey,
+    gate: Arc<Semaphore>,
+    /// The lease's last few tokens, which go toward the request's cost.
+    pub(super) in_hand: u32,
+    pub(super) wanted: u32,
+}
+
+impl Leases {
+    pub(super) fn new() -> Self {
+        let leases = HashMap::with_hasher(random_hasher());
+        Self(Mutex::new(Table { leases, tended: false }))
+    }
+
+    /// Pays for `charge` from its lease if that holds enough, and notes the demand either way.
+    pub(super) fn spend(
+        &self,
+        book: &Book,
+        shelf: &Arc<Shelf>,
+        charge: &mut Charge,
+        now: Nanos,
+    ) -> Option<Unspent> {
+        let terms = charge.full_terms(book);
+        let is_plain = terms.kind == Kind::TokenBucket && terms.patience(None) == 0;
+        if !is_plain || !(1..=charge.limit(book)).contains(&charge.cost) {
+            return None;
+        }
+        let mut table = self.0.lock();
+        let full = table.leases.len() >= MAX_LEASES;
+        let lease = match table.leases.entry((book.serial(), charge.id)) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(_) if full => return None,
+            Entry::Vacant(entry) => entry.insert(Lease::new(shelf.clone(), charge, *terms, now)),
+        };
+        let stale = lease.terms != *terms || now >= lease.granted_at + TERM;
+        let unspent = if stale { lease.surrender(charge.id) } else { None };
+        lease.terms = *terms;
+        lease.note_demand(charge.cost, now);
+        lease.pay(charge);
+        unspent
+    }
+
+    /// Pays what it can of the undecided `charges`.
+    pub(super) fn pay(&self, books: &[Book], charges: &mut [Charge]) {
+        let mut table = self.0.lock();
+        for charge in charges {
+            if let Some(lease) = table.lease_for(&books[charge.rule], charge) {
+                lease.pay(charge);
+            }
+        }
+    }
+
+    /// Pays what it can of the undecided `charges`, and claims the refills for the rest.
+    ///
+    /// If another request is refilling one of the leases, this claims none, so that two requests
+    /// never wait for each other. The error is then a gate that closes when it is time to try again.
+    pub(super) fn claim<'a>(
+        &'a self,
+        books: &[Book],
+        charges: &mut [Charge],
+    ) -> Result<Vec<Option<Refill<'a>>>, Arc<Semaphore>> {
+        let key = |charge: &Charge| (books[charge.rule].serial(), charge.id);
+        let mut table = self.0.lock();
+        for charge in charges.iter_mut() {
+            if let Some(lease) = table.lease_for(&books[charge.rule], charge)
+                && !lease.pay(charge)
+                && let Some(gate) = &lease.refill
+            {
+                return Err(gate.clone());
+            }
+        }
+        let claim = |charge: &Charge| {
+            let lease = table.lease_for(&books[charge.rule], charge)?;
+            Some(Refill {
+                leases: self,
+                key: key(charge),
+                gate: lease.refill.insert(Arc::new(Semaphore::new(0))).clone(),
+                in_hand: std::mem::take(&mut lease.tokens.cost),
+                wanted: lease.demand[0].saturating_sub(charge.cost).max(lease.demand[1]),
+            })
+        };
+        Ok(charges.iter().map(claim).collect())
+    }
+
+    /// The tokens in `charge`'s lease.
+    pub(super) fn in_hand(&self, book: &Book, charge: &Charge) -> u32 {
+        self.0.lock().lease_for(book, charge).map_or(0, |lease| lease.tokens.cost)
+    }
+
+    /// Takes back units that were paid from a lease. False if they must go back to Redis instead.
+    pub(super) fn put_back(&self, key: RuleKey, credit: Credit) -> bool {
+        let mut table = self.0.lock();
+        let lease = table.leases.get_mut(&key).filter(|lease| lease.tokens.mark == credit.mark);
+        lease
+            .map(|lease| lease.tokens.cost = lease.tokens.cost.saturating_add(credit.cost))
+            .is_some()
+    }
+
+    pub(super) fn forget(&self, key: RuleKey) {
+        self.0.lock().leases.remove(&key);
+    }
+
+    /// Sets whether a task is calling [`collect`](Self::collect), and returns whether one was.
+    pub(super) fn set_tended(&self, tended: bool) -> bool {
+        std::mem::replace(&mut self.0.lock().tended, tended)
+    }
+
+    /// The tokens of leases that have lapsed, or `None` once there are no leases to tend.
+    pub(super) fn collect(&self, now: Nanos) -> Option<Vec<Unspent>> {
+        let mut table = self.0.lock();
+        if table.leases.is_empty() {
+            return None;
+        }
+        let mut unspent = Vec::new();
+        table.leases.retain(|&(_, id), lease| {
+            if now >= lease.granted_at + TERM {
+                unspent.extend(lease.surrender(id));
+            }
+            lease.refill.is_some() || now < lease.granted_at.max(lease.window_start) + TERM
+        });
+        Some(unspent)
+    }
+}
+
+impl Table {
+    fn lease_for(&mut self, book: &Book, charge: &Charge) -> Option<&mut Lease> {
+        let open =
+            charge.source == Source::Nobody && (1..=charge.limit(book)).contains(&charge.cost);
+        let lease = self.leases.get_mut(&(book.serial(), charge.id))?;
+        (open && lease.terms == *charge.full_terms(book)).then_some(lease)
+    }
+}
+
+impl Lease {
+    fn new(shelf: Arc<Shelf>, charge: &Charge, terms: Terms, now: Nanos) -> Self {
+        Self {
+            shelf,
+            terms,
+            tokens: Credit { cost: 0, scale: charge.scale, mark: 0, only_if_last: false },
+            granted_at: now,
+            standing: Standing::default(),
+            window_start: now,
+            demand: [0; 2],
+            refill: None,
+        }
+    }
+
+    fn note_demand(&mut self, cost: u32, now: Nanos) {
+        let windows = now.saturating_sub(self.window_start) / DEMAND_WINDOW;
+        if windows > 0 {
+            self.demand = [0, if windows == 1 { self.demand[0] } else { 0 }];
+            self.window_start = now;
+        }
+        self.demand[0] = self.demand[0].saturating_add(cost);
+    }
+
+    fn pay(&mut self, charge: &mut Charge) -> bool {
+        let Some(left) = self.tokens.cost.checked_sub(charge.cost) else {
+            return false;
+        };
+        self.tokens.cost = left;
+        (charge.source, charge.mark) = (Source::Lease, Some(self.tokens.mark));
+        charge.standing =
+            Standing { used: self.standing.used.saturating_sub(left), ..self.standing };
+        true
+    }
+
+    fn surrender(&mut self, id: Id) -> Option<Unspent> {
+        let credit = self.tokens;
+        self.tokens.cost = 0;
+        (credit.cost > 0).then(|| Unspent {
+            shelf: self.shelf.clone(),
+            id,
+            terms: self.terms,
+            credit,
+        })
+    }
+}
+
+impl Refill<'_> {
+    /// Whether demand is high enough to be served in batches even when tokens are short.
+    pub(super) fn is_hot(&self, cost: u32) -> bool {
+        self.wanted / REQUESTS_PER_CALL >= cost
+    }
+
+    /// Stocks the lease from Redis's answer to `charge`.
+    pub(super) fn fill(&mut self, charge: &mut Charge, answer: &Answer, now: Nanos) {
+        let Some(mark) = answer.mark else {
+            charge.standing.used = answer.standing.used.saturating_sub(self.in_hand);
+            return;
+        };
+        self.in_hand = 0;
+        charge.source = Source::Lease;
+        charge.standing.used = answer.standing.used.saturating_sub(answer.granted);
+        if let Some(lease) = self.leases.0.lock().leases.get_mut(&self.key) {
+            let cost = lease.tokens.cost.saturating_add(answer.granted);
+            lease.tokens = Credit { cost, scale: charge.scale, mark, only_if_last: false };
+            (lease.granted_at, lease.standing) = (now, answer.standing);
+        }
+    }
+}
+
+impl Drop for Refill<'_> {
+    fn drop(&mut self) {
+        if let Some(lease) = self.leases.0.lock().leases.get_mut(&self.key)
+            && lease.refill.take_if(|gate| Arc::ptr_eq(gate, &self.gate)).is_some()
+        {
+            lease.tokens.cost = lease.tokens.cost.saturating_add(self.in_hand);
+        }
+        self.gate.close();
+    }
+}

@@ -1,0 +1,124 @@
+//! Refusals that a node repeats from memory, so that a flooding client costs Redis next to nothing.
+
+use std::collections::HashMap;
+
+use parking_lot::Mutex;
+
+use crate::algorithm::{Ruling, Standing, Terms};
+use crate::clock::{Nanos, SECOND};
+use crate::identity::Id;
+use crate::store::{Book, Charge, Source};
+
+/// A refund or a reset on another node shows here after at most this long.
+const LONGEST_MEMORY: Nanos = SECOND;
+/// Beyond this many, further refusals are Redis's each time.
+const MAX_REFUSALS: usize = 50_000;
+/// A hot leased rule whose bucket is empty refuses this many requests before it asks again.
+pub(super) const REQUESTS_PER_CALL: u32 = 64;
+
+/// A rule, by a number that outlasts changes to it, and one of its keys.
+pub(super) type RuleKey = (u64, Id);
+
+#[derive(Default)]
+pub(super) struct Refusals(Mutex<Table>);
+
+#[derive(Default)]
+struct Table {
+    refusals: HashMap<RuleKey, Remembered>,
+    purged_at: Nanos,
+}
+
+struct Remembered {
+    terms: Terms,
+    timeout: Option<Nanos>,
+    cost: u32,
+    at: Nanos,
+    wait: Nanos,
+    standing: Standing,
+    /// It stands past its wait for this long and this many requests, to let tokens gather.
+    gathering: (Nanos, u32),
+}
+
+/// Something Redis said that makes the next request hopeless for a while.
+pub(super) struct Shortage {
+    /// The units that the wait is for.
+    pub(super) cost: u32,
+    pub(super) wait: Nanos,
+    pub(super) standing: Standing,
+    /// The rule is leased and so busy that asking for each new token would be a call a request.
+    pub(super) gather: bool,
+}
+
+impl Refusals {
+    pub(super) fn remember(
+        &self,
+        book: &Book,
+        charge: &Charge,
+        shortage: Shortage,
+        timeout: Option<Nanos>,
+        now: Nanos,
+    ) {
+        let terms = charge.terms(book);
+        let remembered = Remembered {
+            terms,
+            timeout,
+            cost: shortage.cost,
+            at: now,
+            wait: shortage.wait,
+            standing: shortage.standing,
+            // For no longer than a quarter of the refill, so that the bucket cannot overflow.
+            gathering: (terms.span() / 4, if shortage.gather { REQUESTS_PER_CALL } else { 0 }),
+        };
+        let mut table = self.0.lock();
+        if now > table.purged_at + LONGEST_MEMORY {
+            table.purged_at = now;
+            table.refusals.retain(|_, refusal| now < refusal.at + LONGEST_MEMORY);
+        }
+        if table.refusals.len() < MAX_REFUSALS {
+            table.refusals.insert((book.serial(), charge.id), remembered);
+        }
+    }
+
+    /// Refuses `charge` if it is no likelier to pass than one that Redis has just refused.
+    /// `in_hand` of its cost is covered by a lease.
+    pub(super) fn repeat(
+        &self,
+        book: &Book,
+        charge: &mut Charge,
+        in_hand: u32,
+        timeout: Option<Nanos>,
+        now: Nanos,
+    ) {
+        let mut table = self.0.lock();
+        let Some(refusal) = table.refusals.get_mut(&(book.serial(), charge.id)) else {
+            return;
+        };
+        let age = now.saturating_sub(refusal.at);
+        let (gathering_time, gathering_requests) = &mut refusal.gathering;
+        let stands = age < refusal.wait || (age < *gathering_time && *gathering_requests > 0);
+        let (terms, needed) = (charge.terms(book), charge.cost.saturating_sub(in_hand));
+        let same_case = (refusal.terms, refusal.timeout) == (terms, timeout)
+            && needed >= refusal.cost
+            && charge.cost <= terms.limit;
+        if !(stands && same_case && age < LONGEST_MEMORY) {
+            return;
+        }
+        // A larger cost has a longer wait, which only a bucket's can be worked out from here.
+        let further = match needed - refusal.cost {
+            0 => 0,
+            units if terms.is_bucket() => terms.refill_time(units),
+            _ => return,
+        };
+        *gathering_requests = gathering_requests.saturating_sub(1);
+        let wait = refusal.wait.saturating_add(further).saturating_sub(age).max(1);
+        (charge.source, charge.ruling) = (Source::Redis, Ruling::Refuse { wait });
+        charge.standing = Standing {
+            next: refusal.standing.next.saturating_sub(age).max(1),
+            used: refusal.standing.used.saturating_sub(in_hand),
+        };
+    }
+
+    pub(super) fn forget(&self, key: RuleKey) {
+        self.0.lock().refusals.remove(&key);
+    }
+}

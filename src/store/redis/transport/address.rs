@@ -1,0 +1,175 @@
+//! Server addresses, which hold passwords and never show them.
+
+use std::fmt;
+
+use redis::aio::MultiplexedConnection;
+use redis::io::tcp::TcpSettings;
+use redis::{
+    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
+    RedisConnectionInfo,
+};
+
+use crate::error::ConfigError;
+
+#[derive(Debug, Clone)]
+pub(in crate::store::redis) enum Layout {
+    Single(Address),
+    Sentinel(Vec<Address>, String),
+    Cluster(Vec<Address>),
+}
+
+/// Settings that are laid over the addresses.
+#[derive(Clone, Default)]
+pub(in crate::store::redis) struct Access {
+    pub(in crate::store::redis) credentials: Option<(String, String)>,
+    #[cfg(feature = "redis-tls")]
+    pub(in crate::store::redis) roots: Option<Vec<u8>>,
+}
+
+#[derive(Clone)]
+pub(in crate::store::redis) struct Address(ConnectionInfo);
+
+impl Address {
+    pub(in crate::store::redis) fn parse(url: &str) -> Result<Self, ConfigError> {
+        let url = url.trim();
+        let has_scheme = url.contains("://") || url.contains("unix:");
+        let url = if has_scheme { url.to_owned() } else { format!("redis://{url}") };
+        let scheme = url.split(':').next().unwrap_or_default().to_ascii_lowercase();
+        if ["rediss", "valkeys"].contains(&&*scheme) {
+            tls_is_ready()?;
+        }
+        // The redis crate's messages do not quote the address, and nor may ours.
+        let info = url.into_connection_info().map_err(|error| {
+            ConfigError::new(
+                format_args!("a Redis address cannot be read ({error})"),
+                "write it like redis://user:password@host:6379/0, with any special characters in the password percent-encoded",
+            )
+        })?;
+        let session = info.redis_settings().clone().set_skip_set_lib_name();
+        let tcp = TcpSettings::default().set_nodelay(true);
+        Ok(Self(info.set_redis_settings(session).set_tcp_settings(tcp)))
+    }
+
+    pub(in crate::store::redis) fn parse_all(
+        urls: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Vec<Self>, ConfigError> {
+        let addresses = urls.into_iter().map(|url| Self::parse(url.as_ref()));
+        let addresses = addresses.collect::<Result<Vec<_>, _>>()?;
+        match addresses.is_empty() {
+            true => Err(ConfigError::new("no Redis address is given", "list at least one")),
+            false => Ok(addresses),
+        }
+    }
+
+    pub(super) fn database(&self) -> i64 {
+        self.0.redis_settings().db()
+    }
+
+    /// For a Sentinel, which has no databases to select.
+    pub(super) fn without_database(self) -> Self {
+        let session = self.0.redis_settings().clone().set_db(0);
+        Self(self.0.set_redis_settings(session))
+    }
+
+    pub(super) fn with_credentials(self, access: &Access) -> Self {
+        let Some((user, password)) = &access.credentials else {
+            return self;
+        };
+        let mut session =
+            RedisConnectionInfo::default().set_db(self.database()).set_skip_set_lib_name();
+        if !user.is_empty() {
+            session = session.set_username(user);
+        }
+        if !user.is_empty() || !password.is_empty() {
+            session = session.set_password(password);
+        }
+        Self(self.0.set_redis_settings(session))
+    }
+
+    #[cfg(feature = "redis-tls")]
+    pub(super) fn with_roots(self, access: &Access) -> Result<Self, ConfigError> {
+        if access.roots.is_none() {
+            return Ok(self);
+        }
+        let certificates =
+            redis::TlsCertificates { client_tls: None, root_cert: access.roots.clone() };
+        let client = Client::build_with_tls(self.0, certificates).map_err(|error| {
+            ConfigError::new(
+                format_args!("the root certificates cannot be used ({error})"),
+                "give PEM text, and a rediss:// address",
+            )
+        })?;
+        Ok(Self(client.get_connection_info().clone()))
+    }
+
+    #[cfg(not(feature = "redis-tls"))]
+    pub(super) fn with_roots(self, _: &Access) -> Result<Self, ConfigError> {
+        Ok(self)
+    }
+
+    /// Another server, reached in the same way. One that does not know its host is on ours.
+    pub(super) fn at(&self, new_host: &str, new_port: u16) -> Self {
+        let mut place = self.0.addr().clone();
+        if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
+            &mut place
+        {
+            if !["", "?"].contains(&new_host) {
+                new_host.clone_into(host);
+            }
+            *port = new_port;
+        } else {
+            place = ConnectionAddr::Tcp(new_host.to_owned(), new_port);
+        }
+        Self(self.0.clone().set_addr(place))
+    }
+
+    /// Callers set their own deadlines.
+    pub(super) async fn connect(&self) -> Result<MultiplexedConnection, String> {
+        let config =
+            AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
+        let client = Client::open(self.0.clone()).map_err(|error| self.cause(error))?;
+        let connection = client.get_multiplexed_async_connection_with_config(&config).await;
+        connection.map_err(|error| self.cause(error))
+    }
+
+    /// Describes a failure here. A server's error can quote the command, password and all.
+    pub(super) fn cause(&self, error: impl fmt::Display) -> String {
+        let error = match self.0.redis_settings().password() {
+            Some(password) if !password.is_empty() => error.to_string().replace(password, "***"),
+            _ => error.to_string(),
+        };
+        format!("{self}: {error}")
+    }
+}
+
+#[cfg(feature = "redis-tls")]
+fn tls_is_ready() -> Result<(), ConfigError> {
+    // Without one rustls panics, and choosing one here could clash with the application's choice.
+    match rustls::crypto::CryptoProvider::get_default() {
+        Some(_) => Ok(()),
+        None => Err(ConfigError::new(
+            "rustls has no default crypto provider",
+            "first call rustls::crypto::aws_lc_rs::default_provider().install_default()",
+        )),
+    }
+}
+
+#[cfg(not(feature = "redis-tls"))]
+fn tls_is_ready() -> Result<(), ConfigError> {
+    Err(ConfigError::new(
+        "the Redis address asks for TLS",
+        "enable the redis-tls feature of tower-weir",
+    ))
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.addr().fmt(f)
+    }
+}
+
+impl fmt::Debug for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

@@ -1,0 +1,151 @@
+//! How Redis has been doing: figures, metrics and the log.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicIsize, AtomicU64};
+use std::time::Duration;
+
+use super::node::Node;
+use super::throttle::Throttle;
+use crate::clock::nanos;
+
+/// Failures that do not amount to an outage are logged at most this often.
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
+
+/// How Redis has served this node. Needs the `redis` feature.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RedisStats {
+    /// Calls that Redis answered: decisions, lease refills, refunds and look-ups.
+    pub calls: u64,
+    /// The time that those calls took, in all.
+    pub total_latency: Duration,
+    /// Calls that failed or timed out.
+    pub errors: u64,
+    /// Requests that the outage policy decided.
+    pub fallbacks: u64,
+    /// Whether requests have stopped waiting for Redis, or for any one server of a Cluster.
+    pub in_outage: bool,
+}
+
+#[derive(Default)]
+pub(in crate::store::redis) struct Health {
+    limiter: String,
+    calls: AtomicU64,
+    total_latency: AtomicU64,
+    errors: AtomicU64,
+    fallbacks: AtomicU64,
+    resting_nodes: AtomicIsize,
+    log: Throttle,
+    #[cfg(feature = "metrics")]
+    series: std::sync::OnceLock<Series>,
+}
+
+impl Health {
+    pub(super) fn new(limiter: &str) -> Self {
+        Self { limiter: limiter.to_owned(), ..Self::default() }
+    }
+
+    pub(in crate::store::redis) fn stats(&self) -> RedisStats {
+        RedisStats {
+            calls: self.calls.load(Relaxed),
+            total_latency: Duration::from_nanos(self.total_latency.load(Relaxed)),
+            errors: self.errors.load(Relaxed),
+            fallbacks: self.fallbacks.load(Relaxed),
+            in_outage: self.resting_nodes.load(Relaxed) > 0,
+        }
+    }
+
+    pub(in crate::store::redis) fn fell_back(&self) {
+        self.fallbacks.fetch_add(1, Relaxed);
+        #[cfg(feature = "metrics")]
+        self.series().fallbacks.increment(1);
+    }
+
+    pub(super) fn answered(&self, node: &Node, latency: Duration) {
+        self.calls.fetch_add(1, Relaxed);
+        self.total_latency.fetch_add(nanos(latency), Relaxed);
+        #[cfg(feature = "metrics")]
+        self.series().latency.record(latency);
+        if !node.is_resting() {
+            self.recovered(node);
+        }
+    }
+
+    pub(super) fn recovered(&self, node: &Node) {
+        node.answered();
+        if node.reported.load(Relaxed) && node.reported.swap(false, Relaxed) {
+            tracing::info!(limiter = ?self.limiter, "Redis is answering again");
+        }
+    }
+
+    /// Logs a run of failures once. True if this one opened the node's breaker.
+    pub(super) fn failed(&self, node: &Node, cause: &str) -> bool {
+        self.count_error();
+        let opened = node.failed();
+        if !node.reported.load(Relaxed)
+            && (opened || self.log.is_due(LOG_INTERVAL))
+            && !node.reported.swap(true, Relaxed)
+        {
+            tracing::warn!(limiter = ?self.limiter, ?cause, "Redis is failing; the outage policy applies until it recovers");
+        }
+        opened
+    }
+
+    pub(super) fn bad_key(&self, cause: &str) {
+        self.count_error();
+        if self.log.is_due(LOG_INTERVAL) {
+            tracing::warn!(limiter = ?self.limiter, ?cause, "a Redis key is unusable; the outage policy applies to its requests");
+        }
+    }
+
+    pub(super) fn count_resting(&self, change: isize) {
+        self.resting_nodes.fetch_add(change, Relaxed);
+        #[cfg(feature = "metrics")]
+        self.series().outage.increment(change as f64);
+    }
+
+    fn count_error(&self) {
+        self.errors.fetch_add(1, Relaxed);
+        #[cfg(feature = "metrics")]
+        self.series().errors.increment(1);
+    }
+
+    #[cfg(feature = "metrics")]
+    fn series(&self) -> &Series {
+        use metrics::{
+            Unit, counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram,
+        };
+
+        self.series.get_or_init(|| {
+            describe_histogram!(
+                "weir_redis_latency_seconds",
+                Unit::Seconds,
+                "Time for Redis to answer."
+            );
+            describe_counter!("weir_redis_errors_total", "Redis calls that failed or timed out.");
+            describe_counter!(
+                "weir_redis_fallbacks_total",
+                "Requests decided by the outage policy."
+            );
+            describe_gauge!(
+                "weir_redis_outage",
+                "Redis servers that requests have stopped waiting for."
+            );
+            let labels = [("limiter", self.limiter.clone())];
+            Series {
+                latency: histogram!("weir_redis_latency_seconds", &labels),
+                errors: counter!("weir_redis_errors_total", &labels),
+                fallbacks: counter!("weir_redis_fallbacks_total", &labels),
+                outage: gauge!("weir_redis_outage", &labels),
+            }
+        })
+    }
+}
+
+#[cfg(feature = "metrics")]
+struct Series {
+    latency: metrics::Histogram,
+    errors: metrics::Counter,
+    fallbacks: metrics::Counter,
+    outage: metrics::Gauge,
+}

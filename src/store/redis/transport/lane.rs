@@ -1,0 +1,241 @@
+//! One connection for its whole life. Jobs that are queued together go out as one script call,
+//! which reads and writes a key that they share only once.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Poll, ready};
+use std::time::Duration;
+
+use futures_util::future::{Either, poll_immediate};
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use redis::Value;
+use redis::aio::MultiplexedConnection;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, timeout};
+
+use super::address::Address;
+use super::target::Target;
+use super::{Fault, Job, Retry, Script};
+
+const MAX_QUEUED: usize = 16_384;
+const MAX_BATCH: usize = 32;
+/// Enough to keep Redis busy while replies are on their way.
+const MAX_BATCHES_IN_FLIGHT: usize = 8;
+/// A connection outlasts the request that wanted it, or a slow handshake could never finish.
+const LEAST_PATIENCE: Duration = Duration::from_secs(2);
+const IDLE: Duration = Duration::from_millis(5);
+const MOVE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(super) type Reply = Result<Vec<u8>, Fault>;
+
+pub(super) struct Call {
+    pub(super) job: Arc<Job>,
+    pub(super) sending: Sending,
+    pub(super) reply: oneshot::Sender<Reply>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Sending {
+    /// Send the script itself, and not its hash.
+    pub(super) with_source: bool,
+    /// The slot is on its way to this server.
+    pub(super) asking: bool,
+}
+
+/// What all of a store's lanes have in common.
+pub(super) struct Manners {
+    pub(super) script: Script,
+    pub(super) timeout: Duration,
+    /// One script call may only touch keys in one slot.
+    pub(super) is_cluster: bool,
+}
+
+/// Opens a lane on `runtime`. The queue closes when its connection is given up.
+pub(super) fn open(
+    runtime: &tokio::runtime::Handle,
+    target: Arc<Target>,
+    manners: Arc<Manners>,
+) -> mpsc::Sender<Call> {
+    let (sender, mut queue) = mpsc::channel(MAX_QUEUED);
+    runtime.spawn(async move {
+        let patience = manners.timeout.max(LEAST_PATIENCE);
+        match timeout(patience, target.connect()).await {
+            Ok(Ok((connection, address))) => {
+                Lane { connection, address, manners, patience }.serve(&target, &mut queue).await;
+            }
+            Ok(Err(cause)) => close(&mut queue, &Fault::Server(cause)),
+            Err(_) => close(&mut queue, &Fault::Server("timed out connecting".to_owned())),
+        }
+    });
+    sender
+}
+
+fn close(queue: &mut mpsc::Receiver<Call>, fault: &Fault) {
+    queue.close();
+    while let Ok(call) = queue.try_recv() {
+        _ = call.reply.send(Err(fault.clone()));
+    }
+}
+
+struct Lane {
+    connection: MultiplexedConnection,
+    address: Address,
+    manners: Arc<Manners>,
+    patience: Duration,
+}
+
+/// The connection is to be given up, for this cause.
+type Broken = String;
+
+impl Lane {
+    async fn serve(&self, target: &Target, queue: &mut mpsc::Receiver<Call>) {
+        let mut under_way = FuturesUnordered::new();
+        let (mut last_used, mut last_checked) = (Instant::now(), Instant::now());
+        let cause = poll_fn(|cx| {
+            loop {
+                while let Poll::Ready(Some(result)) = under_way.poll_next_unpin(cx) {
+                    if let Err(cause) = result {
+                        return Poll::Ready(cause);
+                    }
+                }
+                if under_way.len() >= MAX_BATCHES_IN_FLIGHT {
+                    return Poll::Pending;
+                }
+                let mut batch = Vec::new();
+                if ready!(queue.poll_recv_many(cx, &mut batch, MAX_BATCH)) == 0 {
+                    return Poll::Ready(Broken::new());
+                }
+                let now = Instant::now();
+                let was_idle = under_way.is_empty() && now > last_used + IDLE;
+                last_used = now;
+                under_way.push(Either::Left(self.exchange(batch, was_idle)));
+                if target.can_move() && now > last_checked + MOVE_CHECK_INTERVAL {
+                    last_checked = now;
+                    under_way.push(Either::Right(self.check_place(target)));
+                }
+            }
+        })
+        .await;
+        close(queue, &Fault::Retry(Retry::Reconnect(cause)));
+        while under_way.next().await.is_some() {}
+    }
+
+    async fn check_place(&self, target: &Target) -> Result<(), Broken> {
+        match target.has_moved_from(&self.address).await {
+            true => Err(self.address.cause("no longer the primary")),
+            false => Ok(()),
+        }
+    }
+
+    async fn exchange(&self, mut batch: Vec<Call>, was_idle: bool) -> Result<(), Broken> {
+        if was_idle {
+            // If the server closed the connection meanwhile, let that be noticed before we write.
+            tokio::task::yield_now().await;
+        }
+        // Nobody is waiting for these, so they need not be charged.
+        batch.retain(|call| !call.reply.is_closed());
+        if batch.is_empty() {
+            return Ok(());
+        }
+        let slot = |call: &Call| self.manners.is_cluster.then_some(call.job.home);
+        batch.sort_by_key(slot);
+        let groups = batch.chunk_by(|a, b| slot(a) == slot(b) && a.sending == b.sending);
+        let mut pipeline = redis::pipe();
+        let shapes: Vec<_> = groups.map(|group| self.add_call(&mut pipeline, group)).collect();
+
+        let values = self.send(&pipeline).await;
+        let mut outcome = Ok(());
+        let (mut calls, mut values) = (batch.into_iter(), values.map(Vec::into_iter));
+        for (jobs, commands) in shapes {
+            let replies = match &mut values {
+                Ok(values) => self.split(values.nth(commands - 1)),
+                Err(fault) => Err(fault.clone()),
+            };
+            let mut replies = replies.map(Vec::into_iter);
+            for call in calls.by_ref().take(jobs) {
+                let reply = match &mut replies {
+                    Ok(replies) => self.read_reply(replies.next()),
+                    Err(fault) => Err(fault.clone()),
+                };
+                _ = call.reply.send(reply);
+            }
+            if let Err(Fault::Retry(Retry::Reconnect(cause))) = replies {
+                outcome = Err(cause);
+            }
+        }
+        match values {
+            Err(Fault::Server(cause)) => Err(cause),
+            _ => outcome,
+        }
+    }
+
+    /// Adds one script call, and returns how many jobs and commands it took.
+    fn add_call(&self, pipeline: &mut redis::Pipeline, group: &[Call]) -> (usize, usize) {
+        let (sending, script) = (group[0].sending, &self.manners.script);
+        if sending.asking {
+            pipeline.cmd("ASKING");
+        }
+        match sending.with_source {
+            true => pipeline.cmd("EVAL").arg(script.source),
+            false => pipeline.cmd("EVALSHA").arg(&script.hash),
+        };
+        let keys = group.iter().flat_map(|call| &call.job.keys);
+        pipeline.arg(keys.clone().count());
+        for bytes in keys.chain(group.iter().map(|call| &call.job.argument)) {
+            pipeline.arg(&bytes[..]);
+        }
+        (group.len(), 1 + usize::from(sending.asking))
+    }
+
+    async fn send(&self, pipeline: &redis::Pipeline) -> Result<Vec<Value>, Fault> {
+        let mut connection = self.connection.clone();
+        let mut request = pin!(connection.send_packed_commands(pipeline, 0, pipeline.len()));
+        let values = match poll_immediate(&mut request).await {
+            // Failing at once means that the connection was closed already and nothing was written.
+            // After any later failure the script may have run, so it is never sent again.
+            Some(Err(error)) => {
+                return Err(Fault::Retry(Retry::Reconnect(self.address.cause(error))));
+            }
+            Some(values) => values,
+            None => (timeout(self.patience, request).await)
+                .map_err(|_| Fault::Server(self.address.cause("timed out")))?,
+        };
+        values.map_err(|error| Fault::Server(self.address.cause(error)))
+    }
+
+    /// The items of one script call's reply.
+    fn split(&self, value: Option<Value>) -> Result<Vec<Value>, Fault> {
+        let error = match value {
+            Some(Value::Array(items)) => return Ok(items),
+            Some(Value::ServerError(error)) => error,
+            _ => return Err(Fault::Server(self.address.cause("sent an unexpected reply"))),
+        };
+        let details = error.details().unwrap_or_default();
+        let place = || details.rsplit(' ').next().unwrap_or_default().to_owned();
+        let cause = || self.address.cause(format_args!("{} {details}", error.code()));
+        Err(match error.code() {
+            "NOSCRIPT" => Fault::Retry(Retry::WithSource),
+            "MOVED" if self.manners.is_cluster => Fault::Retry(Retry::Moved(place())),
+            "ASK" if self.manners.is_cluster => Fault::Retry(Retry::Ask(place())),
+            "TRYAGAIN" => Fault::KeysApart,
+            // Redis 6 puts a script's error inside a general one.
+            code if code == "READONLY" || details.contains("READONLY") => {
+                Fault::Retry(Retry::Reconnect(cause()))
+            }
+            _ => Fault::Server(cause()),
+        })
+    }
+
+    fn read_reply(&self, item: Option<Value>) -> Reply {
+        match item {
+            Some(Value::BulkString(answers)) => Ok(answers),
+            Some(Value::Array(error)) => {
+                let text: Vec<String> =
+                    redis::from_redis_value(Value::Array(error)).unwrap_or_default();
+                Err(Fault::Key(self.address.cause(text.concat())))
+            }
+            _ => Err(Fault::Server(self.address.cause("sent an unexpected reply"))),
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! Lets something happen at most once in an interval.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+#[derive(Default)]
+pub(super) struct Throttle(Mutex<Option<Instant>>);
+
+impl Throttle {
+    /// True if it has been `interval` since this was last true.
+    pub(super) fn is_due(&self, interval: Duration) -> bool {
+        let (mut last, now) = (self.0.lock(), Instant::now());
+        let due = last.is_none_or(|last| now >= last + interval);
+        if due {
+            *last = Some(now);
+        }
+        due
+    }
+}
