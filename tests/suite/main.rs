@@ -1,0 +1,30 @@
+//! The crate as its users see it. Tests inside `on_each_store!` run in memory and, with the `redis`
+//! feature, on a real redis-server too.
+#![cfg(feature = "axum")]
+
+#[macro_use]
+mod support;
+
+mod buckets;
+mod config;
+mod contention;
+mod grpc;
+mod in_flight;
+mod keys;
+mod limiter;
+mod memory;
+#[cfg(feature = "metrics")]
+mod metrics;
+mod model;
+mod operating;
+mod overload;
+mod proxies;
+mod quota_text;
+#[cfg(feature = "redis")]
+mod redis;
+mod responses;
+mod routes;
+mod sockets;
+mod waiting;
+mod warm_up;
+mod windows;

@@ -1,0 +1,61 @@
+//! The `metrics` feature, read back as Prometheus would.
+
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use tower_weir::{Quota, Rule};
+
+use crate::support::*;
+
+fn value(output: &PrometheusHandle, series: &str) -> Option<f64> {
+    output.render().lines().find_map(|line| line.strip_prefix(series)?.trim().parse().ok())
+}
+
+#[tokio::test]
+async fn counters_follow_requests_and_gauges_fall_when_traffic_stops() {
+    let trial = Rule::new("trial", Quota::per_minute(1)).shadow();
+    let rig =
+        Rig::new(limits().name("api").per_route("/users/{id}", Quota::per_minute(3)).rule(trial));
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let (output, _installed) = (recorder.handle(), metrics::set_default_local_recorder(&recorder));
+
+    rig.passes(5, get("/users/raw-path").header("x-user", "sk-secret")).await;
+    for (rule, result, count) in [
+        ("/users/{id}", "allowed", 3.0),
+        ("/users/{id}", "rejected", 2.0),
+        ("trial", "delayed", 0.0),
+        ("trial", "shadow_rejected", 4.0),
+    ] {
+        let series =
+            format!(r#"weir_requests_total{{limiter="api",rule="{rule}",result="{result}"}}"#);
+        assert_eq!(value(&output, &series), Some(count), "{series}");
+    }
+
+    let gauges = || {
+        let of_rule = ["used", "utilisation", "effective_limit"]
+            .map(|name| format!(r#"weir_rule_{name}{{limiter="api",rule="/users/{{id}}"}}"#));
+        let series = of_rule.into_iter().chain([r#"weir_keys_held{limiter="api"}"#.to_owned()]);
+        series.map(|series| value(&output, &series).unwrap()).collect::<Vec<_>>()
+    };
+    eventually("the gauges rise", async || gauges() == [3.0, 1.0, 3.0, 1.0]).await;
+    assert!(!output.render().contains("sk-secret") && !output.render().contains("raw-path"));
+    rig.advance(secs(60));
+    eventually("the gauges fall", async || gauges() == [0.0, 0.0, 3.0, 0.0]).await;
+}
+
+#[cfg(feature = "redis")]
+#[tokio::test]
+async fn redis_latency_errors_and_outages_are_reported() {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let (output, _installed) = (recorder.handle(), metrics::set_default_local_recorder(&recorder));
+    let figure =
+        |name| value(&output, &format!(r#"weir_redis_{name}{{limiter="default"}}"#)).unwrap();
+    let mut server = redis_server::Server::start();
+    let rig = Rig::new(only(Quota::per_minute(100)).store(server.store()));
+
+    rig.passes(2, user("a")).await;
+    assert_eq!(["latency_seconds_count", "errors_total", "outage"].map(figure), [2.0, 0.0, 0.0]);
+    server.kill();
+    rig.passes(7, user("a")).await;
+    assert_eq!(["errors_total", "fallbacks_total", "outage"].map(figure), [5.0, 7.0, 1.0]);
+    server.restart();
+    eventually("the outage ends", async || figure("outage") == 0.0).await;
+}

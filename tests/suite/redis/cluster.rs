@@ -1,0 +1,139 @@
+//! A Cluster of three primaries.
+
+use tower_weir::{Key, Quota, RedisStore, Rule};
+
+use super::*;
+use crate::support::redis_server::{Server, free_port, strict};
+
+/// A node that has met the one whose cluster bus is at `first`, and its own port and bus port.
+fn member(first: Option<&[String; 2]>) -> (Server, [String; 2]) {
+    let bus = free_port();
+    let server = Server::with(&format!(
+        "cluster-enabled yes\ncluster-port {bus}\ncluster-require-full-coverage no\nrepl-diskless-sync-delay 0"
+    ));
+    if let Some([port, bus]) = first {
+        server.run::<()>(&["CLUSTER", "MEET", "127.0.0.1", port, bus]);
+    }
+    let ports = [server.port, bus].map(|port| port.to_string());
+    (server, ports)
+}
+
+async fn start() -> ([Server; 3], [String; 2]) {
+    let (first, ports) = member(None);
+    let servers = [first, member(Some(&ports)).0, member(Some(&ports)).0];
+    for (server, [from, to]) in
+        servers.iter().zip([["0", "5460"], ["5461", "10922"], ["10923", "16383"]])
+    {
+        server.run::<()>(&["CLUSTER", "ADDSLOTSRANGE", from, to]);
+    }
+    let is_ready = |server: &Server| {
+        let info: String = server.run(&["CLUSTER", "INFO"]);
+        info.contains("cluster_state:ok") && info.contains("cluster_slots_ok:16384")
+    };
+    eventually("the Cluster has formed", async || servers.iter().all(is_ready)).await;
+    (servers, ports)
+}
+
+fn store(servers: &[Server]) -> RedisStore {
+    strict(RedisStore::cluster([servers[0].url()]).unwrap())
+}
+
+fn id(server: &Server) -> String {
+    server.run(&["CLUSTER", "MYID"])
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn four_nodes_admit_exactly_the_limit() {
+    let (servers, _) = start().await;
+    store(&servers).check().await.unwrap();
+    assert_exact_under_contention(store(&servers)).await;
+}
+
+#[tokio::test]
+async fn one_users_rules_share_a_slot_and_users_spread() {
+    let (servers, _) = start().await;
+    let pair = Rule::new("pair", Quota::per_hour(9)).key(Key::header("x-user").and(Key::ip()));
+    let rig = Rig::new(
+        only(Quota::per_hour(9))
+            .per_route("/{*rest}", Quota::per_hour(9))
+            .rule(pair)
+            .store(store(&servers)),
+    );
+    for name in 0..60 {
+        assert_eq!(
+            rig.send(get("/a").header("x-user", format!("{{same}}{name}"))).await.status(),
+            200
+        );
+    }
+    assert_eq!(health(&rig).calls, 60);
+    assert!(servers.iter().all(|server| server.keys().len() >= 30));
+}
+
+#[tokio::test]
+async fn retry_after_is_exact_across_slots() {
+    let (servers, _) = start().await;
+    let rig = Rig::new(
+        only(Quota::new(1, secs(2))).global(Quota::new(1, secs(40))).store(store(&servers)),
+    );
+    rig.send(user("a")).await;
+    assert_eq!(rig.send(user("a")).await.verdict(), (429, Some(40)));
+}
+
+#[tokio::test]
+async fn a_slot_migrates_under_traffic_without_losing_count() {
+    let (servers, _) = start().await;
+    let rig = Rig::new(
+        only(Quota::per_hour(40))
+            .per_user(Quota::per_hour(90).sliding_log())
+            .store(store(&servers)),
+    );
+    let mut passed = rig.passes(5, user("a")).await;
+    let from = servers.iter().find(|server| !server.keys().is_empty()).unwrap();
+    let to = servers.iter().find(|server| server.port != from.port).unwrap();
+    let slot = from.run::<u16>(&["CLUSTER", "KEYSLOT", &from.keys()[0]]).to_string();
+
+    to.run::<()>(&["CLUSTER", "SETSLOT", &slot, "IMPORTING", &id(from)]);
+    from.run::<()>(&["CLUSTER", "SETSLOT", &slot, "MIGRATING", &id(to)]);
+    for key in from.keys() {
+        passed += rig.passes(5, user("a")).await;
+        from.run::<()>(&["MIGRATE", "127.0.0.1", &to.port.to_string(), &key, "0", "5000"]);
+    }
+    passed += rig.passes(5, user("a")).await;
+    for server in [to, from] {
+        server.run::<()>(&["CLUSTER", "SETSLOT", &slot, "NODE", &id(to)]);
+    }
+    passed += rig.passes(50, user("a")).await;
+    assert_eq!((passed, health(&rig).fallbacks), (40, 0));
+    assert_eq!(rig.handle().peek("user", "a").await.unwrap().remaining(), 50);
+}
+
+#[tokio::test]
+async fn a_dead_primary_affects_only_its_slots_until_its_replica_takes_over() {
+    let (mut servers, ports) = start().await;
+    let (replica, _) = member(Some(&ports));
+    let primary = id(&servers[0]);
+    let knows_all = |server: &Server| {
+        let nodes: String = server.run(&["CLUSTER", "NODES"]);
+        nodes.matches(" connected").count() == 4 && !nodes.contains("handshake")
+    };
+    eventually("all four have met", async || servers.iter().chain([&replica]).all(knows_all)).await;
+    replica.run::<()>(&["CLUSTER", "REPLICATE", &primary]);
+
+    let rig = Rig::new(only(Quota::per_hour(1_000)).store(store(&servers)));
+    let served = async || {
+        let replies = join_all((0..60).map(|name| rig.send(user(name)))).await;
+        replies.iter().filter(|reply| reply.status() == 200).count()
+    };
+    assert_eq!(served().await, 60);
+    eventually("the replica has caught up", async || {
+        replica.keys().len() == servers[0].keys().len()
+    })
+    .await;
+
+    servers[0].kill();
+    assert_eq!(served().await, 60 - replica.keys().len());
+    assert!(health(&rig).in_outage);
+    replica.run::<()>(&["CLUSTER", "FAILOVER", "TAKEOVER"]);
+    eventually("all slots are served", async || served().await == 60 && !health(&rig).in_outage)
+        .await;
+}
