@@ -1,0 +1,149 @@
+//! The time that the layer adds to a request, beside its peers in the same run.
+//!
+//!     cargo bench --bench overhead [-- WORD]
+//!
+//! With a word, only the cases that have it in their name are run.
+
+mod peers;
+mod race;
+
+use std::time::Duration;
+
+use peers::{Pace, UserHeader};
+use race::{Bare, Runner, Traffic, race};
+use tower::{Layer, ServiceBuilder};
+use tower_governor::key_extractor::{GlobalKeyExtractor, PeerIpKeyExtractor};
+use tower_weir::{
+    Adaptive, Headers, Key, MemoryStore, Quota, RateLimitBuilder, RateLimitLayer, Rule,
+};
+
+/// A key's state runs out between its visits.
+const FLEETING: Pace = Pace { interval: Duration::from_nanos(1) };
+/// Every key stays live.
+const LIVE: Pace = Pace { interval: Duration::from_secs(1) };
+
+fn quota(pace: Pace) -> Quota {
+    Quota::new(1, pace.interval).burst(Pace::BURST)
+}
+
+fn plain() -> RateLimitBuilder {
+    RateLimitLayer::builder().headers(Headers::None)
+}
+
+fn ours(traffic: Traffic, builder: RateLimitBuilder) -> Runner {
+    Runner::new(traffic, builder.build().unwrap().layer(Bare))
+}
+
+fn compare(name: &str, runners: impl FnOnce() -> [Runner; 2]) {
+    let filter = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
+    if filter.is_none_or(|word| name.contains(&word)) {
+        let [this, other] = race(runners());
+        println!("| {name} | {this:.0} | {other:.0} | {:.2} |", this / other);
+    }
+}
+
+fn table(this: &str, other: &str) {
+    println!("\n| case | {this}, ns | {other}, ns | ratio |\n|---|--:|--:|--:|");
+}
+
+fn one_rule(traffic: Traffic, pace: Pace) -> [Runner; 2] {
+    let room = MemoryStore::with_max_keys(traffic.keys.max(1_000_000) as usize);
+    [
+        ours(traffic, plain().per_user(quota(pace)).store(room)),
+        Runner::new(traffic, pace.governor(PeerIpKeyExtractor).layer(Bare)),
+    ]
+}
+
+/// The peer's third layer stands for one that a router has already chosen, so it matches no route.
+fn three_tiers(traffic: Traffic, pace: Pace, headers: Headers) -> [Runner; 2] {
+    let quota = quota(pace);
+    let builder = plain()
+        .user_key(Key::header("x-user"))
+        .global(quota)
+        .per_user(quota)
+        .per_route("GET /r0/{id}", quota);
+    let outer = ServiceBuilder::new()
+        .layer(pace.governor(GlobalKeyExtractor))
+        .layer(pace.governor(UserHeader));
+    let peer = match headers {
+        Headers::None => Runner::new(traffic, outer.layer(pace.governor(UserHeader)).service(Bare)),
+        _ => {
+            Runner::new(traffic, outer.layer(pace.governor_with_headers(UserHeader)).service(Bare))
+        }
+    };
+    [ours(traffic, builder.headers(headers)), peer]
+}
+
+fn against_tower_governor() {
+    let usual = Traffic::USUAL;
+    table("tower-weir", "tower_governor");
+    for (keys, pace) in [("", FLEETING), (", live keys", LIVE)] {
+        compare(&format!("one IP rule{keys}"), || one_rule(usual, pace));
+        compare(&format!("one IP rule with headers{keys}"), || {
+            let peer = pace.governor_with_headers(PeerIpKeyExtractor).layer(Bare);
+            [ours(usual, RateLimitLayer::builder().per_user(quota(pace))), Runner::new(usual, peer)]
+        });
+        compare(&format!("three tiers{keys}"), || three_tiers(usual, pace, Headers::None));
+        compare(&format!("three tiers with headers{keys}"), || {
+            three_tiers(usual, pace, Headers::Ietf)
+        });
+    }
+    let two = Traffic { threads: 2, ..usual };
+    compare("two threads, spread keys", || one_rule(two, FLEETING));
+    compare("two threads, one global rule", || {
+        [
+            ours(two, plain().global(quota(FLEETING))),
+            Runner::new(two, FLEETING.governor(GlobalKeyExtractor).layer(Bare)),
+        ]
+    });
+    compare("two threads, three tiers", || three_tiers(two, FLEETING, Headers::None));
+    let lasting = Pace { interval: Duration::from_secs(6) };
+    compare("10,000,000 keys", || one_rule(Traffic { keys: 10_000_000, ..usual }, lasting));
+}
+
+fn against_tokio_rate_limit() {
+    table("tower-weir", "tokio-rate-limit");
+    compare("a refusal, with its body", || {
+        let refused = Traffic { status: 429, ..Traffic::USUAL };
+        let builder = RateLimitLayer::builder().per_user(Quota::per_hour(1));
+        [ours(refused, builder), Runner::new(refused, peers::tokio_rate_limit().layer(Bare))]
+    });
+}
+
+fn against_itself() {
+    table("1,000 rules", "10 rules");
+    compare("route rules", || {
+        [1_000, 10].map(|routes| {
+            let add = |builder: RateLimitBuilder, n| {
+                builder.per_route(&format!("GET /r{n}/{{id}}"), quota(FLEETING))
+            };
+            ours(Traffic { routes, ..Traffic::USUAL }, (0..routes).fold(plain(), add))
+        })
+    });
+
+    table("this rule", "a plain token bucket");
+    let (wide, hour) = (Quota::per_second(1_000_000), Duration::from_secs(3_600));
+    let rule = |quota| Rule::new("r", quota);
+    for (name, rule) in [
+        ("leaky bucket", rule(wide.leaky_bucket(1_000))),
+        ("fixed window", rule(wide.fixed_window())),
+        ("sliding window", rule(wide.sliding_window(10))),
+        ("sliding log", rule(wide.sliding_log())),
+        ("warm-up", rule(wide).warm_up(hour)),
+        ("adaptive", rule(wide).adaptive(Adaptive::latency(hour))),
+        ("quota per request", rule(wide).quota_from(|_| Some(Quota::per_second(2_000_000)))),
+        ("refund", rule(wide).refund_when(|_| true)),
+        ("cap in flight", Rule::in_flight("r", 10)),
+    ] {
+        compare(name, || {
+            [plain().rule(rule.key(Key::ip())), plain().per_user(wide)]
+                .map(|builder| ours(Traffic::USUAL, builder))
+        });
+    }
+}
+
+fn main() {
+    against_tower_governor();
+    against_tokio_rate_limit();
+    against_itself();
+}
