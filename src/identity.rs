@@ -1,22 +1,43 @@
 //! Turns whatever identifies a client, however long, into a value of one size.
 
 use std::hash::{BuildHasher, Hasher};
-use std::net::IpAddr;
 
 /// The digest of an identity. The identity cannot be read back from it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Id {
-    pub(crate) digest: [u64; 2],
-    /// Alike for the keys that one client leads, so a Redis Cluster keeps them in one slot.
-    pub(crate) home: u16,
+    pub(crate) high: u64,
+    pub(crate) low: u64,
+    /// Sixteen bits, in a whole word because copying a short field with its padding stalls the CPU.
+    home: u64,
 }
 
 impl Id {
     /// The one count of a rule with no key, and of requests whose key is missing.
-    pub(crate) const SHARED: Self = Self { digest: [0, 0], home: 0 };
+    pub(crate) const SHARED: Self = Self { high: 0, low: 0, home: 0 };
+
+    #[inline]
+    fn new(high: u64, low: u64) -> Self {
+        Self { high, low, home: high >> 48 }
+    }
+
+    /// Alike for the keys that one client leads, so a Redis Cluster keeps them in one slot.
+    #[cfg(feature = "redis")]
+    pub(crate) fn home(self) -> u16 {
+        self.home as u16
+    }
+
+    #[cfg(feature = "redis")]
+    pub(crate) fn shared_at(home: u16) -> Self {
+        Self { home: home.into(), ..Self::SHARED }
+    }
+
+    #[inline]
+    fn bits(self) -> u128 {
+        u128::from(self.high) << 64 | u128::from(self.low)
+    }
 
     pub(crate) fn to_bytes(self) -> [u8; 16] {
-        (u128::from(self.digest[0]) << 64 | u128::from(self.digest[1])).to_be_bytes()
+        self.bits().to_be_bytes()
     }
 }
 
@@ -63,13 +84,10 @@ impl Digester {
         self.digest(Tag::Text, text)
     }
 
-    #[inline]
-    pub(crate) fn address(&self, address: IpAddr) -> Id {
-        let address = match address {
-            IpAddr::V4(address) => address.to_ipv6_mapped(),
-            IpAddr::V6(address) => address,
-        };
-        self.digest(Tag::Address, &address.octets())
+    /// An IPv6 address, or an IPv4 address in its IPv4-mapped form.
+    #[inline(always)]
+    pub(crate) fn address(&self, bits: u128) -> Id {
+        self.number(Tag::Address, bits)
     }
 
     /// The identity of a pair. It lives with `home`, which is one of the two.
@@ -82,36 +100,44 @@ impl Digester {
     #[inline]
     pub(crate) fn arm(&self, first: bool, id: Id) -> Id {
         let tag = if first { Tag::First } else { Tag::Second };
-        Id { home: id.home, ..self.digest(tag, &id.to_bytes()) }
+        Id { home: id.home, ..self.number(tag, id.bits()) }
     }
 
     #[inline(always)]
     fn digest(&self, tag: Tag, bytes: &[u8]) -> Id {
-        let digest = match self {
-            Self::Keyed([first, second]) => {
-                [keyed_hash(first, tag, bytes), keyed_hash(second, tag, bytes)]
-            }
+        match self {
+            Self::Keyed(keys) => keyed_hash(keys, tag, |hasher| hasher.write(bytes)),
             #[cfg(feature = "redis")]
             Self::Portable => portable_hash(tag, bytes),
-        };
-        Id { digest, home: (digest[0] >> 48) as u16 }
+        }
+    }
+
+    #[inline(always)]
+    fn number(&self, tag: Tag, number: u128) -> Id {
+        match self {
+            Self::Keyed(keys) => keyed_hash(keys, tag, |hasher| hasher.write_u128(number)),
+            #[cfg(feature = "redis")]
+            Self::Portable => portable_hash(tag, &number.to_be_bytes()),
+        }
     }
 }
 
 #[inline(always)]
-fn keyed_hash(key: &ahash::RandomState, tag: Tag, bytes: &[u8]) -> u64 {
-    let mut hasher = key.build_hasher();
-    hasher.write_u8(tag as u8);
-    hasher.write(bytes);
-    hasher.finish()
+fn keyed_hash(keys: &[ahash::RandomState; 2], tag: Tag, write: impl Fn(&mut ahash::AHasher)) -> Id {
+    let (mut first, mut second) = (keys[0].build_hasher(), keys[1].build_hasher());
+    for hasher in [&mut first, &mut second] {
+        hasher.write_u8(tag as u8);
+        write(hasher);
+    }
+    Id::new(first.finish(), second.finish())
 }
 
 #[cfg(feature = "redis")]
-fn portable_hash(tag: Tag, bytes: &[u8]) -> [u64; 2] {
+fn portable_hash(tag: Tag, bytes: &[u8]) -> Id {
     use bytes::Buf;
     use sha2::{Digest, Sha256};
 
     let hash = Sha256::new().chain_update([tag as u8]).chain_update(bytes).finalize();
     let mut hash = &hash[..];
-    [hash.get_u64(), hash.get_u64()]
+    Id::new(hash.get_u64(), hash.get_u64())
 }

@@ -51,6 +51,7 @@ mod algorithm;
 mod clock;
 mod control;
 mod error;
+mod head;
 mod identity;
 mod key;
 mod layer;

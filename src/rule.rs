@@ -191,6 +191,13 @@ impl Rule {
         self.refund = Some(Arc::new(refund));
         self
     }
+
+    /// Whether choosing and weighing a request takes any closure of the user's.
+    pub(crate) fn has_closure(&self) -> bool {
+        !self.conditions.is_empty()
+            || self.cost.is_some()
+            || self.key.as_ref().is_some_and(Key::has_closure)
+    }
 }
 
 impl fmt::Debug for Rule {

@@ -18,12 +18,12 @@ use tower_weir::{
 };
 
 /// A key's state runs out between its visits.
-const FLEETING: Pace = Pace { interval: Duration::from_nanos(1) };
+const FLEETING: Pace = Pace { interval: Duration::from_nanos(1), burst: 100_000_000 };
 /// Every key stays live.
-const LIVE: Pace = Pace { interval: Duration::from_secs(1) };
+const LIVE: Pace = Pace { interval: Duration::from_secs(1), burst: 100_000_000 };
 
 fn quota(pace: Pace) -> Quota {
-    Quota::new(1, pace.interval).burst(Pace::BURST)
+    Quota::new(1, pace.interval).burst(pace.burst)
 }
 
 fn plain() -> RateLimitBuilder {
@@ -97,7 +97,7 @@ fn against_tower_governor() {
         ]
     });
     compare("two threads, three tiers", || three_tiers(two, FLEETING, Headers::None));
-    let lasting = Pace { interval: Duration::from_secs(6) };
+    let lasting = Pace { interval: Duration::from_secs(3_600), burst: 100 };
     compare("10,000,000 keys", || one_rule(Traffic { keys: 10_000_000, ..usual }, lasting));
 }
 
@@ -105,21 +105,27 @@ fn against_tokio_rate_limit() {
     table("tower-weir", "tokio-rate-limit");
     compare("a refusal, with its body", || {
         let refused = Traffic { status: 429, ..Traffic::USUAL };
-        let builder = RateLimitLayer::builder().per_user(Quota::per_hour(1));
+        let builder = RateLimitLayer::builder().per_user(Quota::per_minute(1));
         [ours(refused, builder), Runner::new(refused, peers::tokio_rate_limit().layer(Bare))]
     });
 }
 
 fn against_itself() {
     table("1,000 rules", "10 rules");
-    compare("route rules", || {
-        [1_000, 10].map(|routes| {
-            let add = |builder: RateLimitBuilder, n| {
-                builder.per_route(&format!("GET /r{n}/{{id}}"), quota(FLEETING))
-            };
-            ours(Traffic { routes, ..Traffic::USUAL }, (0..routes).fold(plain(), add))
-        })
-    });
+    for (name, spread) in [
+        ("route rules, requests to ten routes", false),
+        ("route rules, requests to all of them", true),
+    ] {
+        compare(name, || {
+            [1_000, 10].map(|rules| {
+                let add = |builder: RateLimitBuilder, n| {
+                    builder.per_route(&format!("GET /r{n}/{{id}}"), quota(FLEETING))
+                };
+                let routes = if spread { rules } else { 10 };
+                ours(Traffic { routes, ..Traffic::USUAL }, (0..rules).fold(plain(), add))
+            })
+        });
+    }
 
     table("this rule", "a plain token bucket");
     let (wide, hour) = (Quota::per_second(1_000_000), Duration::from_secs(3_600));

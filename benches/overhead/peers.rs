@@ -14,15 +14,14 @@ use tower_governor::{GovernorError, GovernorLayer};
 #[derive(Clone, Copy)]
 pub(crate) struct Pace {
     pub(crate) interval: Duration,
+    pub(crate) burst: u32,
 }
 
 impl Pace {
-    pub(crate) const BURST: u32 = 100_000_000;
-
     fn config<K: KeyExtractor>(self, key: K) -> GovernorConfigBuilder<K, NoOpMiddleware> {
         GovernorConfigBuilder::default()
             .period(self.interval)
-            .burst_size(Self::BURST)
+            .burst_size(self.burst)
             .key_extractor(key)
     }
 

@@ -8,16 +8,7 @@
 //! Lua's numbers, and makes a unit so many ticks that rounding its interval down changes the rate
 //! by about one part in a million at worst.
 
-use std::cell::Cell;
-use std::hash::{Hash, Hasher};
-use std::marker::PhantomData;
-use std::num::NonZeroU32;
-use std::time::Duration;
-
-use governor::middleware::NoOpMiddleware;
-use governor::nanos::Nanos as Ticks;
-use governor::state::StateStore;
-
+use super::governor::Governor;
 use super::{Credit, Kind, Ruling, Scale, Standing, Terms, Word};
 use crate::clock::{Nanos, nanos};
 use crate::quota::MAX_SPAN;
@@ -25,6 +16,8 @@ use crate::quota::MAX_SPAN;
 /// The finest tick is `2^-FRACTION_BITS` nanoseconds.
 const FRACTION_BITS: u32 = 32;
 const DEBT_BITS: u32 = 53;
+/// Two of these and a full bucket still add up in governor's 64 bits.
+const MAX_TICKS: u64 = 1 << 62;
 
 /// The `shift` and `interval` for a bucket's terms.
 pub(super) fn choose_tick(terms: &Terms) -> (u8, u64) {
@@ -39,7 +32,7 @@ pub(super) fn choose_tick(terms: &Terms) -> (u8, u64) {
 /// The interval at a share of the rate, kept where governor's sums cannot overflow.
 pub(super) fn stretched_interval(terms: &Terms, scale: Scale) -> u64 {
     let stretched = u128::from(terms.interval) * u128::from(scale.whole) / u128::from(scale.parts);
-    stretched.min(ticks(terms, nanos(MAX_SPAN))).min(1 << 62) as u64
+    stretched.min(ticks(terms, nanos(MAX_SPAN))).min(MAX_TICKS.into()) as u64
 }
 
 impl Terms {
@@ -89,6 +82,21 @@ pub(super) fn holding(terms: &Terms, units: u32, now: Nanos) -> Word {
     ticks(terms, now) + worth(terms, units)
 }
 
+/// The state after taking `cost`, if the tokens are there.
+#[inline(always)]
+pub(super) fn take(
+    terms: &Terms,
+    governor: &Governor,
+    full_at: Word,
+    now: Nanos,
+    cost: u32,
+) -> Option<Word> {
+    let start = ticks(terms, now);
+    let debt =
+        u64::try_from(full_at.saturating_sub(start)).ok().filter(|&debt| debt < MAX_TICKS)?;
+    Some(start + u128::from(governor.ask(debt, cost)?.ok()?))
+}
+
 /// The ruling on `cost`, and the state if it is charged.
 #[inline]
 pub(super) fn judge(
@@ -102,14 +110,15 @@ pub(super) fn judge(
     let debt = full_at.saturating_sub(start);
     // Waiting requests can take the debt beyond the bucket's size, which governor never sees.
     let in_bucket = debt.min(worth(terms, terms.limit));
-    let shortfall = match ask_governor(terms, in_bucket as u64, cost) {
-        Some(Ok(owed)) if terms.kind == Kind::TokenBucket => {
-            return (Ruling::NOW, start + u128::from(owed));
-        }
-        Some(Ok(_)) => 0,
-        Some(Err(wait)) => u128::from(wait) + (debt - in_bucket),
-        None => return (Ruling::Never, full_at),
-    };
+    let shortfall =
+        match Governor::new(terms).and_then(|governor| governor.ask(in_bucket as u64, cost)) {
+            Some(Ok(owed)) if terms.kind == Kind::TokenBucket => {
+                return (Ruling::NOW, start + u128::from(owed));
+            }
+            Some(Ok(_)) => 0,
+            Some(Err(wait)) => u128::from(wait) + (debt - in_bucket),
+            None => return (Ruling::Never, full_at),
+        };
 
     let after = |ticks| time(terms, start + ticks).saturating_sub(now);
     let (delay, until_room) = match terms.kind {
@@ -150,59 +159,4 @@ pub(super) fn convert(from: &Terms, to: &Terms, full_at: Word, now: Nanos) -> Wo
     let (debt, interval) = (debt(from, full_at, now), u128::from(from.interval));
     let whole = u32::try_from(debt / interval).unwrap_or(u32::MAX);
     holding(to, whole, now) + debt % interval * u128::from(to.interval) / interval
-}
-
-/// governor's answer for a bucket `debt` ticks short of full: the new debt, or the ticks to wait.
-/// `None` if the cost can never fit.
-///
-/// Its limiters commit on every check, so it is lent a copy of the state, relative to a clock that
-/// stands at zero. The store keeps the result only if every rule agrees.
-#[inline]
-fn ask_governor(terms: &Terms, debt: u64, cost: u32) -> Option<Result<u64, u64>> {
-    // It multiplies the cost unchecked, and a product that wraps round would pass.
-    let cost = NonZeroU32::new(cost).filter(|cost| cost.get() <= terms.limit)?;
-    let quota = governor::Quota::with_period(Duration::from_nanos(terms.interval))?
-        .allow_burst(NonZeroU32::new(terms.limit)?);
-    let state = Cell::new(debt);
-    let limiter: governor::RateLimiter<_, _, _, NoOpMiddleware<Ticks>> =
-        governor::RateLimiter::new(quota, LentStore(PhantomData), StoppedClock);
-    Some(match limiter.check_key_n(&Lent(&state), cost).ok()? {
-        Ok(()) => Ok(state.get()),
-        Err(refusal) => Err(refusal.earliest_possible().as_u64()),
-    })
-}
-
-/// The state, passed to governor in the place of a key.
-#[derive(Clone, PartialEq, Eq)]
-struct Lent<'a>(&'a Cell<u64>);
-
-impl Hash for Lent<'_> {
-    fn hash<H: Hasher>(&self, _: &mut H) {}
-}
-
-struct LentStore<'a>(PhantomData<Lent<'a>>);
-
-impl<'a> StateStore for LentStore<'a> {
-    type Key = Lent<'a>;
-
-    #[inline]
-    fn measure_and_replace<T, F, E>(&self, Lent(state): &Lent<'a>, decide: F) -> Result<T, E>
-    where
-        F: Fn(Option<Ticks>) -> Result<(T, Ticks), E>,
-    {
-        let (outcome, debt) = decide(Some(state.get().into()))?;
-        state.set(debt.as_u64());
-        Ok(outcome)
-    }
-}
-
-struct StoppedClock;
-
-impl governor::clock::Clock for StoppedClock {
-    type Instant = Ticks;
-
-    #[inline]
-    fn now(&self) -> Ticks {
-        Ticks::from(0)
-    }
 }

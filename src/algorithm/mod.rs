@@ -6,6 +6,7 @@
 mod account;
 mod bucket;
 mod fixed_window;
+mod governor;
 mod in_flight;
 mod sliding;
 mod terms;
@@ -13,7 +14,7 @@ mod word;
 
 pub(crate) use account::Account;
 pub(crate) use terms::{Kind, Scale, Terms};
-pub(crate) use word::Word;
+pub(crate) use word::{ShortCut, Word};
 
 use crate::clock::Nanos;
 

@@ -1,10 +1,33 @@
 //! One face for the algorithms whose state is a single number.
 
+use super::governor::Governor;
 use super::{Credit, Kind, Ruling, Standing, Terms, bucket, fixed_window, in_flight};
 use crate::clock::Nanos;
 
 /// A key's whole state. Zero is an untouched allowance under every algorithm.
 pub(crate) type Word = u128;
+
+/// What can be worked out ahead for terms that most requests are judged in.
+#[derive(Debug)]
+pub(crate) struct ShortCut(Option<Governor>);
+
+impl ShortCut {
+    pub(crate) fn new(terms: &Terms) -> Self {
+        Self(Governor::new(terms).filter(|_| terms.kind == Kind::TokenBucket))
+    }
+
+    /// The state after a charge, if it is plain that [`Terms::judge`] would pass it with no delay.
+    #[inline(always)]
+    pub(crate) fn pass(&self, terms: &Terms, state: Word, now: Nanos, cost: u32) -> Option<Word> {
+        match &self.0 {
+            Some(governor) => bucket::take(terms, governor, state, now, cost),
+            None => match terms.judge(state, now, cost, None) {
+                (Ruling::NOW, after) => Some(after),
+                _ => None,
+            },
+        }
+    }
+}
 
 impl Terms {
     /// The state of a key that has not been seen, for a rule created at `born`.
@@ -17,7 +40,6 @@ impl Terms {
     }
 
     /// The ruling on `cost`, and the state if it is charged.
-    #[inline]
     pub(crate) fn judge(
         &self,
         state: Word,

@@ -1,19 +1,20 @@
 //! Finds the client's address: the socket's peer, or what a trusted proxy says about it.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 
 use http::header::{FORWARDED, HeaderName};
-use http::request::Parts;
 
 use super::forwarded::{forwarded, x_forwarded_for};
-use super::network::{Networks, canonical};
+use super::network::{Address, Networks};
 use crate::error::ConfigError;
+use crate::head::Head;
+use crate::identity::{Digester, Id};
 
 /// The most entries read from a forwarding header.
 const MAX_HOPS: usize = 32;
 
 /// The client, or as the error the proxy at which the trail was lost.
-type Trace = Result<IpAddr, IpAddr>;
+type Trace = Result<Address, Address>;
 
 /// The one header in which trusted proxies name the client.
 ///
@@ -115,37 +116,34 @@ impl ClientFinder {
         })
     }
 
-    /// The client's whole address in canonical form, or failing that its nearest known proxy's.
-    #[inline]
-    pub(super) fn address(&self, request: &Parts) -> Option<IpAddr> {
-        self.trace(request).map(|(Ok(address) | Err(address))| address)
+    /// The identity of the client, or failing that of its nearest known proxy.
+    #[inline(always)]
+    pub(super) fn identify(&self, request: &Head, digester: &Digester) -> Option<Id> {
+        let (Ok(address) | Err(address)) = self.trace(request)?;
+        Some(self.identity(address, digester))
+    }
+
+    #[inline(always)]
+    pub(super) fn identity(&self, address: Address, digester: &Digester) -> Id {
+        digester.address(address.group(self.ipv6_mask))
     }
 
     /// Whether the client is known to be in one of these networks. A proxy's address does not
     /// stand in for it here, or a client could gain an exemption by garbling a header.
-    pub(crate) fn is_within(&self, networks: &Networks, request: &Parts) -> bool {
+    pub(crate) fn is_within(&self, networks: &Networks, request: &Head) -> bool {
         matches!(self.trace(request), Some(Ok(client)) if networks.contains(client))
     }
 
-    #[inline]
-    fn trace(&self, request: &Parts) -> Option<Trace> {
-        let peer = canonical(peer(request)?);
+    #[inline(always)]
+    fn trace(&self, request: &Head) -> Option<Trace> {
+        let peer = peer(request)?;
         Some(match self.trusted.contains(peer) {
             true => self.behind(peer, request),
             false => Ok(peer),
         })
     }
 
-    /// The address that stands for all those which one client can choose from.
-    #[inline]
-    pub(super) fn group(&self, canonical: IpAddr) -> IpAddr {
-        match canonical {
-            IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits() & self.ipv6_mask).into(),
-            v4 => v4,
-        }
-    }
-
-    fn behind(&self, proxy: IpAddr, request: &Parts) -> Trace {
+    fn behind(&self, proxy: Address, request: &Head) -> Trace {
         let lines = request.headers.get_all(&self.header).into_iter().rev();
         let lines = lines.map(http::HeaderValue::as_bytes);
         match self.format {
@@ -161,8 +159,8 @@ impl ClientFinder {
     /// would reach what the client wrote.
     fn first_untrusted(
         &self,
-        mut last: IpAddr,
-        hops: impl Iterator<Item = Option<IpAddr>>,
+        mut last: Address,
+        hops: impl Iterator<Item = Option<Address>>,
     ) -> Trace {
         for (read, hop) in hops.enumerate() {
             last = hop.filter(|_| read < MAX_HOPS).ok_or(last)?;
@@ -174,24 +172,23 @@ impl ClientFinder {
     }
 }
 
-#[inline]
-fn peer(request: &Parts) -> Option<IpAddr> {
-    let extensions = &request.extensions;
+#[inline(always)]
+fn peer(request: &Head) -> Option<Address> {
     #[cfg(feature = "axum")]
-    if let Some(info) = extensions.get::<axum::extract::ConnectInfo<SocketAddr>>() {
-        return Some(info.0.ip());
+    if let Some(info) = request.extensions.get::<axum::extract::ConnectInfo<SocketAddr>>() {
+        return Some(info.0.ip().into());
     }
-    if let Some(address) = extensions.get::<SocketAddr>() {
-        return Some(address.ip());
-    }
+    peer_elsewhere(request.extensions)
+}
+
+fn peer_elsewhere(extensions: &http::Extensions) -> Option<Address> {
+    let peer = extensions.get::<SocketAddr>().copied();
     #[cfg(feature = "tonic")]
-    if let Some(info) = extensions.get::<tonic::transport::server::TcpConnectInfo>() {
-        return info.remote_addr().map(|address| address.ip());
-    }
+    let peer = peer
+        .or_else(|| extensions.get::<tonic::transport::server::TcpConnectInfo>()?.remote_addr());
     #[cfg(feature = "axum")]
-    if let Some(mock) = extensions.get::<axum::extract::connect_info::MockConnectInfo<SocketAddr>>()
-    {
-        return Some(mock.0.ip());
-    }
-    None
+    let peer = peer.or_else(|| {
+        Some(extensions.get::<axum::extract::connect_info::MockConnectInfo<SocketAddr>>()?.0)
+    });
+    peer.map(|peer| peer.ip().into())
 }

@@ -3,18 +3,18 @@
 
 use std::net::IpAddr;
 
-use super::network::canonical;
+use super::network::Address;
 
 /// The longest address with brackets, a zone, a port and quotes is well under this.
 const MAX_NODE_BYTES: usize = 128;
 
 /// The entries of an `X-Forwarded-For` line, last first. `None` is one that is not an address.
-pub(super) fn x_forwarded_for(line: &[u8]) -> impl Iterator<Item = Option<IpAddr>> {
+pub(super) fn x_forwarded_for(line: &[u8]) -> impl Iterator<Item = Option<Address>> {
     non_empty(line.rsplit(|&byte| byte == b',')).map(node)
 }
 
 /// The `for` parameter of each element of a `Forwarded` line (RFC 7239), last first.
-pub(super) fn forwarded(line: &[u8]) -> impl Iterator<Item = Option<IpAddr>> {
+pub(super) fn forwarded(line: &[u8]) -> impl Iterator<Item = Option<Address>> {
     non_empty(rsplit_unquoted(line, b',')).map(|element| {
         let mut values = rsplit_unquoted(element, b';').filter_map(|pair| {
             let (name, value) = pair.trim_ascii().split_at_checked(4)?;
@@ -49,7 +49,7 @@ fn rsplit_unquoted(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
 }
 
 /// An address, without any quotes, brackets, zone or port around it.
-fn node(text: &[u8]) -> Option<IpAddr> {
+fn node(text: &[u8]) -> Option<Address> {
     if text.len() > MAX_NODE_BYTES {
         return None;
     }
@@ -60,5 +60,5 @@ fn node(text: &[u8]) -> Option<IpAddr> {
         _ => text,
     };
     let address = host.split_once('%').map_or(host, |(address, _zone)| address);
-    address.parse().ok().map(canonical)
+    address.parse::<IpAddr>().ok().map(Address::from)
 }

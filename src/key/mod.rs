@@ -19,6 +19,8 @@ pub(crate) use network::Networks;
 use source::{Source, Text};
 pub use value::KeyValue;
 
+use crate::head::Head;
+
 /// How to tell clients apart. Each value of a rule's key has its own count.
 ///
 /// Different values never share a count, and a value takes the same few bytes however long it is.
@@ -63,7 +65,7 @@ impl Key {
     /// A request extension, such as the user that an authentication layer has put there. That layer
     /// must run before this one.
     pub fn extension<T: Display + Send + Sync + 'static>() -> Self {
-        Self::text(std::any::type_name::<T>(), |request, text| {
+        Self::text(Some(std::any::type_name::<T>()), |request, text| {
             write!(text, "{}", request.extensions.get::<T>().ok_or(fmt::Error)?)
         })
     }
@@ -82,8 +84,8 @@ impl Key {
     /// let tenant = Key::from_fn(|request| Some(request.uri.host()?.to_ascii_lowercase()));
     /// ```
     pub fn from_fn<T: Display>(find: impl Fn(&Parts) -> Option<T> + Send + Sync + 'static) -> Self {
-        Self::text("a closure", move |request, text| {
-            write!(text, "{}", find(request).ok_or(fmt::Error)?)
+        Self::text(None, move |request, text| {
+            write!(text, "{}", request.parts.and_then(&find).ok_or(fmt::Error)?)
         })
     }
 
@@ -104,10 +106,10 @@ impl Key {
     }
 
     fn text(
-        origin: &'static str,
-        write: impl Fn(&Parts, &mut Text) -> fmt::Result + Send + Sync + 'static,
+        extension: Option<&'static str>,
+        write: impl Fn(&Head, &mut Text) -> fmt::Result + Send + Sync + 'static,
     ) -> Self {
-        Self::new(Source::Text(origin, Box::new(write)))
+        Self::new(Source::Text(extension, Box::new(write)))
     }
 
     #[inline]
@@ -135,7 +137,8 @@ impl fmt::Debug for Key {
             Source::Ip => f.write_str("ip"),
             Source::Header(Ok(name)) => write!(f, "header({name})"),
             Source::Header(Err(_)) => f.write_str("header(invalid)"),
-            Source::Text(origin, _) => write!(f, "from({origin})"),
+            Source::Text(Some(extension), _) => write!(f, "extension({extension})"),
+            Source::Text(None, _) => f.write_str("closure"),
             Source::Route => f.write_str("route"),
             Source::And(left, right) => write!(f, "({left:?} and {right:?})"),
             Source::Or(first, second) => write!(f, "({first:?} or {second:?})"),

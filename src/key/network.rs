@@ -1,27 +1,46 @@
 //! Addresses and networks, with each address in one form.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr};
+use std::ops::RangeInclusive;
 
-use ipnet::{IpNet, Ipv4Net};
+use ipnet::IpNet;
 
 use crate::error::ConfigError;
 
-const NAT64: Ipv6Addr = Ipv6Addr::new(0x64, 0xff9b, 0, 0, 0, 0, 0, 0);
+const MAPPED: u128 = Ipv6Addr::new(0, 0, 0, 0, 0, 0xffff, 0, 0).to_bits();
+const NAT64: u128 = Ipv6Addr::new(0x64, 0xff9b, 0, 0, 0, 0, 0, 0).to_bits();
 
-/// Unwraps an IPv4 address from its IPv4-mapped or NAT64 form. Left wrapped, all IPv4 clients
-/// would fall in one IPv6 prefix.
-#[inline]
-pub(super) fn canonical(address: IpAddr) -> IpAddr {
-    match address {
-        IpAddr::V6(v6) if v6.to_bits() >> 32 == NAT64.to_bits() >> 32 => {
-            Ipv4Addr::from_bits(v6.to_bits() as u32).into()
-        }
-        _ => address.to_canonical(),
+/// An IPv6 address, or an IPv4 address in its IPv4-mapped form however it arrived. Left wrapped in
+/// another form, all IPv4 clients would fall in one IPv6 prefix.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Address(u128);
+
+impl From<IpAddr> for Address {
+    #[inline(always)]
+    fn from(address: IpAddr) -> Self {
+        Self(match address {
+            IpAddr::V4(v4) => MAPPED | u128::from(v4.to_bits()),
+            IpAddr::V6(v6) if v6.to_bits() >> 32 == NAT64 >> 32 => v6.to_bits() ^ NAT64 ^ MAPPED,
+            IpAddr::V6(v6) => v6.to_bits(),
+        })
     }
 }
 
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Networks(Vec<IpNet>);
+impl Address {
+    #[inline]
+    fn is_ipv4(self) -> bool {
+        self.0 >> 32 == MAPPED >> 32
+    }
+
+    /// The bits that stand for all the addresses which one client can choose from.
+    #[inline]
+    pub(super) fn group(self, ipv6_mask: u128) -> u128 {
+        if self.is_ipv4() { self.0 } else { self.0 & ipv6_mask }
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Networks(Vec<RangeInclusive<Address>>);
 
 impl Networks {
     /// Each item is an address or a network, or several with commas or spaces between.
@@ -32,16 +51,16 @@ impl Networks {
                 "write it like 10.0.0.0/8, 192.0.2.7 or 2001:db8::/32, and not as a host name",
             )
         };
-        let mut networks = Vec::new();
+        let mut ranges = Vec::new();
         for item in items {
             let words = item.split(|c: char| c == ',' || c.is_whitespace());
             let mut words = words.filter(|word| !word.is_empty()).peekable();
             words.peek().ok_or_else(|| fault(item))?;
             for word in words {
-                networks.push(parse_network(word).ok_or_else(|| fault(word))?);
+                ranges.push(parse_network(word).map(range).ok_or_else(|| fault(word))?);
             }
         }
-        Ok(Self(IpNet::aggregate(&networks)))
+        Ok(Self(ranges))
     }
 
     #[inline]
@@ -49,10 +68,12 @@ impl Networks {
         self.0.is_empty()
     }
 
-    /// `address` must be canonical.
+    /// An IPv6 network holds no IPv4 address, even one as wide as `::/0`.
     #[inline]
-    pub(crate) fn contains(&self, address: IpAddr) -> bool {
-        self.0.iter().any(|network| network.contains(&address))
+    pub(super) fn contains(&self, address: Address) -> bool {
+        self.0
+            .iter()
+            .any(|range| range.contains(&address) && range.start().is_ipv4() == address.is_ipv4())
     }
 }
 
@@ -60,12 +81,17 @@ fn parse_network(text: &str) -> Option<IpNet> {
     let (address, length) = text.split_once('/').map_or((text, None), |(a, l)| (a, Some(l)));
     let bare = address.strip_prefix('[').and_then(|inner| inner.strip_suffix(']'));
     let address: IpAddr = bare.unwrap_or(address).parse().ok()?;
-    let network = match length {
-        Some(length) => IpNet::new(address, length.parse().ok()?).ok()?,
-        None => address.into(),
-    };
-    Some(match (address, canonical(address), network.prefix_len().checked_sub(96)) {
-        (IpAddr::V6(_), IpAddr::V4(v4), Some(length)) => Ipv4Net::new(v4, length).ok()?.into(),
-        _ => network,
-    })
+    match length {
+        Some(length) => IpNet::new(address, length.parse().ok()?).ok(),
+        None => Some(address.into()),
+    }
+}
+
+fn range(network: IpNet) -> RangeInclusive<Address> {
+    match network {
+        IpNet::V6(wide) if wide.prefix_len() < 96 => {
+            Address(wide.network().to_bits())..=Address(wide.broadcast().to_bits())
+        }
+        _ => network.network().into()..=network.broadcast().into(),
+    }
 }

@@ -3,20 +3,20 @@
 use std::fmt;
 
 use http::HeaderName;
-use http::request::Parts;
 use smallvec::SmallVec;
 
 use super::{ClientFinder, Key};
 use crate::error::ConfigError;
+use crate::head::Head;
 use crate::identity::{Digester, Id};
 
-type WriteText = dyn Fn(&Parts, &mut Text) -> fmt::Result + Send + Sync;
+type WriteText = dyn Fn(&Head, &mut Text) -> fmt::Result + Send + Sync;
 
 pub(super) enum Source {
     Ip,
     Header(Result<HeaderName, ConfigError>),
-    /// An extension or a closure: what to call it, and how to write it. An error is a missing key.
-    Text(&'static str, Box<WriteText>),
+    /// An extension, by its type's name, or else a closure. An error in writing is a missing key.
+    Text(Option<&'static str>, Box<WriteText>),
     Route,
     And(Key, Key),
     Or(Key, Key),
@@ -51,15 +51,22 @@ impl Key {
         }
     }
 
-    #[inline]
+    pub(crate) fn has_closure(&self) -> bool {
+        match &self.0.source {
+            Source::And(a, b) | Source::Or(a, b) => a.has_closure() || b.has_closure(),
+            source => matches!(source, Source::Text(None, _)),
+        }
+    }
+
+    #[inline(always)]
     pub(crate) fn find(
         &self,
-        request: &Parts,
+        request: &Head,
         clients: &ClientFinder,
         digester: &Digester,
     ) -> Option<Id> {
         match &self.0.source {
-            Source::Ip => Some(digester.address(clients.group(clients.address(request)?))),
+            Source::Ip => clients.identify(request, digester),
             Source::Header(name) => {
                 let value = request.headers.get(name.as_ref().ok()?)?;
                 digest_text(digester, value.as_bytes().trim_ascii())
@@ -70,7 +77,7 @@ impl Key {
 
     fn find_composed(
         &self,
-        request: &Parts,
+        request: &Head,
         clients: &ClientFinder,
         digester: &Digester,
     ) -> Option<Id> {
@@ -119,11 +126,11 @@ pub(super) fn digest_text(digester: &Digester, text: &[u8]) -> Option<Id> {
 }
 
 #[cfg(feature = "axum")]
-fn matched_template(request: &Parts) -> Option<&str> {
+fn matched_template<'a>(request: &Head<'a>) -> Option<&'a str> {
     Some(request.extensions.get::<axum::extract::MatchedPath>()?.as_str())
 }
 
 #[cfg(not(feature = "axum"))]
-fn matched_template(_: &Parts) -> Option<&str> {
+fn matched_template<'a>(_: &Head<'a>) -> Option<&'a str> {
     None
 }

@@ -3,7 +3,6 @@
 use std::fmt;
 use std::net::IpAddr;
 
-use super::network::canonical;
 use super::source::{Source, digest_text};
 use super::{ClientFinder, Key};
 use crate::identity::{Digester, Id};
@@ -66,7 +65,7 @@ impl Value {
         let id = |value: &Self, key| value.id(key, clients, digester);
         match (&key.0.source, self) {
             (Source::Ip, Self::Address(address)) => {
-                Some(digester.address(clients.group(canonical(*address))))
+                Some(clients.identity((*address).into(), digester))
             }
             (Source::Ip, Self::Text(text)) => {
                 id(&Self::Address(str::from_utf8(text).ok()?.trim().parse().ok()?), key)

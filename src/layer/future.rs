@@ -46,6 +46,11 @@ pin_project! {
 pin_project! {
     #[project = StateProjection]
     enum State<F, S, B> {
+        // With nothing to add to the response.
+        Passed {
+            #[pin]
+            future: F,
+        },
         Called {
             #[pin]
             future: F,
@@ -72,6 +77,16 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
         Self { state: State::Called { future, ticket } }
     }
 
+    #[inline(always)]
+    pub(super) fn passed(future: S::Future, stamp: &mut Option<Stamp>) -> Self {
+        match stamp {
+            None => Self { state: State::Passed { future } },
+            Some(_) => Self {
+                state: State::Called { future, ticket: Ticket { stamp: stamp.take(), hold: None } },
+            },
+        }
+    }
+
     pub(super) fn waiting(service: S, body: B, turn: Turn) -> Self {
         let call = Some(Box::new((service, body)));
         Self { state: State::Waiting { turn, call } }
@@ -95,6 +110,9 @@ where
         const FINISHED: &str = "a future is not polled after it is ready";
         loop {
             match self.as_mut().project().state.project() {
+                StateProjection::Passed { future } => {
+                    return future.poll(cx).map_ok(|response| response.map(Body::new));
+                }
                 StateProjection::Called { future, ticket } => {
                     return Poll::Ready(match ready!(future.poll(cx)) {
                         Ok(response) => Ok(ticket.finish(response)),
@@ -124,7 +142,7 @@ where
 }
 
 impl Ticket {
-    #[inline]
+    #[inline(never)]
     fn finish<R>(&mut self, mut response: Response<R>) -> Response<Body>
     where
         R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,

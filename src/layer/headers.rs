@@ -2,13 +2,12 @@
 
 use http::header::Entry;
 use http::{HeaderMap, HeaderName, HeaderValue};
-use smallvec::SmallVec;
 
 use super::label::{header_value, policy_header};
 use super::policy::Policy;
 use crate::algorithm::Kind;
 use crate::clock::{Nanos, SECOND};
-use crate::store::Bill;
+use crate::store::Charge;
 
 /// Which headers describe the limit, on admitted and refused requests alike.
 ///
@@ -37,9 +36,8 @@ pub(super) enum Stamp {
 }
 
 impl Policy {
-    /// The headers for a response that is made `delay` after the bill's time.
-    pub(super) fn stamp(&self, bill: &Bill, delay: Nanos) -> Option<Stamp> {
-        let charge = self.limits.headline(bill)?;
+    /// The headers for a response that is made `delay` after `charge` was decided, at `now`.
+    pub(super) fn stamp(&self, charge: &Charge, now: Nanos, delay: Nanos) -> Option<Stamp> {
         let (book, label) = (&self.limits.books()[charge.rule], &self.labels[charge.rule]);
         let remaining = charge.left(book);
         match self.options.headers {
@@ -50,23 +48,20 @@ impl Policy {
                     terms => terms.limit,
                 },
                 remaining,
-                reset: bill.now.saturating_add(charge.reset()).div_ceil(SECOND),
+                reset: now.saturating_add(charge.reset()).div_ceil(SECOND),
             }),
             Headers::Ietf => {
-                let mut number = itoa::Buffer::new();
-                let mut state = SmallVec::<[u8; 128]>::from_slice(label.quoted.as_bytes());
-                state.extend_from_slice(b";r=");
-                state.extend_from_slice(number.format(remaining).as_bytes());
-                if book.terms.kind != Kind::InFlight {
-                    let reset = charge.reset().saturating_sub(delay).div_ceil(SECOND);
-                    state.extend_from_slice(b";t=");
-                    state.extend_from_slice(number.format(reset).as_bytes());
-                }
+                let (mut left, mut seconds) = (itoa::Buffer::new(), itoa::Buffer::new());
+                let reset = charge.reset().saturating_sub(delay).div_ceil(SECOND);
+                let (left, reset) = (left.format(remaining), seconds.format(reset));
+                let state = match book.terms.kind {
+                    Kind::InFlight => header_value([&label.quoted, ";r=", left]),
+                    _ => header_value([&label.quoted, ";r=", left, ";t=", reset]),
+                };
                 let policy = match charge.plan.is_none() && charge.scale.is_whole() {
                     true => label.policy.clone(),
                     false => policy_header(&label.quoted, &charge.terms(book)),
                 };
-                let state = header_value(&state);
                 Some(Stamp::Ietf { state, policy })
             }
         }

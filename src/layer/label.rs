@@ -43,10 +43,12 @@ fn structured_string(text: &str) -> String {
     quoted + "\""
 }
 
-/// Builds a value from text that is known to be printable ASCII.
-#[inline]
-pub(super) fn header_value(text: &[u8]) -> HeaderValue {
-    HeaderValue::from_bytes(text).unwrap_or(HeaderValue::from_static(""))
+/// Joins pieces that are known to be printable ASCII, in one allocation.
+#[inline(always)]
+pub(super) fn header_value<const N: usize>(pieces: [&str; N]) -> HeaderValue {
+    let mut text = String::with_capacity(pieces.iter().map(|piece| piece.len()).sum());
+    pieces.iter().for_each(|piece| text.push_str(piece));
+    HeaderValue::try_from(text).unwrap_or(const { HeaderValue::from_static("") })
 }
 
 pub(super) fn policy_header(quoted: &str, terms: &Terms) -> HeaderValue {
@@ -59,7 +61,7 @@ pub(super) fn policy_header(quoted: &str, terms: &Terms) -> HeaderValue {
             u128::from(terms.count) * u128::from(window * SECOND) / u128::from(terms.period);
         format!("{quoted};q={quota};w={window}")
     };
-    header_value(text.as_bytes())
+    header_value([&text])
 }
 
 /// An RFC 9457 problem document.

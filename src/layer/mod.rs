@@ -2,6 +2,7 @@
 
 mod body;
 mod builder;
+mod decide;
 mod future;
 mod grpc;
 mod handle;

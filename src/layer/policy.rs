@@ -59,6 +59,10 @@ pub(super) struct Policy {
     /// The rules with no route.
     pub(super) everywhere: Box<[usize]>,
     pub(super) routes: Routes<Routed>,
+    /// Whether selecting rules needs the request's `Parts`.
+    pub(super) has_closures: bool,
+    /// Whether there is just one rule, with no route and no exemption.
+    pub(super) has_sole_rule: bool,
     pub(super) warned_of_plan: AtomicBool,
 }
 
@@ -94,7 +98,11 @@ impl Policy {
                 routes.insert(pattern, Routed::Rule(index));
             }
         }
+        let has_conditions = !options.exempt_conditions.is_empty();
+        let has_exemptions = has_conditions || !options.exempt_networks.is_empty();
         Ok(Self {
+            has_closures: has_conditions || rules.iter().any(Rule::has_closure),
+            has_sole_rule: rules.len() == 1 && routes.is_empty() && !has_exemptions,
             options,
             labels: limits.books().iter().map(Label::new).collect(),
             everywhere: (0..rules.len()).filter(|&index| rules[index].routes.is_empty()).collect(),

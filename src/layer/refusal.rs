@@ -1,5 +1,7 @@
 //! The response to a refused request.
 
+use std::sync::LazyLock;
+
 use axum_core::body::Body;
 use axum_core::response::Response;
 use http::header::{CONTENT_TYPE, RETRY_AFTER};
@@ -8,7 +10,7 @@ use http::{HeaderValue, StatusCode};
 
 use super::grpc;
 use super::headers::Stamp;
-use super::label::problem;
+use super::label::{header_value, problem};
 use super::policy::Policy;
 use crate::limiter::{Reason, Refusal};
 use crate::store::Bill;
@@ -19,7 +21,8 @@ impl Policy {
         let mut blocking = bill.charges.iter().filter(|charge| charge.blocks(self.limits.books()));
         let sole_rule = blocking.next().filter(|_| blocking.next().is_none());
         let refusal = self.limits.refusal(bill);
-        self.respond(request, refusal, sole_rule.map(|charge| charge.rule), self.stamp(bill, 0))
+        let stamp = self.limits.headline(bill).and_then(|charge| self.stamp(charge, bill.now, 0));
+        self.respond(request, refusal, sole_rule.map(|charge| charge.rule), stamp)
     }
 
     /// The response to a request that `rule` rejects for having no key.
@@ -73,6 +76,12 @@ impl Policy {
     }
 }
 
+/// Most waits are short, and their text is made once.
 fn seconds_value(seconds: u64) -> HeaderValue {
-    super::label::header_value(itoa::Buffer::new().format(seconds).as_bytes())
+    static SHORT: LazyLock<Vec<String>> =
+        LazyLock::new(|| (0..=60).map(|n: u8| n.to_string()).collect());
+    match usize::try_from(seconds).ok().and_then(|seconds| SHORT.get(seconds)) {
+        Some(text) => HeaderValue::from_static(text),
+        None => header_value([itoa::Buffer::new().format(seconds)]),
+    }
 }

@@ -6,45 +6,57 @@ use http::request::Parts;
 use smallvec::{SmallVec, smallvec};
 
 use super::policy::{Policy, Routed};
-use crate::algorithm::Terms;
+use crate::algorithm::{Standing, Terms};
+use crate::head::Head;
 use crate::identity::Id;
 use crate::key::{Key, MissingKey};
 use crate::limiter::{Reason, Refusal};
 use crate::quota::Quota;
-use crate::store::{Bill, Book, Charge};
+use crate::store::{Bill, Book, Charge, Want};
+
+pub(super) type Wants = SmallVec<[Want; 8]>;
 
 /// The last key that was found, since the rules for one user usually follow each other.
 type LastKey<'a> = Option<(&'a Key, &'a Book, Option<Id>)>;
 
 impl Policy {
-    /// Adds a charge to `bill` for each rule that applies. The error is the index of a rule that
-    /// rejects the request for having no key.
-    #[inline]
-    pub(super) fn select(&self, request: &Parts, bill: &mut Bill) -> Result<(), usize> {
-        if self.is_exempt(request) {
+    /// Adds a want for each rule that applies, in the rules' order. The error is the index of a rule
+    /// that rejects the request for having no key.
+    #[inline(always)]
+    pub(super) fn select(&self, request: &Head, wants: &mut Wants) -> Result<(), usize> {
+        let mut routed = SmallVec::<[usize; 4]>::new();
+        if self.is_exempt(request) || !self.match_routes(request, &mut routed) {
             return Ok(());
         }
-        let mut matched = SmallVec::<[usize; 8]>::new();
-        let mut indices = &self.everywhere[..];
+        let (mut everywhere, mut routed, mut last_key) = (&self.everywhere[..], &routed[..], None);
+        loop {
+            let list = match (everywhere.first(), routed.first()) {
+                (Some(a), Some(b)) if b < a => &mut routed,
+                (Some(_), _) => &mut everywhere,
+                (None, _) => &mut routed,
+            };
+            let Some(&index) = list.split_off_first() else { return Ok(()) };
+            if let Some(want) = self.want(index, request, &mut last_key)? {
+                wants.push(want);
+            }
+        }
+    }
+
+    /// Lists, in order, the rules that a pattern leads the request to. False if it is exempt.
+    #[inline(always)]
+    fn match_routes(&self, request: &Head, rules: &mut SmallVec<[usize; 4]>) -> bool {
+        let mut exempt = false;
         if !self.routes.is_empty() {
-            let mut exempt = false;
-            matched.extend_from_slice(indices);
             self.routes.match_request(request, &mut |routed| match routed {
                 Routed::Exemption => exempt = true,
-                Routed::Rule(index) => {
-                    let place = matched.iter().take_while(|&&other| other < index).count();
-                    if matched.get(place) != Some(&index) {
-                        matched.insert(place, index);
-                    }
-                }
+                Routed::Rule(index) => rules.push(index),
             });
-            indices = if exempt { &[] } else { &matched };
         }
-        let mut last_key = None;
-        for &index in indices {
-            self.add_charge(index, request, &mut last_key, bill)?;
+        if rules.len() > 1 {
+            rules.sort_unstable();
+            rules.dedup();
         }
-        Ok(())
+        !exempt
     }
 
     /// The refusal for an error from [`select`](Self::select).
@@ -54,26 +66,30 @@ impl Policy {
     }
 
     #[inline]
-    fn is_exempt(&self, request: &Parts) -> bool {
+    fn is_exempt(&self, request: &Head) -> bool {
         let options = &self.options;
         let networks = &options.exempt_networks;
         let by_network = !networks.is_empty() && options.clients.is_within(networks, request);
-        by_network || options.exempt_conditions.iter().any(|holds| holds(request))
+        by_network
+            || request
+                .parts
+                .is_some_and(|parts| options.exempt_conditions.iter().any(|holds| holds(parts)))
     }
 
-    #[inline]
-    fn add_charge<'a>(
+    /// What the request wants from one rule, if that applies. The error is as for `select`.
+    #[inline(always)]
+    pub(super) fn want<'a>(
         &'a self,
         index: usize,
-        request: &Parts,
+        request: &Head,
         last_key: &mut LastKey<'a>,
-        bill: &mut Bill,
-    ) -> Result<(), usize> {
+    ) -> Result<Option<Want>, usize> {
         let (rule, book) = (&self.rules[index], &self.limits.books()[index]);
-        if !rule.conditions.iter().all(|holds| holds(request)) {
-            return Ok(());
-        }
-        let cost = rule.cost.as_ref().map_or(1, |cost| cost(request));
+        let cost = match request.parts {
+            Some(parts) if !rule.conditions.iter().all(|holds| holds(parts)) => return Ok(None),
+            Some(parts) => rule.cost.as_ref().map_or(1, |cost| cost(parts)),
+            None => 1,
+        };
         let id = match (&rule.key, *last_key) {
             (None, _) => Some(Id::SHARED),
             (Some(key), Some((last, its_book, id)))
@@ -95,17 +111,20 @@ impl Policy {
             }
             (None, MissingKey::Reject) if cost > 0 => {
                 self.limits.count_refusal(index, 0);
-                return if book.shadow { Ok(()) } else { Err(index) };
+                return if book.shadow { Ok(None) } else { Err(index) };
             }
-            (None, _) => return Ok(()),
+            (None, _) => return Ok(None),
         };
-        bill.charges.push(Charge::new(index, id, cost));
-        if let Some(quota) = rule.plan.as_ref().and_then(|choose| choose(request))
-            && let Some(charge) = bill.charges.last_mut()
-        {
-            charge.plan = self.plan(quota, book);
+        Ok(Some(Want { rule: index, id, cost, standing: Standing::default() }))
+    }
+
+    /// Adds a charge for each want, in the request's own quota where a rule lets it choose.
+    pub(super) fn add_charges(&self, request: &Parts, wants: &[Want], bill: &mut Bill) {
+        for want in wants {
+            let plan = self.rules[want.rule].plan.as_ref().and_then(|choose| choose(request));
+            let plan = plan.and_then(|quota| self.plan(quota, &self.limits.books()[want.rule]));
+            bill.charges.push(Charge { plan, ..want.into() });
         }
-        Ok(())
     }
 
     /// The terms of a request's own quota, unless the rule's are to apply.

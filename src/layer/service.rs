@@ -3,19 +3,18 @@
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use arc_swap::Guard;
 use axum_core::BoxError;
 use axum_core::body::Body;
 use bytes::Bytes;
-use http::request::Parts;
 use http::{Request, Response};
 use tower_service::Service;
 
-use super::future::{ResponseFuture, Ticket, Turn};
-use super::headers::Headers;
+use super::decide::{Detour, Step};
+use super::future::ResponseFuture;
 use super::policy::{Policy, Shared};
-use crate::clock::Nanos;
-use crate::limiter::Admission;
-use crate::store::{Bill, PendingBill};
+use super::select::Wants;
+use crate::head::Head;
 
 /// A service behind a [`RateLimitLayer`](crate::RateLimitLayer).
 ///
@@ -49,9 +48,54 @@ where
 
     #[inline]
     fn call(&mut self, request: Request<B>) -> Self::Future {
+        let policy = self.shared.policy.load();
+        if policy.has_closures {
+            return self.call_with_closures(request, policy);
+        }
+        let mut wants = Wants::new();
+        let mut stamp = None;
+        if let Err(detour) = policy.admit_at_once(&Head::from(&request), &mut wants, &mut stamp) {
+            return self.call_by_bill(request, policy, &wants, detour);
+        }
+        drop(policy);
+        ResponseFuture::passed(self.inner.call(request), &mut stamp)
+    }
+}
+
+impl<S: Clone> RateLimit<S> {
+    #[inline(never)]
+    fn call_with_closures<B>(
+        &mut self,
+        request: Request<B>,
+        policy: Guard<Arc<Policy>>,
+    ) -> ResponseFuture<S, B>
+    where
+        S: Service<Request<B>>,
+    {
+        let (parts, body) = request.into_parts();
+        let mut wants = Wants::new();
+        let mut stamp = None;
+        let outcome = policy.admit_at_once(&Head::from(&parts), &mut wants, &mut stamp);
+        let request = Request::from_parts(parts, body);
+        match outcome {
+            Ok(()) => ResponseFuture::passed(self.inner.call(request), &mut stamp),
+            Err(detour) => self.call_by_bill(request, policy, &wants, detour),
+        }
+    }
+
+    #[inline(never)]
+    fn call_by_bill<B>(
+        &mut self,
+        request: Request<B>,
+        policy: Guard<Arc<Policy>>,
+        wants: &Wants,
+        detour: Detour,
+    ) -> ResponseFuture<S, B>
+    where
+        S: Service<Request<B>>,
+    {
         let (mut parts, body) = request.into_parts();
-        let step = self.shared.policy.load().decide(&mut parts);
-        match step {
+        match policy.decide(&mut parts, wants, detour) {
             Step::Call(ticket) => {
                 ResponseFuture::called(&mut self.inner, Request::from_parts(parts, body), ticket)
             }
@@ -63,80 +107,5 @@ where
                 ResponseFuture::waiting(ready, body, wait.into_turn(parts))
             }
         }
-    }
-}
-
-/// What to do with a request next.
-enum Step {
-    Call(Ticket),
-    Refuse(Response<Body>),
-    Wait(Wait),
-}
-
-enum Wait {
-    ForStore(Arc<Policy>, PendingBill),
-    InQueue(Arc<Policy>, Nanos, Box<Ticket>),
-}
-
-impl Policy {
-    fn decide(self: &Arc<Self>, request: &mut Parts) -> Step {
-        let mut bill = Bill::default();
-        if let Err(rule) = self.select(request, &mut bill) {
-            return Step::Refuse(self.refuse_keyless(request, rule));
-        }
-        bill.report = self.options.headers != Headers::None || self.options.expose_allowance;
-        match self.limits.decide(&mut bill) {
-            None => self.conclude(request, &bill),
-            Some(pending) => Step::Wait(Wait::ForStore(self.clone(), pending)),
-        }
-    }
-
-    #[inline]
-    fn conclude(self: &Arc<Self>, request: &mut Parts, bill: &Bill) -> Step {
-        let Some(admission) = self.limits.settle(bill) else {
-            return Step::Refuse(self.refuse(request, bill));
-        };
-        let ticket = self.ticket(request, bill, &admission);
-        match admission.delay {
-            0 => Step::Call(ticket),
-            delay => Step::Wait(Wait::InQueue(self.clone(), bill.now + delay, Box::new(ticket))),
-        }
-    }
-
-    #[inline]
-    fn ticket(self: &Arc<Self>, request: &mut Parts, bill: &Bill, admission: &Admission) -> Ticket {
-        let hold = self.limits.hold(bill, admission).map(|hold| (hold, self.clone()));
-        if self.options.expose_allowance
-            && let Some(charge) = self.limits.headline(bill)
-        {
-            request.extensions.insert(self.limits.allowance(charge));
-        }
-        let stamp = match self.options.headers {
-            Headers::None => None,
-            _ => self.stamp(bill, admission.delay),
-        };
-        Ticket { stamp, hold }
-    }
-}
-
-impl Wait {
-    fn into_turn(self, mut request: Parts) -> Turn {
-        Box::pin(async move {
-            let mut step = Step::Wait(self);
-            loop {
-                step = match step {
-                    Step::Call(ticket) => return Ok((request, ticket)),
-                    Step::Refuse(response) => return Err(response),
-                    Step::Wait(Self::ForStore(policy, pending)) => {
-                        let bill = pending.await;
-                        policy.conclude(&mut request, &bill)
-                    }
-                    Step::Wait(Self::InQueue(policy, until, ticket)) => {
-                        policy.limits.clock().sleep_until(until).await;
-                        Step::Call(*ticket)
-                    }
-                };
-            }
-        })
     }
 }

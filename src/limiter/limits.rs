@@ -6,11 +6,15 @@ use std::sync::Arc;
 use super::meter::Meter;
 use super::outcome::Allowance;
 use super::spec::Spec;
+use super::tally::Event;
 use crate::algorithm::Terms;
 use crate::clock::{Clock, ManualClock, Nanos};
 use crate::error::{ConfigError, StoreError};
 use crate::identity::Id;
-use crate::store::{Backend, Bill, Book, Charge, PendingBill, Settings};
+use crate::store::{Backend, Bill, Book, Charge, Memory, PendingBill, Settings, Want};
+
+/// The short cut recurses once for each rule.
+const MAX_AT_ONCE: usize = 16;
 
 /// What stays when the rules are replaced.
 pub(crate) struct Engine {
@@ -64,7 +68,8 @@ impl Limits {
             let (old_book, old_meter) = previous.get(&*spec.name).copied().unzip();
             let manner = (spec.scope, spec.placement(), spec.shadow);
             let book = (engine.backend).open(spec.name[..].into(), terms, manner, old_book, now);
-            (book, Meter::new((position, spec), &terms, old_meter, now))
+            let meter = Meter::new((position, spec), &book, old_meter, now);
+            (book, meter)
         };
         let mut rules: Vec<_> = specs.into_iter().enumerate().zip(all_terms).map(open).collect();
         rules.sort_by_key(|(book, _)| book.lock_order());
@@ -100,11 +105,23 @@ impl Limits {
         self.books.iter().position(|book| &*book.name == name)
     }
 
-    /// Takes every charge or none, now. The answers are in `bill`, or in the one that is returned.
+    /// Admits and counts the usual request, whose rules are all plain and have room, with no bill.
+    /// Gives each want its standing if `report`. If this is false nothing has changed.
+    #[inline(always)]
+    pub(crate) fn admit_at_once(&self, wants: &mut [Want], now: Nanos, report: bool) -> bool {
+        let admitted = wants.len() <= MAX_AT_ONCE
+            && wants.iter().all(|want| self.meters[want.rule].is_plain)
+            && Memory::take_at_once(&self.books, wants, now, report);
+        if admitted {
+            wants.iter().for_each(|want| self.count(want.rule, Event::Allowed));
+        }
+        admitted
+    }
+
+    /// Takes every charge or none. The answers are in `bill`, or in the one that is returned.
     /// Either goes to [`settle`](Self::settle) next.
     #[inline]
     pub(crate) fn decide(&self, bill: &mut Bill) -> Option<PendingBill> {
-        bill.now = self.clock().now();
         for charge in &mut bill.charges {
             self.apply_controls(charge, bill.now);
         }

@@ -6,10 +6,10 @@ use parking_lot::Mutex;
 
 use super::spec::Spec;
 use super::tally::Tally;
-use crate::algorithm::{Scale, Terms};
+use crate::algorithm::{Kind, Scale, Terms};
 use crate::clock::{Nanos, nanos};
 use crate::control::{Regulator, WarmUp};
-use crate::store::Scope;
+use crate::store::{Book, Scope};
 
 pub(super) struct Meter {
     pub(super) tally: Arc<Tally>,
@@ -17,6 +17,8 @@ pub(super) struct Meter {
     warm_up: Option<(Arc<Mutex<WarmUp>>, Nanos)>,
     /// Whether a charge can leave something to do after the request is admitted.
     pub(super) has_duties: bool,
+    /// Whether there is nothing to it but a word in memory, so that it can take the short cut.
+    pub(super) is_plain: bool,
     /// Where the rule stands among those that the user gave.
     pub(super) position: usize,
     pub(super) spec: Box<Spec>,
@@ -26,23 +28,26 @@ impl Meter {
     /// Carries on from `previous`, the meter of the rule that had this name.
     pub(super) fn new(
         (position, spec): (usize, Spec),
-        terms: &Terms,
+        book: &Book,
         previous: Option<&Self>,
         now: Nanos,
     ) -> Self {
+        let terms = &book.terms;
         let regulator = spec.adaptive.as_ref().map(|settings| {
             let subject = (terms, spec.scope != Scope::Everyone);
             let previous = previous.and_then(|meter| meter.regulator.as_ref());
             Regulator::succeed(previous, &spec.name, settings, subject, now)
         });
         let warmth = previous.and_then(|meter| Some(meter.warm_up.as_ref()?.0.clone()));
+        let warm_up =
+            (!spec.warm_up.is_zero()).then(|| (warmth.unwrap_or_default(), nanos(spec.warm_up)));
+        let has_duties = regulator.is_some() || spec.refundable || terms.kind == Kind::InFlight;
+        let is_special = has_duties || warm_up.is_some() || spec.has_plans || spec.shadow;
         Self {
             tally: previous.map(|meter| meter.tally.clone()).unwrap_or_default(),
-            warm_up: (!spec.warm_up.is_zero())
-                .then(|| (warmth.unwrap_or_default(), nanos(spec.warm_up))),
-            has_duties: regulator.is_some()
-                || spec.refundable
-                || matches!(spec.limit, super::Limit::InFlight(_)),
+            is_plain: !is_special && !terms.is_sliding() && book.is_in_memory(),
+            warm_up,
+            has_duties,
             regulator,
             position,
             spec: Box::new(spec),

@@ -19,4 +19,3 @@ pub use outcome::{Allowance, Reason, Refusal};
 pub(crate) use spec::{Limit, Spec};
 pub use standalone::{Limiter, LimiterBuilder};
 pub use stats::{RuleStats, Stats};
-pub(crate) use verdict::Admission;

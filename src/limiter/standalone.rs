@@ -86,7 +86,8 @@ impl Limiter {
         let mut patience = nanos(timeout.min(MAX_SPAN));
         let deadline = limits.clock().now() + patience;
         loop {
-            let mut bill = Bill { timeout: Some(patience), ..Bill::default() };
+            let mut bill =
+                Bill { now: limits.clock().now(), timeout: Some(patience), ..Bill::default() };
             (bill.charges).extend(self.ids(key).map(|(rule, id)| Charge::new(rule, id, units)));
             if let Some(pending) = limits.decide(&mut bill) {
                 bill = pending.await;

@@ -12,7 +12,7 @@ use super::outcome::{Allowance, Reason, Refusal};
 use super::tally::Event;
 use crate::algorithm::{Kind, Ruling};
 use crate::clock::{Nanos, SECOND};
-use crate::store::{Bill, Charge, Scope, Source};
+use crate::store::{Bill, Charge, Scope, Source, Want};
 
 /// What a client is told when capacity is short and nobody knows for how long.
 const UNKNOWN_WAIT: Nanos = SECOND;
@@ -69,7 +69,7 @@ impl Limits {
     }
 
     #[inline]
-    fn count(&self, rule: usize, event: Event) {
+    pub(super) fn count(&self, rule: usize, event: Event) {
         self.meters[rule].tally.count(event);
         #[cfg(feature = "metrics")]
         self.series(rule).count(event);
@@ -93,6 +93,16 @@ impl Limits {
         })
     }
 
+    /// The same for a request that took the short cut.
+    #[inline]
+    pub(crate) fn headline_at_once(&self, wants: &[Want]) -> Option<Charge> {
+        let rank = |want: &&Want| {
+            let left = self.books[want.rule].terms.limit.saturating_sub(want.standing.used);
+            (left, self.meters[want.rule].position)
+        };
+        wants.iter().min_by_key(rank).map(Charge::from)
+    }
+
     pub(crate) fn allowance(&self, charge: &Charge) -> Allowance {
         let book = &self.books[charge.rule];
         Allowance {
@@ -105,19 +115,22 @@ impl Limits {
 
     /// Describes a bill that [`settle`](Self::settle) refused.
     pub(crate) fn refusal(&self, bill: &Bill) -> Refusal {
-        let mut blocking: SmallVec<[&Charge; 4]> =
-            (bill.charges.iter()).filter(|charge| charge.blocks(&self.books)).collect();
-        blocking.sort_unstable_by_key(|charge| self.meters[charge.rule].position);
-
+        let mut blocking = SmallVec::<[&Charge; 4]>::new();
         let (mut reason, mut wait) = (Reason::StoreUnavailable, Some(0));
-        for charge in &blocking {
+        for charge in bill.charges.iter().filter(|charge| charge.blocks(&self.books)) {
             let (its_reason, its_wait) = self.explain(charge);
             reason = reason.or_nearer_the_client(its_reason);
             wait = wait.zip(its_wait).map(|(longest, this)| this.max(longest));
+            blocking.push(charge);
         }
-        let names = blocking.iter().map(|charge| self.books[charge.rule].name.clone());
+        blocking.sort_unstable_by_key(|charge| self.meters[charge.rule].position);
+        let name = |charge: &&Charge| self.books[charge.rule].name.clone();
+        let names = match &blocking[..] {
+            [only] => SmallVec::from_buf([name(only)]),
+            all => all.iter().map(name).collect(),
+        };
         let headline = self.headline(bill).map(|charge| self.allowance(charge));
-        Refusal::new(reason, names.collect(), wait.map(Duration::from_nanos), headline)
+        Refusal::new(reason, names, wait.map(Duration::from_nanos), headline)
     }
 
     /// Whose fault one rule's refusal is, and how long it lasts.

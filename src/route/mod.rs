@@ -3,22 +3,22 @@
 mod pattern;
 mod trie;
 
-use http::request::Parts;
-
 pub(crate) use pattern::Pattern;
 pub(crate) use trie::Routes;
+
+use crate::head::Head;
 
 impl<T: Copy> Routes<T> {
     /// Shows `found` the value of each pattern that the request matches, perhaps more than once.
     #[inline]
-    pub(crate) fn match_request(&self, request: &Parts, found: &mut impl FnMut(T)) {
+    pub(crate) fn match_request(&self, request: &Head, found: &mut impl FnMut(T)) {
         let path = original_path(request);
-        self.match_path(&request.method, path, found);
+        self.match_path(request.method, path, found);
         // A service nested at `/api` sees both `/api` and `/api/` as its own `/`.
         if path.len() > 1 && request.uri.path() == "/" {
             match path.strip_suffix('/') {
-                Some(bare) => self.match_path(&request.method, bare, found),
-                None => self.match_path(&request.method, &format!("{path}/"), found),
+                Some(bare) => self.match_path(request.method, bare, found),
+                None => self.match_path(request.method, &format!("{path}/"), found),
             }
         }
     }
@@ -26,7 +26,7 @@ impl<T: Copy> Routes<T> {
 
 /// The path before any nested router took its prefix off.
 #[inline]
-fn original_path(request: &Parts) -> &str {
+fn original_path<'a>(request: &Head<'a>) -> &'a str {
     #[cfg(feature = "axum")]
     if let Some(original) = request.extensions.get::<axum::extract::OriginalUri>() {
         return original.path();

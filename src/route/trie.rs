@@ -86,7 +86,7 @@ impl<T: Copy> Routes<T> {
     /// `path` starts just after a slash.
     fn walk(&self, method: &Method, path: &[u8], found: &mut impl FnMut(T)) {
         for (prefix, target) in &self.rests {
-            if path.len() > prefix.len() && path.starts_with(prefix) {
+            if path.len() > prefix.len() && starts_with(path, prefix) {
                 target.offer(method, found);
             }
         }
@@ -103,7 +103,7 @@ impl<T: Copy> Routes<T> {
         }
         for (prefix, child) in &self.parameters {
             // As in axum, a parameter may be empty anywhere but at the end of the path.
-            if segment.starts_with(prefix) && (segment.len() > prefix.len() || rest.is_some()) {
+            if starts_with(segment, prefix) && (segment.len() > prefix.len() || rest.is_some()) {
                 enter(child);
             }
         }
@@ -112,7 +112,10 @@ impl<T: Copy> Routes<T> {
     #[inline]
     fn literal(&self, segment: &[u8]) -> Option<&Self> {
         let entry = match self.literals.len() <= FEW {
-            true => self.literals.iter().find(|(text, _)| **text == *segment),
+            true => self
+                .literals
+                .iter()
+                .find(|(text, _)| text.len() == segment.len() && starts_with(segment, text)),
             false => self.literals.get(*self.index.get(segment)?),
         };
         entry.map(|(_, child)| child)
@@ -129,4 +132,10 @@ impl<T: Copy> Target<T> {
             found(self.value);
         }
     }
+}
+
+/// These are a few bytes or none, for which a call to `memcmp` takes far longer than a loop.
+#[inline]
+fn starts_with(text: &[u8], prefix: &[u8]) -> bool {
+    text.len() >= prefix.len() && text.iter().zip(prefix).all(|(a, b)| a == b)
 }

@@ -19,6 +19,24 @@ pub(crate) struct Bill {
     pub(crate) report: bool,
 }
 
+/// Units that a request wants from one key of one rule.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Want {
+    /// The index of the rule's book.
+    pub(crate) rule: usize,
+    pub(crate) id: Id,
+    pub(crate) cost: u32,
+    /// The answer, if it is taken by the short cut.
+    pub(crate) standing: Standing,
+}
+
+impl From<&Want> for Charge {
+    #[inline]
+    fn from(want: &Want) -> Self {
+        Self { standing: want.standing, ..Self::new(want.rule, want.id, want.cost) }
+    }
+}
+
 /// One rule's part of a [`Bill`].
 #[derive(Debug, Clone)]
 pub(crate) struct Charge {

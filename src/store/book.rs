@@ -30,6 +30,13 @@ impl Book {
         (self.scope == Scope::Everyone, self.serial())
     }
 
+    pub(crate) fn is_in_memory(&self) -> bool {
+        #[cfg(feature = "redis")]
+        return self.shelf.is_none();
+        #[cfg(not(feature = "redis"))]
+        true
+    }
+
     /// A number for this rule that outlasts changes to it.
     #[inline]
     pub(super) fn serial(&self) -> u64 {

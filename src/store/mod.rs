@@ -8,8 +8,9 @@ mod memory;
 mod redis;
 
 pub(crate) use backend::{Backend, PendingBill};
-pub(crate) use bill::{Bill, Charge, Receipt, Source};
+pub(crate) use bill::{Bill, Charge, Receipt, Source, Want};
 pub(crate) use book::{Book, Placement, Scope};
+pub(crate) use memory::Memory;
 pub use memory::MemoryStore;
 #[cfg(feature = "redis")]
 pub use redis::{Outage, RedisStats, RedisStore};

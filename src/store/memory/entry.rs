@@ -14,8 +14,8 @@ pub(super) struct Fingerprint {
 impl From<Id> for Fingerprint {
     #[inline]
     fn from(id: Id) -> Self {
-        let [.., a, b, c] = id.digest[1].to_le_bytes();
-        Self { hash: id.digest[0], check: [a, b, c] }
+        let [.., a, b, c] = id.low.to_le_bytes();
+        Self { hash: id.high, check: [a, b, c] }
     }
 }
 
@@ -50,6 +50,14 @@ impl Entry {
         match *self {
             Self::Slim { low, high, .. } => Some(Word::from(high) << 32 | Word::from(low)),
             Self::Wide { .. } => None,
+        }
+    }
+
+    /// Replaces a slim entry's word with one made by charging.
+    #[inline]
+    pub(super) fn set_word(&mut self, word: Word) {
+        if let Self::Slim { low, high, .. } = self {
+            (*low, *high) = (word as u32, (word >> 32) as u64);
         }
     }
 

@@ -41,7 +41,7 @@ pub(super) struct Place {
 impl Ledger {
     pub(super) fn new(census: &Arc<Census>, terms: Terms, keyed: bool, born: Nanos) -> Arc<Self> {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
-        let basis = Arc::new(Basis { terms, born });
+        let basis = Basis::new(terms, born);
         let shards = if keyed { shards_for(census.cap()) } else { 1 };
         let ledger = Arc::new(Self {
             shards: (0..shards).map(|_| Padded(Mutex::new(Shard::new(basis.clone())))).collect(),
@@ -71,7 +71,7 @@ impl Ledger {
 
     #[inline]
     pub(super) fn place(&self, id: Id) -> Place {
-        Place { shard: id.digest[1] as usize & (self.shards.len() - 1), key: id.into() }
+        Place { shard: id.low as usize & (self.shards.len() - 1), key: id.into() }
     }
 
     #[inline]
@@ -115,8 +115,7 @@ impl Ledger {
 
     /// Moves every key to new terms, one shard at a time, while requests carry on in the others.
     pub(crate) fn rebase(&self, terms: Terms, now: Nanos) {
-        let born = self.born;
-        let basis = Arc::new(Basis { terms, born });
+        let basis = Basis::new(terms, self.born);
         for shard in &self.shards {
             shard.0.lock().rebase(basis.clone(), now);
         }

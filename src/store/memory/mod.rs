@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 use self::census::Census;
 pub(crate) use self::ledger::Ledger;
-use super::{Bill, Book, Charge};
+use super::{Bill, Book, Charge, Want};
 use crate::algorithm::Terms;
 use crate::clock::Nanos;
 use crate::error::ConfigError;
@@ -76,6 +76,27 @@ impl Memory {
 
     pub(crate) fn keys_evicted(&self) -> u64 {
         self.census.evicted()
+    }
+
+    /// A short cut for the usual request, whose keys are all known and all have room. It takes every
+    /// want, and gives each its standing if `report`. Otherwise it changes nothing and is false.
+    #[inline(always)]
+    pub(crate) fn take_at_once(
+        books: &[Book],
+        wants: &mut [Want],
+        now: Nanos,
+        report: bool,
+    ) -> bool {
+        let [want, others @ ..] = wants else { return true };
+        let (mut shard, key) = books[want.rule].ledger.lock(want.id);
+        let others_agree = || others.is_empty() || Self::take_the_rest(books, others, now, report);
+        shard.take_at_once((key, want), now, report, others_agree).is_some()
+    }
+
+    /// The recursion keeps each lock on the stack. This step of it lets the first be inlined.
+    #[inline(never)]
+    fn take_the_rest(books: &[Book], wants: &mut [Want], now: Nanos, report: bool) -> bool {
+        Self::take_at_once(books, wants, now, report)
     }
 
     /// Rules on the charges that `mine` picks, with all their keys locked at once. If `may_charge`

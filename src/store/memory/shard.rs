@@ -6,9 +6,9 @@ use std::sync::Arc;
 use hashbrown::HashTable;
 
 use super::entry::{Entry, Fingerprint};
-use crate::algorithm::{Account, Credit, Terms, Word};
+use crate::algorithm::{Account, Credit, ShortCut, Terms, Word};
 use crate::clock::{Nanos, SECOND};
-use crate::store::{Charge, Source};
+use crate::store::{Charge, Source, Want};
 
 /// State that has run out stays this long, so a steady client is not removed and added each time.
 const GRACE: Nanos = SECOND;
@@ -18,12 +18,17 @@ const SWEEP: usize = 4;
 /// What a shard's slim entries are counted in.
 #[derive(Debug)]
 pub(super) struct Basis {
-    pub(super) terms: Terms,
+    terms: Terms,
+    short_cut: ShortCut,
     /// When the rule was created.
-    pub(super) born: Nanos,
+    born: Nanos,
 }
 
 impl Basis {
+    pub(super) fn new(terms: Terms, born: Nanos) -> Arc<Self> {
+        Arc::new(Self { terms, short_cut: ShortCut::new(&terms), born })
+    }
+
     #[inline]
     fn blank(&self) -> Word {
         self.terms.blank(self.born)
@@ -75,6 +80,32 @@ impl Shard {
     fn observe(&mut self, now: Nanos) -> Nanos {
         self.latest = self.latest.max(now);
         self.latest
+    }
+
+    /// The common case in one step: a known key with a slim entry, which passes at once. If it is
+    /// that and `others_agree`, takes the cost, and gives `want` its standing if `report`.
+    #[inline(always)]
+    pub(super) fn take_at_once(
+        &mut self,
+        (key, want): (Fingerprint, &mut Want),
+        now: Nanos,
+        report: bool,
+        others_agree: impl FnOnce() -> bool,
+    ) -> Option<()> {
+        // The visit that is due to sweep goes the long way.
+        let (visits, now) = (self.visits.checked_add(1)?, self.observe(now));
+        let Basis { terms, short_cut, .. } = &*self.basis;
+        let entry = self.table.find_mut(key.hash, |entry| entry.key() == key)?;
+        let after = short_cut.pass(terms, entry.word()?, now, want.cost)?;
+        if !others_agree() {
+            return None;
+        }
+        entry.set_word(after);
+        self.visits = visits;
+        if report {
+            want.standing = terms.standing(after, now);
+        }
+        Some(())
     }
 
     /// Gives `charge` its ruling, and takes nothing.

@@ -98,7 +98,7 @@ impl Shared {
             let items = group.iter().filter_map(|&index| {
                 item(books, bill, &bill.charges[index], refills.get(index).and_then(Option::as_ref))
             });
-            let job = self.job(action, bill.charges[group[0]].id.home, bill.now, items);
+            let job = self.job(action, bill.charges[group[0]].id.home(), bill.now, items);
             match self.servers.run(job, deadline).await {
                 Ok(reply) => {
                     // Redis's waits run from when it answered, unless it was told the time.
@@ -155,7 +155,7 @@ impl Shared {
             (0..charges.len()).filter(|&index| is_open(&charges[index], bill.report)).collect();
         let place = |&index: &usize| {
             (self.servers.is_cluster())
-                .then(|| (books[charges[index].rule].scope, charges[index].id.home))
+                .then(|| (books[charges[index].rule].scope, charges[index].id.home()))
         };
         open.sort_by_key(place);
         open.chunk_by(|a, b| place(a) == place(b)).map(Group::from_slice).collect()

@@ -26,7 +26,7 @@ impl KeyNames {
     pub(super) fn of(&self, id: Id) -> Vec<u8> {
         let mut name = Vec::with_capacity(self.head.len() + self.middle.len() + 36);
         name.extend(self.head.as_bytes());
-        name.extend(hex(id.home.to_be_bytes()));
+        name.extend(hex(id.home().to_be_bytes()));
         name.extend(self.middle.as_bytes());
         name.extend(hex(id.to_bytes()));
         name

@@ -188,7 +188,7 @@ impl RedisStore {
         // A reset is a real write, so it fails wherever a charge would. No rule has an empty name.
         let (names, terms) = (KeyNames::new(&self.prefix, ""), Terms::new(Quota::per_second(1))?);
         let probe = move |home| {
-            let item = Item::new(names.of(Id { home, ..Id::SHARED }), terms);
+            let item = Item::new(names.of(Id::shared_at(home)), terms);
             wire::job(Action::Reset, home, None, [item])
         };
         Servers::new(

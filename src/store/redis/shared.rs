@@ -129,7 +129,7 @@ impl Shared {
             mark: credit.mark,
             ..Item::new(shelf.names.of(id), terms)
         };
-        self.servers.run_detached(self.job(Action::Credit, id.home, now, [item]));
+        self.servers.run_detached(self.job(Action::Credit, id.home(), now, [item]));
     }
 
     pub(in crate::store) async fn peek(
@@ -142,7 +142,7 @@ impl Shared {
     ) -> Result<Charge, StoreError> {
         let manner = if as_found { Manner::AsFound } else { Manner::Plain };
         let item = Item { manner, ..Self::item(book, shelf, &charge, now) };
-        let job = self.job(Action::DryRun, charge.id.home, now, [item]);
+        let job = self.job(Action::DryRun, charge.id.home(), now, [item]);
         for answer in wire::answers(&self.servers.run(job, self.servers.deadline()).await?) {
             (charge.source, charge.standing) = (Source::Redis, answer.standing);
             (charge.scale, charge.plan) =
@@ -160,7 +160,7 @@ impl Shared {
     ) -> Result<(), StoreError> {
         book.ledger.reset(self.local_id(id), now);
         let item = Self::item(book, shelf, &Charge::new(0, id, 0), now);
-        let job = self.job(Action::Reset, id.home, now, [item]);
+        let job = self.job(Action::Reset, id.home(), now, [item]);
         self.servers.run(job, self.servers.deadline()).await?;
         self.leases.forget((book.serial(), id));
         self.refusals.forget((book.serial(), id));

@@ -1,0 +1,82 @@
+//! governor's token bucket, used as a pure function.
+//!
+//! Its limiters commit on every check, so they cannot be one part of a larger decision. This one is
+//! lent a copy of the state, relative to a clock that stands at zero, and its nanoseconds are our
+//! ticks. The store keeps the result only if every rule agrees.
+
+use std::cell::Cell;
+use std::hash::{Hash, Hasher};
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use governor::RateLimiter;
+use governor::middleware::NoOpMiddleware;
+use governor::nanos::Nanos as Ticks;
+use governor::state::StateStore;
+
+use super::Terms;
+
+#[derive(Debug)]
+pub(super) struct Governor {
+    limiter: RateLimiter<Lent, NoStore, StoppedClock, NoOpMiddleware<Ticks>>,
+    burst: u32,
+}
+
+impl Governor {
+    /// `None` unless the terms are a bucket's.
+    pub(super) fn new(terms: &Terms) -> Option<Self> {
+        let quota = governor::Quota::with_period(Duration::from_nanos(terms.interval))?
+            .allow_burst(NonZeroU32::new(terms.limit)?);
+        Some(Self { limiter: RateLimiter::new(quota, NoStore, StoppedClock), burst: terms.limit })
+    }
+
+    /// For a bucket `debt` ticks short of full: the new debt, or the ticks to wait. `None` if the
+    /// cost can never fit.
+    #[inline(always)]
+    pub(super) fn ask(&self, debt: u64, cost: u32) -> Option<Result<u64, u64>> {
+        // It multiplies the cost unchecked, and a product that wraps round would pass.
+        let cost = NonZeroU32::new(cost).filter(|cost| cost.get() <= self.burst)?;
+        let state = Lent(Cell::new(debt));
+        Some(match self.limiter.check_key_n(&state, cost).ok()? {
+            Ok(()) => Ok(state.0.get()),
+            Err(refusal) => Err(refusal.earliest_possible().as_u64()),
+        })
+    }
+}
+
+/// The state, passed in the place of a key.
+#[derive(Debug, Clone, PartialEq, Eq)]
+struct Lent(Cell<u64>);
+
+impl Hash for Lent {
+    fn hash<H: Hasher>(&self, _: &mut H) {}
+}
+
+#[derive(Debug)]
+struct NoStore;
+
+impl StateStore for NoStore {
+    type Key = Lent;
+
+    #[inline]
+    fn measure_and_replace<T, F, E>(&self, Lent(state): &Lent, decide: F) -> Result<T, E>
+    where
+        F: Fn(Option<Ticks>) -> Result<(T, Ticks), E>,
+    {
+        let (outcome, debt) = decide(Some(state.get().into()))?;
+        state.set(debt.as_u64());
+        Ok(outcome)
+    }
+}
+
+#[derive(Debug)]
+struct StoppedClock;
+
+impl governor::clock::Clock for StoppedClock {
+    type Instant = Ticks;
+
+    #[inline]
+    fn now(&self) -> Ticks {
+        Ticks::from(0)
+    }
+}

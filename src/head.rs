@@ -1,0 +1,37 @@
+//! A request's head, borrowed.
+
+use http::request::Parts;
+use http::{Extensions, HeaderMap, Method, Request, Uri};
+
+/// Users' closures take `&Parts`, which can only be had by taking a request apart and moving it
+/// twice. Everything else reads this, so a layer with no closures leaves the request where it is.
+#[derive(Clone, Copy)]
+pub(crate) struct Head<'a> {
+    pub(crate) method: &'a Method,
+    pub(crate) uri: &'a Uri,
+    pub(crate) headers: &'a HeaderMap,
+    pub(crate) extensions: &'a Extensions,
+    /// Present whenever there is a closure to call.
+    pub(crate) parts: Option<&'a Parts>,
+}
+
+impl<'a, B> From<&'a Request<B>> for Head<'a> {
+    #[inline]
+    fn from(request: &'a Request<B>) -> Self {
+        Self {
+            method: request.method(),
+            uri: request.uri(),
+            headers: request.headers(),
+            extensions: request.extensions(),
+            parts: None,
+        }
+    }
+}
+
+impl<'a> From<&'a Parts> for Head<'a> {
+    #[inline]
+    fn from(parts: &'a Parts) -> Self {
+        let Parts { method, uri, headers, extensions, .. } = parts;
+        Self { method, uri, headers, extensions, parts: Some(parts) }
+    }
+}

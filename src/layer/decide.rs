@@ -1,0 +1,135 @@
+//! One decision for a request: by the short cut if it can be, or else with a bill.
+
+use std::sync::Arc;
+
+use axum_core::response::Response;
+use http::request::Parts;
+
+use super::future::{Ticket, Turn};
+use super::headers::{Headers, Stamp};
+use super::policy::Policy;
+use super::select::Wants;
+use crate::clock::Nanos;
+use crate::head::Head;
+use crate::store::{Bill, PendingBill, Want};
+
+/// What to do with a request next.
+pub(super) enum Step {
+    Call(Ticket),
+    Refuse(Response),
+    Wait(Wait),
+}
+
+pub(super) enum Wait {
+    ForStore(Arc<Policy>, PendingBill),
+    InQueue(Arc<Policy>, Nanos, Box<Ticket>),
+}
+
+/// Why a request did not take the short cut.
+#[derive(Clone, Copy)]
+pub(super) enum Detour {
+    /// Its wants, at this time, need a bill.
+    Bill(Nanos),
+    /// This rule rejects it for having no key.
+    MissingKey(usize),
+}
+
+impl Policy {
+    /// Admits the usual request and gives it a `stamp`, or else leaves its `wants` for
+    /// [`decide`](Self::decide). Both are filled in place, being too large to return cheaply.
+    pub(super) fn admit_at_once(
+        &self,
+        request: &Head,
+        wants: &mut Wants,
+        stamp: &mut Option<Stamp>,
+    ) -> Result<(), Detour> {
+        // First, so that the processor works on the keys while it waits for the time.
+        let now = self.limits.clock().now();
+        if !self.has_sole_rule {
+            self.select(request, wants).map_err(Detour::MissingKey)?;
+            return self.take(wants, now, stamp);
+        }
+        // The same steps, but with no list the compiler can keep everything in registers.
+        let Some(want) = self.want(0, request, &mut None).map_err(Detour::MissingKey)? else {
+            return Ok(());
+        };
+        self.take(&mut [want], now, stamp).inspect_err(|_| wants.push(want))
+    }
+
+    #[inline(always)]
+    fn take(
+        &self,
+        wants: &mut [Want],
+        now: Nanos,
+        stamp: &mut Option<Stamp>,
+    ) -> Result<(), Detour> {
+        let report = self.options.headers != Headers::None;
+        if self.options.expose_allowance || !self.limits.admit_at_once(wants, now, report) {
+            return Err(Detour::Bill(now));
+        }
+        if report && let Some(charge) = self.limits.headline_at_once(wants) {
+            *stamp = self.stamp(&charge, now, 0);
+        }
+        Ok(())
+    }
+
+    pub(super) fn decide(
+        self: &Arc<Self>,
+        request: &mut Parts,
+        wants: &[Want],
+        detour: Detour,
+    ) -> Step {
+        let mut bill = Bill::default();
+        match detour {
+            Detour::Bill(now) => bill.now = now,
+            Detour::MissingKey(rule) => return Step::Refuse(self.refuse_keyless(request, rule)),
+        }
+        bill.report = self.options.headers != Headers::None || self.options.expose_allowance;
+        self.add_charges(request, wants, &mut bill);
+        match self.limits.decide(&mut bill) {
+            None => self.conclude(request, &bill),
+            Some(pending) => Step::Wait(Wait::ForStore(self.clone(), pending)),
+        }
+    }
+
+    #[inline]
+    fn conclude(self: &Arc<Self>, request: &mut Parts, bill: &Bill) -> Step {
+        let Some(admission) = self.limits.settle(bill) else {
+            return Step::Refuse(self.refuse(request, bill));
+        };
+        let headline = bill.report.then(|| self.limits.headline(bill)).flatten();
+        if let Some(charge) = headline.filter(|_| self.options.expose_allowance) {
+            request.extensions.insert(self.limits.allowance(charge));
+        }
+        let ticket = Ticket {
+            hold: self.limits.hold(bill, &admission).map(|hold| (hold, self.clone())),
+            stamp: headline.and_then(|charge| self.stamp(charge, bill.now, admission.delay)),
+        };
+        match admission.delay {
+            0 => Step::Call(ticket),
+            delay => Step::Wait(Wait::InQueue(self.clone(), bill.now + delay, Box::new(ticket))),
+        }
+    }
+}
+
+impl Wait {
+    pub(super) fn into_turn(self, mut request: Parts) -> Turn {
+        Box::pin(async move {
+            let mut step = Step::Wait(self);
+            loop {
+                step = match step {
+                    Step::Call(ticket) => return Ok((request, ticket)),
+                    Step::Refuse(response) => return Err(response),
+                    Step::Wait(Self::ForStore(policy, pending)) => {
+                        let bill = pending.await;
+                        policy.conclude(&mut request, &bill)
+                    }
+                    Step::Wait(Self::InQueue(policy, until, ticket)) => {
+                        policy.limits.clock().sleep_until(until).await;
+                        Step::Call(*ticket)
+                    }
+                };
+            }
+        })
+    }
+}
