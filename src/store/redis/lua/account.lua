@@ -1,38 +1,57 @@
 -- An account is one key's state with the terms it was counted in. Each is read once in a call,
 -- however many requests meet it, and written once at the end if it has changed.
 
-local accounts = {}
+local accounts, window = {}, nil
 
 local function set_terms(account, terms)
+  window = window or (not terms.is_bucket and define_window())
   account.terms, account.algorithm = terms, terms.is_bucket and bucket or window
 end
 
 local function clear(account, terms)
   set_terms(account, terms)
-  -- Both are set while the usage is from other terms: see `Carried` in account.rs.
   account.carried_since, account.forget_at = 0, 0
   account.algorithm.clear(account)
 end
 
-local function new_account(key, terms, now)
-  local account = { key = key, now = now, skew = 0 }
-  clear(account, terms)
+local function make_account(key, now, skew, carried_since, forget_at)
+  local account = {
+    key = key,
+    now = now,
+    skew = skew,
+    -- Both are set while the usage is from other terms: see `Carried` in account.rs.
+    carried_since = carried_since,
+    forget_at = forget_at,
+    -- Naming the rest here saves growing the table.
+    terms = false,
+    algorithm = false,
+    debt = 0,
+    changed = false,
+    filling_time = 0,
+    ttl_margin = 0,
+  }
   accounts[key] = account
   return account
 end
 
+local function new_account(key, terms, now)
+  local account = make_account(key, now, 0, 0, 0)
+  clear(account, terms)
+  return account
+end
+
 local function read_account(key)
-  local stored = redis.call('GETRANGE', key, 0, offset(SHORT + 1) - 1)
+  -- Enough for a window of eight entries.
+  local stored = redis.call('GETRANGE', key, '0', '222')
   if stored == '' then
     return nil
-  elseif #stored <= STATE_OFFSET or stored:byte() < 1 or stored:byte() > SLIDING_LOG then
+  elseif #stored < STATE_OFFSET + 8 or stored:byte() < 1 or stored:byte() > SLIDING_LOG then
     error('a key under this prefix holds a value of the wrong type', 0)
   end
-  local terms, now, skew, since, forget_at = unpack('<c39dddd', stored)
-  local account = { key = key, now = now, skew = skew, carried_since = since, forget_at = forget_at }
+  local terms, now, skew, carried_since, forget_at = unpack('<c39dddd', stored)
+  local account = make_account(key, now, skew, carried_since, forget_at)
   set_terms(account, read_terms(terms))
   account.algorithm.read(account, stored)
-  accounts[key] = account
   return account
 end
 
@@ -42,10 +61,11 @@ local function expiry(account)
 end
 
 local function write_account(account)
-  local header = account.terms.text
-    .. pack('<dddd', account.now, account.skew, account.carried_since, account.forget_at)
-  local lifetime = max(expiry(account) - account.now, account.filling_time or 0)
-  account.algorithm.write(account, header, ceil(lifetime / 1000) + account.ttl_margin)
+  local header = pack('<c39dddd',
+    account.terms.text, account.now, account.skew, account.carried_since, account.forget_at)
+  local lifetime = max(expiry(account) - account.now, account.filling_time)
+  local ttl = string.format('%d', ceil(lifetime / 1000) + account.ttl_margin)
+  account.algorithm.write(account, header, ttl)
 end
 
 -- Time that runs backwards is no time. After a failover it can be far behind, and waiting for it
@@ -99,7 +119,7 @@ local function open_account(charge, clock)
     account.debt = charge.withheld
   end
   -- While absent keys are short of tokens, a fuller one must not be allowed to become absent.
-  account.filling_time = max(account.filling_time or 0, charge.withheld * charge.terms.tick / 1000)
+  account.filling_time = max(account.filling_time, charge.withheld * charge.terms.tick / 1000)
   account.ttl_margin = clock.ttl_margin
   return account
 end

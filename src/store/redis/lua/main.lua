@@ -103,12 +103,13 @@ local function run(job, first_key)
   end
 
   local admitted, answers = action == CHARGE, ''
-  for _, charge in ipairs(charges) do
+  for index = 1, #charges do
+    local charge = charges[index]
     judge(charge, clock)
     admitted = admitted and (charge.ruling == PASS or charge.manner == SHADOW)
   end
-  for _, charge in ipairs(charges) do
-    answers = answers .. conclude(charge, admitted)
+  for index = 1, #charges do
+    answers = answers .. conclude(charges[index], admitted)
   end
   return answers
 end
