@@ -1,0 +1,21 @@
+# Prometheus alerts for tower-weir. docs/operating.md lists the metrics.
+groups:
+  - name: tower-weir
+    rules:
+      - alert: RateLimitNearlyFull
+        expr: weir_rule_utilisation > 0.9
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Rule {{ $labels.rule }} has been over 90% of its limit for a minute"
+          description: "For a keyed rule, one client is enough to cause this."
+
+      - alert: RateLimitRedisOutage
+        expr: weir_redis_outage > 0
+        for: 15s
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} is limiting without Redis"
+          description: "Its outage policy is deciding requests. Its log names the cause."

@@ -1,0 +1,114 @@
+//! A CPU-bound service whose quota is far above what it can do. `scripts/overload` drives it.
+//!
+//!     cargo run --release --example overload --features system-load none|latency|cpu [SECONDS [FILE.svg]]
+//!
+//! It prints its address, serves for SECONDS (60), and reports on the second half of that time. With
+//! a file to draw, each request takes twice the work for the middle third.
+
+mod plot;
+
+use std::error::Error;
+use std::path::Path;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use axum::Router;
+use axum::extract::State;
+use axum::routing::get;
+use plot::{BLUE, GREY, Line, Panel};
+use plotters::style::RGBColor;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tower_weir::{Adaptive, Quota, RateLimitLayer, Rule};
+
+const WORK_MILLISECONDS: u64 = 10;
+const TARGET: Duration = Duration::from_millis(100);
+/// A reply that takes longer is of no use to its client.
+const USEFUL: Duration = Duration::from_millis(250);
+
+struct Service {
+    workers: Semaphore,
+    work_milliseconds: AtomicU64,
+    /// The latency of each reply since this was last emptied.
+    replies: Mutex<Vec<Duration>>,
+}
+
+async fn work(State(service): State<Arc<Service>>) {
+    let arrived = Instant::now();
+    let _worker = service.workers.acquire().await;
+    let work = Duration::from_millis(service.work_milliseconds.load(Relaxed));
+    let spin = move || {
+        let started = Instant::now();
+        while started.elapsed() < work {}
+    };
+    tokio::task::spawn_blocking(spin).await.expect("spinning does not panic");
+    service.replies.lock().unwrap().push(arrived.elapsed());
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<(), Box<dyn Error>> {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let seconds: usize = arguments.get(1).map_or(Ok(60), |seconds| seconds.parse())?;
+    let chart = arguments.get(2).map(Path::new);
+
+    let workers = std::thread::available_parallelism()?.get();
+    let capacity = |work_milliseconds| (workers as u64 * 1_000 / work_milliseconds) as f64;
+    let rule = Rule::new("overload", Quota::per_second(10 * capacity(WORK_MILLISECONDS) as u32));
+    let rule = match arguments.first().map(String::as_str) {
+        Some("none") => rule,
+        Some("latency") => rule.adaptive(Adaptive::latency(TARGET)),
+        Some("cpu") => rule.adaptive(Adaptive::cpu(0.8)),
+        _ => return Err("say what to adapt by: none, latency or cpu".into()),
+    };
+    let limits = RateLimitLayer::builder().rule(rule).build()?;
+    let handle = limits.handle();
+
+    let service = Arc::new(Service {
+        workers: Semaphore::new(workers),
+        work_milliseconds: AtomicU64::new(WORK_MILLISECONDS),
+        replies: Mutex::default(),
+    });
+    let app = Router::new().route("/", get(work)).with_state(service.clone()).layer(limits);
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    println!("http://{}/", listener.local_addr()?);
+    tokio::spawn(axum::serve(listener, app).into_future());
+
+    let line = |name, colour| Line { name, colour, values: Vec::new() };
+    let mut lines =
+        [line("capacity", GREY), line("limit", RGBColor(213, 94, 0)), line("useful replies", BLUE)];
+    let (mut latencies, mut ticks) = (Vec::new(), tokio::time::interval(Duration::from_secs(1)));
+    ticks.tick().await;
+    for second in 0..seconds {
+        let work =
+            WORK_MILLISECONDS * if chart.is_some() && second * 3 / seconds == 1 { 2 } else { 1 };
+        service.work_milliseconds.store(work, Relaxed);
+        ticks.tick().await;
+        let replies = std::mem::take(&mut *service.replies.lock().unwrap());
+        let figures =
+            [capacity(work), handle.stats().rules[0].effective_limit.into(), useful(&replies)];
+        lines.iter_mut().zip(figures).for_each(|(line, figure)| line.values.push(figure));
+        latencies.extend(replies.into_iter().filter(|_| second >= seconds / 2));
+    }
+
+    latencies.sort();
+    let (time, p99) = ((seconds - seconds / 2) as f64, latencies.get(latencies.len() * 99 / 100));
+    let (all, p99) = (latencies.len() as f64 / time, p99.map_or(0, Duration::as_millis));
+    println!("| {} | {all:.0} | {:.0} | {p99} |", arguments[0], useful(&latencies) / time);
+    if let Some(file) = chart {
+        let panel = Panel { title: format!("Adapting by {}", arguments[0]), lines: lines.into() };
+        plot::draw(
+            file,
+            &[panel],
+            1,
+            1.0,
+            (2.0 * capacity(WORK_MILLISECONDS), "requests a second"),
+        )?;
+    }
+    Ok(())
+}
+
+fn useful(latencies: &[Duration]) -> f64 {
+    latencies.iter().filter(|&&latency| latency <= USEFUL).count() as f64
+}
