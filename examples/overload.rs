@@ -31,20 +31,21 @@ const USEFUL: Duration = Duration::from_millis(250);
 struct Service {
     workers: Semaphore,
     work_milliseconds: AtomicU64,
-    /// The latency of each reply since this was last emptied.
-    replies: Mutex<Vec<Duration>>,
+    /// Each reply since this was last emptied: its latency, and how long it kept a worker.
+    replies: Mutex<Vec<(Duration, Duration)>>,
 }
 
 async fn work(State(service): State<Arc<Service>>) {
     let arrived = Instant::now();
     let _worker = service.workers.acquire().await;
+    let began = Instant::now();
     let work = Duration::from_millis(service.work_milliseconds.load(Relaxed));
     let spin = move || {
         let started = Instant::now();
         while started.elapsed() < work {}
     };
     tokio::task::spawn_blocking(spin).await.expect("spinning does not panic");
-    service.replies.lock().unwrap().push(arrived.elapsed());
+    service.replies.lock().unwrap().push((arrived.elapsed(), began.elapsed()));
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -54,8 +55,8 @@ async fn main() -> Result<(), Box<dyn Error>> {
     let chart = arguments.get(2).map(Path::new);
 
     let workers = std::thread::available_parallelism()?.get();
-    let capacity = |work_milliseconds| (workers as u64 * 1_000 / work_milliseconds) as f64;
-    let rule = Rule::new("overload", Quota::per_second(10 * capacity(WORK_MILLISECONDS) as u32));
+    let nominal_capacity = workers as u32 * 1_000 / WORK_MILLISECONDS as u32;
+    let rule = Rule::new("overload", Quota::per_second(10 * nominal_capacity));
     let rule = match arguments.first().map(String::as_str) {
         Some("none") => rule,
         Some("latency") => rule.adaptive(Adaptive::latency(TARGET)),
@@ -86,8 +87,10 @@ async fn main() -> Result<(), Box<dyn Error>> {
         service.work_milliseconds.store(work, Relaxed);
         ticks.tick().await;
         let replies = std::mem::take(&mut *service.replies.lock().unwrap());
-        let figures =
-            [capacity(work), handle.stats().rules[0].effective_limit.into(), useful(&replies)];
+        let (replies, work_times): (Vec<_>, Vec<_>) = replies.into_iter().unzip();
+        let worked = work_times.iter().sum::<Duration>().as_secs_f64();
+        let capacity = if worked > 0.0 { (workers * replies.len()) as f64 / worked } else { 0.0 };
+        let figures = [capacity, handle.stats().rules[0].effective_limit.into(), useful(&replies)];
         lines.iter_mut().zip(figures).for_each(|(line, figure)| line.values.push(figure));
         latencies.extend(replies.into_iter().filter(|_| second >= seconds / 2));
     }
@@ -103,7 +106,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
             &[panel],
             1,
             1.0,
-            (2.0 * capacity(WORK_MILLISECONDS), "requests a second"),
+            (2.0 * f64::from(nominal_capacity), "requests a second"),
         )?;
     }
     Ok(())

@@ -75,3 +75,28 @@ pub use rule::Rule;
 pub use store::{MemoryStore, Store};
 #[cfg(feature = "redis")]
 pub use store::{Outage, RedisStats, RedisStore};
+
+/// The code in the manual is compiled and run with the other examples.
+#[cfg(all(doctest, feature = "axum"))]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident: $path:literal),* $(,)?) => {$(
+            #[doc = include_str!($path)]
+            mod $name {}
+        )*};
+    }
+
+    pages! {
+        readme: "../README.md",
+        algorithms: "../docs/algorithms.md",
+        from_tower_governor: "../docs/from-tower-governor.md",
+        keys: "../docs/keys.md",
+        layer_order: "../docs/layer-order.md",
+        operating: "../docs/operating.md",
+        overload: "../docs/overload.md",
+        testing: "../docs/testing.md",
+    }
+
+    #[cfg(feature = "redis")]
+    pages!(redis: "../docs/redis.md");
+}

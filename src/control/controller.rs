@@ -19,6 +19,8 @@ pub(super) struct Sample {
     pub(super) untimed: f64,
     /// Still with the service at the end, leaving out any that it has plainly passed over.
     pub(super) in_flight: f64,
+    /// The same in requests, not units.
+    pub(super) open_requests: u64,
     /// For how long, up to the end, the service had nothing to do.
     pub(super) idle_seconds: f64,
     /// How many requests, not units, were slower than the target or are already.
@@ -88,6 +90,8 @@ pub(super) struct LatencyControl {
     throughput: f64,
     /// Late requests in the present run of bad samples.
     evidence: u64,
+    /// Samples in a row that ended with far more in flight than the target has room for.
+    backed_up: u32,
     /// Samples in a row with room to spare.
     calm: u32,
 }
@@ -101,7 +105,7 @@ impl LatencyControl {
     const DOUBLING_TIME: f64 = 2.0;
 
     pub(super) fn new(target: f64, factor: f64) -> Self {
-        Self { target, factor, throughput: 0.0, evidence: 0, calm: 0 }
+        Self { target, factor, throughput: 0.0, evidence: 0, backed_up: 0, calm: 0 }
     }
 
     pub(super) fn step(&mut self, sample: &Sample, ceiling: f64, floor: f64) -> f64 {
@@ -131,6 +135,15 @@ impl LatencyControl {
         let rate = self.throughput + sample.untimed / sample.seconds;
         let wanted = rate * adjustment.max(Self::DEEPEST_CUT) / ceiling;
 
+        // Under a long target, waiting for late replies would let a long backlog form. One such
+        // sample can be a burst that has only just arrived, but not two.
+        let backed_up =
+            expected > 1.5 * self.target && sample.open_requests >= Self::ENOUGH_EVIDENCE;
+        self.backed_up = if backed_up { self.backed_up.saturating_add(1) } else { 0 };
+        if self.backed_up >= 2 {
+            self.calm = 0;
+            return wanted;
+        }
         if latency > self.target {
             self.calm = 0;
             return match self.is_convinced(sample) {

@@ -102,7 +102,7 @@ impl Regulator {
             settings: settings.clone(),
             target,
             shortest_sample: target
-                .map_or(GAUGE_SAMPLE, |target| (target / 2).max(SHORTEST_SAMPLE))
+                .map_or(GAUGE_SAMPLE, |target| (target / 2).clamp(SHORTEST_SAMPLE, PATIENCE))
                 .max(lump.min(LONGEST_WINDOW)),
             floor: settings.floor.unwrap_or(DEFAULT_FLOOR.max(one_unit)),
             factor: AtomicU64::new(factor.to_bits()),
@@ -265,6 +265,7 @@ fn count_in_flight(cohorts: &VecDeque<Cohort>, sample: &mut Sample, target: Nano
         let age = now.saturating_sub(cohort.last);
         if seconds(age) <= horizon {
             sample.in_flight += cohort.units as f64;
+            sample.open_requests += cohort.requests;
             sample.late_requests += if age > target { cohort.requests } else { 0 };
         }
     }

@@ -90,7 +90,7 @@ fn by_latency(quota: Quota, target: Duration) -> Rule {
 }
 
 /// Workers, service time and latency target in milliseconds, and the quota as a multiple of capacity.
-const SERVICES: [(usize, u64, u64, u32); 10] = [
+const SERVICES: [(usize, u64, u64, u32); 11] = [
     (1, 10, 50, 20),
     (1, 50, 200, 2),
     (2, 200, 600, 20),
@@ -101,6 +101,7 @@ const SERVICES: [(usize, u64, u64, u32); 10] = [
     (16, 100, 150, 20),
     (32, 500, 1_000, 20),
     (64, 250, 500, 2),
+    (16, 500, 5_000, 20),
 ];
 
 fn each_service() -> impl Iterator<Item = (Simulation, f64, Duration, String)> {

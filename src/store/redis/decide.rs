@@ -184,6 +184,7 @@ impl Shared {
         let left = answer.limit.saturating_sub(answer.standing.used);
         let (cost, wait) = match answer.ruling {
             Ruling::Refuse { wait } => (asked, wait),
+            Ruling::Never => (asked, Nanos::MAX),
             // The grant emptied the bucket, so there is no use asking when the lease runs out.
             Ruling::Pass { .. } if gather && left == 0 => (1, answer.standing.next),
             _ => return,

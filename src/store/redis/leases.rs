@@ -166,6 +166,8 @@ impl Leases {
     pub(super) fn collect(&self, now: Nanos) -> Option<Vec<Unspent>> {
         let mut table = self.0.lock();
         if table.leases.is_empty() {
+            // Under the lock, so that the next lease finds the post vacant.
+            table.tended = false;
             return None;
         }
         let mut unspent = Vec::new();

@@ -97,21 +97,23 @@ impl Refusals {
         let (gathering_time, gathering_requests) = &mut refusal.gathering;
         let stands = age < refusal.wait || (age < *gathering_time && *gathering_requests > 0);
         let (terms, needed) = (charge.terms(book), charge.cost.saturating_sub(in_hand));
-        let same_case = (refusal.terms, refusal.timeout) == (terms, timeout)
-            && needed >= refusal.cost
-            && charge.cost <= terms.limit;
+        let same_case =
+            (refusal.terms, refusal.timeout) == (terms, timeout) && needed >= refusal.cost;
         if !(stands && same_case && age < LONGEST_MEMORY) {
             return;
         }
-        // A larger cost has a longer wait, which only a bucket's can be worked out from here.
-        let further = match needed - refusal.cost {
-            0 => 0,
-            units if terms.is_bucket() => terms.refill_time(units),
+        let after = |further| Ruling::Refuse {
+            wait: refusal.wait.saturating_add(further).saturating_sub(age).max(1),
+        };
+        charge.ruling = match needed - refusal.cost {
+            _ if charge.cost > terms.limit => Ruling::Never,
+            0 => after(0),
+            // A larger cost has a longer wait, and only a bucket's can be worked out from here.
+            units if terms.is_bucket() => after(terms.refill_time(units)),
             _ => return,
         };
         *gathering_requests = gathering_requests.saturating_sub(1);
-        let wait = refusal.wait.saturating_add(further).saturating_sub(age).max(1);
-        (charge.source, charge.ruling) = (Source::Redis, Ruling::Refuse { wait });
+        charge.source = Source::Redis;
         charge.standing = Standing {
             next: refusal.standing.next.saturating_sub(age).max(1),
             used: refusal.standing.used.saturating_sub(in_hand),

@@ -114,6 +114,12 @@ async fn a_flooding_client_costs_redis_one_call_a_second() {
     assert_eq!(health(&rig).calls, 4);
     rig.send(user("a").cost(2)).await;
     assert_eq!(rig.send(user("a")).await.status(), 200, "a smaller cost is asked afresh");
+
+    let before = health(&rig).calls;
+    for _ in 0..100 {
+        assert_eq!(rig.send(user("b").cost(4)).await.verdict(), (429, None));
+    }
+    assert_eq!(health(&rig).calls - before, 1);
 }
 
 #[tokio::test]
