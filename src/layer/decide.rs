@@ -43,27 +43,20 @@ impl Policy {
         wants: &mut Wants,
         stamp: &mut Option<Stamp>,
     ) -> Result<(), Detour> {
-        // First, so that the processor works on the keys while it waits for the time.
-        let now = self.limits.clock().now();
         if !self.has_sole_rule {
             self.select(request, wants).map_err(Detour::MissingKey)?;
-            return self.take(wants, now, stamp);
+            return self.take(wants, stamp);
         }
         // The same steps, but with no list the compiler can keep everything in registers.
         let Some(want) = self.want(0, request, &mut None).map_err(Detour::MissingKey)? else {
             return Ok(());
         };
-        self.take(&mut [want], now, stamp).inspect_err(|_| wants.push(want))
+        self.take(&mut [want], stamp).inspect_err(|_| wants.push(want))
     }
 
     #[inline(always)]
-    fn take(
-        &self,
-        wants: &mut [Want],
-        now: Nanos,
-        stamp: &mut Option<Stamp>,
-    ) -> Result<(), Detour> {
-        let report = self.options.headers != Headers::None;
+    fn take(&self, wants: &mut [Want], stamp: &mut Option<Stamp>) -> Result<(), Detour> {
+        let (now, report) = (self.limits.clock().now(), self.options.headers != Headers::None);
         if self.options.expose_allowance || !self.limits.admit_at_once(wants, now, report) {
             return Err(Detour::Bill(now));
         }

@@ -76,6 +76,13 @@ impl Shared {
         }
     }
 
+    /// Waits run from when the answer came, unless Redis is told the time.
+    fn catch_up(&self, bill: &mut Bill) {
+        if !matches!(self.clock, Clock::Manual(_)) {
+            bill.now = self.clock.now();
+        }
+    }
+
     fn undo(&self, books: &[Book], bill: &mut Bill) {
         for charge in &mut bill.charges {
             if let Some(receipt) = charge.receipt() {
@@ -101,10 +108,7 @@ impl Shared {
             let job = self.job(action, bill.charges[group[0]].id.home(), bill.now, items);
             match self.servers.run(job, deadline).await {
                 Ok(reply) => {
-                    // Redis's waits run from when it answered, unless it was told the time.
-                    if !matches!(self.clock, Clock::Manual(_)) {
-                        bill.now = self.clock.now();
-                    }
+                    self.catch_up(bill);
                     for (&index, answer) in group.iter().zip(wire::answers(&reply)) {
                         let refill = refills.get_mut(index).and_then(Option::as_mut);
                         self.accept(books, bill, index, &answer, refill);
@@ -200,6 +204,7 @@ impl Shared {
             return;
         }
         self.servers.health().fell_back();
+        self.catch_up(bill);
         for charge in bill.charges.iter_mut().filter(|charge| unanswered(charge)) {
             match self.outage {
                 Outage::Allow => {}

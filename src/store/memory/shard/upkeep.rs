@@ -1,0 +1,96 @@
+//! Keeps a shard's table the size of what it holds, a little at a time.
+
+use hashbrown::HashTable;
+
+use super::{Growth, Shard};
+use crate::clock::{Nanos, SECOND};
+use crate::store::memory::entry::{Entry, Fingerprint};
+
+/// State that has run out stays this long, so a steady client is not removed and added each time.
+const GRACE: Nanos = SECOND;
+/// Buckets looked at in one sweep. A new key pays for one sweep, and so does every 256th visit.
+const SWEEP: usize = 4;
+
+impl Shard {
+    pub(super) fn insert(&mut self, entry: Entry) -> Growth {
+        let swept = self.sweep();
+        if self.table.len() == self.table.capacity() {
+            // Left to itself the table would also double when removals have merely worn it out.
+            self.rebuild();
+        }
+        self.table.insert_unique(entry.key().hash, entry, |entry| entry.key().hash);
+        swept + 1
+    }
+
+    fn rebuild(&mut self) {
+        let mut table = HashTable::with_capacity(self.len() + self.len() / 8 + 1);
+        for entry in self.table.drain() {
+            table.insert_unique(entry.key().hash, entry, |entry| entry.key().hash);
+        }
+        self.table = table;
+    }
+
+    /// Removes what has run out from the next few buckets.
+    pub(super) fn sweep(&mut self) -> Growth {
+        let mut growth = 0;
+        if !self.basis.is_filling(self.latest) {
+            for bucket in self.advance_hand(SWEEP) {
+                if let Ok(entry) = self.table.get_bucket_entry(bucket)
+                    && entry.get().expiry(&self.basis.terms) < self.latest.saturating_sub(GRACE)
+                {
+                    entry.remove();
+                    growth -= 1;
+                }
+            }
+        }
+        self.shrink_if_sparse();
+        growth
+    }
+
+    fn shrink_if_sparse(&mut self) {
+        if self.table.num_buckets() > 16 * self.len().max(4) {
+            self.rebuild();
+        }
+    }
+
+    /// The next buckets, up to the table's end. After that the hand is back at zero.
+    fn advance_hand(&mut self, buckets: usize) -> std::ops::Range<usize> {
+        let (start, all) = (self.hand as usize, self.table.num_buckets());
+        let end = (start + buckets).min(all);
+        self.hand = if end < all { end as u32 } else { 0 };
+        start..end
+    }
+
+    /// Shows `see` the keys in the next `buckets`, with their fullness. True at the table's end.
+    pub(in crate::store::memory) fn sample(
+        &mut self,
+        buckets: usize,
+        now: Nanos,
+        mut see: impl FnMut(Fingerprint, f64),
+    ) -> bool {
+        let now = self.observe(now);
+        for bucket in self.advance_hand(buckets) {
+            if let Some(entry) = self.table.get_bucket_mut(bucket) {
+                see(entry.key(), entry.fullness(&self.basis.terms, now).0);
+            }
+        }
+        self.hand == 0
+    }
+
+    /// Shows `see` the fullness and limit of every key, and removes all that have run out.
+    pub(in crate::store::memory) fn survey(
+        &mut self,
+        now: Nanos,
+        mut see: impl FnMut(f64, u32),
+    ) -> Growth {
+        let (now, before) = (self.observe(now), self.len());
+        let keep_all = self.basis.is_filling(now);
+        self.table.retain(|entry| {
+            let (fullness, limit) = entry.fullness(&self.basis.terms, now);
+            see(fullness, limit);
+            keep_all || fullness > 0.0
+        });
+        self.shrink_if_sparse();
+        self.len() as Growth - before as Growth
+    }
+}
