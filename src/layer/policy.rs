@@ -58,6 +58,8 @@ pub(super) struct Policy {
     pub(super) labels: Box<[Label]>,
     /// The rules with no route.
     pub(super) everywhere: Box<[usize]>,
+    /// For each rule with a route, itself and those, in order.
+    pub(super) with_everywhere: Box<[Box<[usize]>]>,
     pub(super) routes: Routes<Routed>,
     /// Whether selecting rules needs the request's `Parts`.
     pub(super) has_closures: bool,
@@ -98,6 +100,12 @@ impl Policy {
                 routes.insert(pattern, Routed::Rule(index));
             }
         }
+        let everywhere: Box<[usize]> =
+            (0..rules.len()).filter(|&index| rules[index].routes.is_empty()).collect();
+        let with_everywhere = |index| match everywhere.binary_search(&index) {
+            Err(place) => [&everywhere[..place], &[index], &everywhere[place..]].concat().into(),
+            Ok(_) => Box::default(),
+        };
         let has_conditions = !options.exempt_conditions.is_empty();
         let has_exemptions = has_conditions || !options.exempt_networks.is_empty();
         Ok(Self {
@@ -105,7 +113,8 @@ impl Policy {
             has_sole_rule: rules.len() == 1 && routes.is_empty() && !has_exemptions,
             options,
             labels: limits.books().iter().map(Label::new).collect(),
-            everywhere: (0..rules.len()).filter(|&index| rules[index].routes.is_empty()).collect(),
+            with_everywhere: (0..rules.len()).map(with_everywhere).collect(),
+            everywhere,
             limits,
             rules,
             routes,

@@ -24,39 +24,45 @@ impl Policy {
     /// that rejects the request for having no key.
     #[inline(always)]
     pub(super) fn select(&self, request: &Head, wants: &mut Wants) -> Result<(), usize> {
-        let mut routed = SmallVec::<[usize; 4]>::new();
-        if self.is_exempt(request) || !self.match_routes(request, &mut routed) {
+        if self.is_exempt(request) {
             return Ok(());
         }
-        let (mut everywhere, mut routed, mut last_key) = (&self.everywhere[..], &routed[..], None);
-        loop {
-            let list = match (everywhere.first(), routed.first()) {
-                (Some(a), Some(b)) if b < a => &mut routed,
-                (Some(_), _) => &mut everywhere,
-                (None, _) => &mut routed,
-            };
-            let Some(&index) = list.split_off_first() else { return Ok(()) };
+        let (mut several, mut last_key) = (SmallVec::new(), None);
+        for &index in self.matching_rules(request, &mut several) {
             if let Some(want) = self.want(index, request, &mut last_key)? {
                 wants.push(want);
             }
         }
+        Ok(())
     }
 
-    /// Lists, in order, the rules that a pattern leads the request to. False if it is exempt.
+    /// The rules whose routes allow them to apply, in order. `several` is room to list them in, which
+    /// is needed only if more than one pattern matches.
     #[inline(always)]
-    fn match_routes(&self, request: &Head, rules: &mut SmallVec<[usize; 4]>) -> bool {
-        let mut exempt = false;
+    fn matching_rules<'a>(
+        &'a self,
+        request: &Head,
+        several: &'a mut SmallVec<[usize; 16]>,
+    ) -> &'a [usize] {
+        let (mut first, mut exempt) = (None, false);
         if !self.routes.is_empty() {
             self.routes.match_request(request, &mut |routed| match routed {
                 Routed::Exemption => exempt = true,
-                Routed::Rule(index) => rules.push(index),
+                Routed::Rule(index) if first.is_none() => first = Some(index),
+                Routed::Rule(index) => several.push(index),
             });
         }
-        if rules.len() > 1 {
-            rules.sort_unstable();
-            rules.dedup();
+        match first {
+            _ if exempt => &[],
+            None => &self.everywhere,
+            Some(index) if several.is_empty() => &self.with_everywhere[index],
+            Some(index) => {
+                several.extend_from_slice(&self.with_everywhere[index]);
+                several.sort_unstable();
+                several.dedup();
+                several
+            }
         }
-        !exempt
     }
 
     /// The refusal for an error from [`select`](Self::select).

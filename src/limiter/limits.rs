@@ -48,6 +48,7 @@ pub(crate) struct Limits {
     /// A rule's index is its place in these two.
     pub(super) books: Arc<[Book]>,
     pub(super) meters: Box<[Meter]>,
+    all_are_plain: bool,
 }
 
 impl Limits {
@@ -75,8 +76,12 @@ impl Limits {
         rules.sort_by_key(|(book, _)| book.lock_order());
         let (books, meters): (Vec<_>, Vec<_>) = rules.into_iter().unzip();
 
-        let limits =
-            Arc::new(Self { engine: engine.clone(), books: books.into(), meters: meters.into() });
+        let limits = Arc::new(Self {
+            all_are_plain: meters.iter().all(|meter| meter.is_plain),
+            engine: engine.clone(),
+            books: books.into(),
+            meters: meters.into(),
+        });
         #[cfg(feature = "metrics")]
         engine.reporter.follow(&limits);
         Ok(limits)
@@ -110,7 +115,7 @@ impl Limits {
     #[inline(always)]
     pub(crate) fn admit_at_once(&self, wants: &mut [Want], now: Nanos, report: bool) -> bool {
         let admitted = wants.len() <= MAX_AT_ONCE
-            && wants.iter().all(|want| self.meters[want.rule].is_plain)
+            && (self.all_are_plain || wants.iter().all(|want| self.meters[want.rule].is_plain))
             && Memory::take_at_once(&self.books, wants, now, report);
         if admitted {
             wants.iter().for_each(|want| self.count(want.rule, Event::Allowed));

@@ -5,11 +5,15 @@ use tower_weir::{Key, Quota, RedisStore, Rule};
 use super::*;
 use crate::support::redis_server::{Server, free_port, strict};
 
+/// The commands that docs/redis.md says an ACL user needs.
+const ACL: &str = "user weir on >secret ~* +eval +evalsha +time +getrange +set +setrange +pexpire \
+                   +cluster|slots +asking";
+
 /// A node that has met the one whose cluster bus is at `first`, and its own port and bus port.
 fn member(first: Option<&[String; 2]>) -> (Server, [String; 2]) {
     let bus = free_port();
     let server = Server::with(&format!(
-        "cluster-enabled yes\ncluster-port {bus}\ncluster-require-full-coverage no\nrepl-diskless-sync-delay 0"
+        "cluster-enabled yes\ncluster-port {bus}\ncluster-require-full-coverage no\nrepl-diskless-sync-delay 0\n{ACL}"
     ));
     if let Some([port, bus]) = first {
         server.run::<()>(&["CLUSTER", "MEET", "127.0.0.1", port, bus]);
@@ -35,7 +39,7 @@ async fn start() -> ([Server; 3], [String; 2]) {
 }
 
 fn store(servers: &[Server]) -> RedisStore {
-    strict(RedisStore::cluster([servers[0].url()]).unwrap())
+    strict(RedisStore::cluster([servers[0].url()]).unwrap().credentials("weir", "secret"))
 }
 
 fn id(server: &Server) -> String {
