@@ -164,11 +164,10 @@ impl Regulator {
         let mut state = self.state.lock();
         let state = &mut *state;
         state.sample.admitted += f64::from(cost);
-        let full = state.cohorts.len() >= MAX_COHORTS;
         // Threads can arrive out of order, and cohorts must not overlap.
         let now = now.max(state.cohorts.back().map_or(0, |newest| newest.last + 1));
         match state.cohorts.back_mut() {
-            Some(newest) if newest.sample == state.since || full => {
+            Some(newest) if newest.sample == state.since => {
                 newest.last = now;
                 newest.requests += 1;
                 newest.units += u64::from(cost);
@@ -180,6 +179,15 @@ impl Regulator {
                 units: cost.into(),
                 sample: state.since,
             }),
+        }
+        // The oldest two merge. In the newest, requests that hang would never come to look old.
+        if state.cohorts.len() > MAX_COHORTS
+            && let Some(oldest) = state.cohorts.pop_front()
+            && let Some(next) = state.cohorts.front_mut()
+        {
+            next.first = oldest.first;
+            next.requests += oldest.requests;
+            next.units += oldest.units;
         }
         now
     }

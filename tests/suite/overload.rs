@@ -192,6 +192,7 @@ async fn hung_handlers_lower_the_limit_and_do_not_hold_it_down() {
         Simulation::new(by_latency(Quota::per_second(1_000), ms(100)), 100_000, 86_400_000);
     simulation.offer(200.0, 10).await;
     assert_eq!(simulation.limit(), 10);
+    simulation.offer(20.0, 600).await;
     simulation.service_time.store(10, Relaxed);
     simulation.offer(200.0, 30).await;
     assert_eq!(simulation.limit(), 1_000);
@@ -274,7 +275,7 @@ async fn it_settles_on_a_figure_like_cpu_use_or_a_queues_depth() {
     }
 }
 
-on_each_store! {
+on_each_store!(
     async fn overload_is_503_and_a_client_over_its_own_quota_still_gets_429(store: Store) {
         let (rig, figure) = by_signal(&store, Quota::per_second(100));
         rig.passes(100, user("a")).await;
@@ -287,14 +288,16 @@ on_each_store! {
         assert_eq!(rig.stats("r").effective_limit, 1);
         let shed = rig.send(user("a")).await;
         assert_eq!(shed.verdict(), (503, Some(1)));
-        assert!(shed.json().await["type"].as_str().unwrap().ends_with("#temporary-reduced-capacity"));
+        assert!(
+            shed.json().await["type"].as_str().unwrap().ends_with("#temporary-reduced-capacity")
+        );
 
         rig.handle().set_quota("user", Quota::per_day(1)).unwrap();
         rig.advance(secs(1));
         assert_eq!(rig.send(user("b")).await.status(), 200);
         assert_eq!(rig.send(user("b")).await.status(), 429);
     }
-}
+);
 
 #[tokio::test]
 async fn an_unreadable_figure_is_reported_once_and_keeps_the_quota() {

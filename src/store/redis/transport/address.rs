@@ -45,9 +45,9 @@ impl Address {
                 "write it like redis://user:password@host:6379/0, with any special characters in the password percent-encoded",
             )
         })?;
-        let session = info.redis_settings().clone().set_skip_set_lib_name();
+        let handshake = info.redis_settings().clone().set_skip_set_lib_name();
         let tcp = TcpSettings::default().set_nodelay(true);
-        Ok(Self(info.set_redis_settings(session).set_tcp_settings(tcp)))
+        Ok(Self(info.set_redis_settings(handshake).set_tcp_settings(tcp)))
     }
 
     pub(in crate::store::redis) fn parse_all(
@@ -67,23 +67,23 @@ impl Address {
 
     /// For a Sentinel, which has no databases to select.
     pub(super) fn without_database(self) -> Self {
-        let session = self.0.redis_settings().clone().set_db(0);
-        Self(self.0.set_redis_settings(session))
+        let handshake = self.0.redis_settings().clone().set_db(0);
+        Self(self.0.set_redis_settings(handshake))
     }
 
     pub(super) fn with_credentials(self, access: &Access) -> Self {
         let Some((user, password)) = &access.credentials else {
             return self;
         };
-        let mut session =
+        let mut handshake =
             RedisConnectionInfo::default().set_db(self.database()).set_skip_set_lib_name();
         if !user.is_empty() {
-            session = session.set_username(user);
+            handshake = handshake.set_username(user);
         }
         if !user.is_empty() || !password.is_empty() {
-            session = session.set_password(password);
+            handshake = handshake.set_password(password);
         }
-        Self(self.0.set_redis_settings(session))
+        Self(self.0.set_redis_settings(handshake))
     }
 
     #[cfg(feature = "redis-tls")]
