@@ -8,9 +8,10 @@ use crate::support::*;
 
 const DAY: u64 = 86_400;
 
-on_each_store! {
+on_each_store!(
     async fn a_flooding_client_does_not_use_up_the_global_limit(store: Store) {
-        let rig = store.rig(limits().global(Quota::per_second(1000)).per_user(Quota::per_second(10)));
+        let rig =
+            store.rig(limits().global(Quota::per_second(1000)).per_user(Quota::per_second(10)));
         assert_eq!(rig.passes(5_000, user("flood")).await, 10);
         for other in 0..100 {
             assert_eq!(rig.send(user(other)).await.status(), 200);
@@ -18,7 +19,9 @@ on_each_store! {
     }
 
     async fn a_refusal_on_a_route_leaves_the_users_allowance(store: Store) {
-        let rig = store.rig(limits().per_user(Quota::per_minute(10)).per_route("/search", Quota::per_minute(3)));
+        let rig = store.rig(
+            limits().per_user(Quota::per_minute(10)).per_route("/search", Quota::per_minute(3)),
+        );
         assert_eq!(rig.passes(5, get("/search").header("x-user", "a")).await, 3);
         assert_eq!(rig.passes(10, user("a")).await, 7);
     }
@@ -36,7 +39,8 @@ on_each_store! {
     }
 
     async fn retry_after_is_the_longest_wait(store: Store) {
-        let rig = store.rig(limits().global(Quota::new(1, secs(2))).per_user(Quota::new(1, secs(40))));
+        let rig =
+            store.rig(limits().global(Quota::new(1, secs(2))).per_user(Quota::new(1, secs(40))));
         rig.send(user("a")).await;
         for _ in 0..2 {
             let refused = rig.send(user("a")).await;
@@ -106,7 +110,10 @@ on_each_store! {
     }
 
     async fn a_cost_that_can_never_fit_has_no_retry_after(store: Store) {
-        for quota in [Quota::per_hour(5), Quota::per_hour(5).leaky_bucket(4)].into_iter().chain(every_algorithm(5)) {
+        for quota in [Quota::per_hour(5), Quota::per_hour(5).leaky_bucket(4)]
+            .into_iter()
+            .chain(every_algorithm(5))
+        {
             let rig = store.rig(only(quota));
             for cost in [6, 25_620_479, u32::MAX] {
                 assert_eq!(rig.send(user("a").cost(cost)).await.verdict(), (429, None), "{quota}");
@@ -125,7 +132,12 @@ on_each_store! {
     }
 
     async fn the_rate_is_true_at_the_extremes(store: Store) {
-        for (count, period) in [(u32::MAX, secs(DAY)), (600_000_000, secs(1)), (u32::MAX, secs(1)), (3_000_001, secs(3_660 * DAY))] {
+        for (count, period) in [
+            (u32::MAX, secs(DAY)),
+            (600_000_000, secs(1)),
+            (u32::MAX, secs(1)),
+            (3_000_001, secs(3_660 * DAY)),
+        ] {
             let rig = store.rig(only(Quota::new(count, period)));
             assert_eq!(rig.send(user("a").cost(count)).await.status(), 200);
             rig.advance(period / 2);
@@ -146,7 +158,7 @@ on_each_store! {
         rig.advance(secs(60));
         assert_eq!(rig.passes(20, user("last")).await, 10);
     }
-}
+);
 
 #[tokio::test]
 async fn a_busy_key_is_never_reset_while_others_come_and_go() {

@@ -34,16 +34,17 @@ async fn second_call(builder: RateLimitBuilder) -> (Code, Option<i32>) {
     check(&mut client, "").await
 }
 
-on_each_store! {
+on_each_store!(
     async fn a_refusal_is_resource_exhausted_with_a_pushback_that_works(store: Store) {
-        let rig = store.rig(limits().per_route("POST /grpc.health.v1.Health/Check", Quota::new(1, ms(1_500))));
+        let rig = store
+            .rig(limits().per_route("POST /grpc.health.v1.Health/Check", Quota::new(1, ms(1_500))));
         let mut client = client(&rig).await;
         assert_eq!(check(&mut client, "").await, (Code::Ok, None));
         assert_eq!(check(&mut client, "").await, (Code::ResourceExhausted, Some(1_500)));
         rig.advance(ms(1_500));
         assert_eq!(check(&mut client, "").await, (Code::Ok, None));
     }
-}
+);
 
 #[tokio::test]
 async fn the_pushback_fits_an_i32_and_is_negative_when_waiting_cannot_help() {

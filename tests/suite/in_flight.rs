@@ -65,14 +65,17 @@ async fn a_slot_comes_back_after_a_disconnect_a_panic_or_an_error() {
     assert_eq!(status().await, 200);
 }
 
-on_each_store! {
+on_each_store!(
     async fn a_cap_is_part_of_the_one_decision(store: Store) {
         let cap = Rule::in_flight("cap", 1).key(Key::header("x-user"));
         let rig = store.rig(limits().rule(cap).per_user(Quota::per_hour(2)));
         let stream = |name| send(app(&rig.layer), get("/stream").header("x-user", name));
 
         let first = stream("a").await;
-        assert_eq!(first.header("ratelimit-policy"), Some("\"cap\";q=1;qu=\"concurrent-requests\""));
+        assert_eq!(
+            first.header("ratelimit-policy"),
+            Some("\"cap\";q=1;qu=\"concurrent-requests\"")
+        );
         assert_eq!(stream("a").await.verdict(), (429, Some(1)));
         assert_eq!(stream("b").await.status(), 200);
         drop(first);
@@ -81,7 +84,7 @@ on_each_store! {
         assert_eq!(stream("a").await.verdict(), (429, Some(1_800)));
         assert_eq!(rig.stats("cap").used, 0);
     }
-}
+);
 
 #[tokio::test]
 async fn slots_carry_over_when_the_cap_changes() {

@@ -21,26 +21,36 @@ async fn assert_all_apart(rig: &Rig, calls: &[Call]) {
     }
 }
 
-on_each_store! {
+on_each_store!(
     async fn long_and_binary_keys_count_like_any_other(store: Store) {
         let long = |last: &str| "k".repeat(60_000) + last;
-        let calls = [long("a").as_bytes(), long("b").as_bytes(), b"\xff\xfe", b"\xff\xfd", b"{a}\t:"]
-            .map(|value| anyone().header("x-key", value));
+        let calls =
+            [long("a").as_bytes(), long("b").as_bytes(), b"\xff\xfe", b"\xff\xfd", b"{a}\t:"]
+                .map(|value| anyone().header("x-key", value));
         assert_all_apart(&store.rig(once_per(Key::header("X-Key"))), &calls).await;
     }
 
     async fn pairs_are_unambiguous(store: Store) {
         let calls = [("ab", "c"), ("a", "bc"), ("c", "ab"), ("a:b", "c"), ("a", "b:c")]
             .map(|(left, right)| anyone().header("left", left).header("right", right));
-        assert_all_apart(&store.rig(once_per(Key::header("left").and(Key::header("right")))), &calls).await;
+        assert_all_apart(
+            &store.rig(once_per(Key::header("left").and(Key::header("right")))),
+            &calls,
+        )
+        .await;
     }
 
     async fn alternatives_never_share_a_count(store: Store) {
         let key = Key::header("first").or(Key::header("second")).or(Key::ip());
-        let calls = [anyone().header("first", "192.0.2.1"), anyone().header("second", "192.0.2.1"), anyone(), anyone().without_peer()];
+        let calls = [
+            anyone().header("first", "192.0.2.1"),
+            anyone().header("second", "192.0.2.1"),
+            anyone(),
+            anyone().without_peer(),
+        ];
         assert_all_apart(&store.rig(once_per(key)), &calls).await;
     }
-}
+);
 
 #[tokio::test]
 async fn extensions_and_closures_are_keys() {

@@ -8,32 +8,47 @@ use tower_weir::{Limiter, ManualClock, Quota};
 
 use crate::support::*;
 
-on_each_store! {
+on_each_store!(
     async fn it_takes_counts_and_resets_by_key(store: Store) {
         for quota in every_algorithm(5) {
-            let limiter = store.limiter(Limiter::builder("jobs", quota).clock(ManualClock::new())).build().unwrap();
+            let limiter = store
+                .limiter(Limiter::builder("jobs", quota).clock(ManualClock::new()))
+                .build()
+                .unwrap();
             limiter.try_acquire("a", 3).await.unwrap();
             limiter.try_acquire("b", 1).await.unwrap();
             let refusal = limiter.try_acquire("a", 3).await.unwrap_err();
             assert_eq!(refusal.allowance().unwrap().remaining(), 2);
             assert_eq!(limiter.available("a").await, Ok(2));
             limiter.reset("a").await.unwrap();
-            assert_eq!((limiter.available("a").await, limiter.available("b").await), (Ok(5), Ok(4)));
+            assert_eq!(
+                (limiter.available("a").await, limiter.available("b").await),
+                (Ok(5), Ok(4))
+            );
         }
     }
 
     async fn a_hopeless_acquire_fails_at_once_and_charges_nothing(store: Store) {
         for quota in every_algorithm(5) {
-            let limiter = store.limiter(Limiter::builder("jobs", quota).clock(ManualClock::new())).build().unwrap();
+            let limiter = store
+                .limiter(Limiter::builder("jobs", quota).clock(ManualClock::new()))
+                .build()
+                .unwrap();
             limiter.try_acquire("a", 4).await.unwrap();
-            assert_eq!(limiter.acquire("a", 6, Duration::MAX).await.unwrap_err().retry_after(), None);
+            assert_eq!(
+                limiter.acquire("a", 6, Duration::MAX).await.unwrap_err().retry_after(),
+                None
+            );
             assert!(limiter.acquire("a", 3, secs(23)).await.unwrap_err().retry_after().is_some());
             assert_eq!(limiter.available("a").await, Ok(1), "{quota}");
         }
     }
 
     async fn plain_threads_block_until_their_turn(store: Store) {
-        let limiter = store.limiter(Limiter::builder("jobs", Quota::per_second(20).burst(1))).build().unwrap();
+        let limiter = store
+            .limiter(Limiter::builder("jobs", Quota::per_second(20).burst(1)))
+            .build()
+            .unwrap();
         let start = std::time::Instant::now();
         std::thread::scope(|scope| {
             for _ in 0..4 {
@@ -53,10 +68,13 @@ on_each_store! {
         let limiter = store.limiter(builder.clock(clock.clone())).build().unwrap();
         limiter.try_acquire("a", 5).await.unwrap();
         clock.advance(secs(1));
-        assert_eq!(limiter.try_acquire("a", 3).await.unwrap_err().rules().collect::<Vec<_>>(), ["jobs-2"]);
+        assert_eq!(
+            limiter.try_acquire("a", 3).await.unwrap_err().rules().collect::<Vec<_>>(),
+            ["jobs-2"]
+        );
         limiter.try_acquire("a", 2).await.unwrap();
     }
-}
+);
 
 #[tokio::test(start_paused = true)]
 async fn a_bucket_serves_waiters_in_arrival_order() {

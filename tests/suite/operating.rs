@@ -46,7 +46,7 @@ async fn slow_success(rig: &Rig) -> impl Future<Output = ()> + use<> {
     }
 }
 
-on_each_store! {
+on_each_store!(
     async fn a_new_quota_keeps_the_units_used_under_any_algorithm(store: Store) {
         for from in every_algorithm(10) {
             for (count, expected) in [(10, 2), (5, 0), (20, 12)] {
@@ -105,7 +105,9 @@ on_each_store! {
     async fn new_rules_keep_usage_by_name(store: Store) {
         let rig = store.rig(only(Quota::per_hour(5)).global(Quota::per_hour(3)));
         assert_eq!(rig.passes(9, user("a")).await, 3);
-        rig.handle().replace_rules([Rule::new("new", Quota::per_hour(50)), rule(Quota::per_hour(7))]).unwrap();
+        rig.handle()
+            .replace_rules([Rule::new("new", Quota::per_hour(50)), rule(Quota::per_hour(7))])
+            .unwrap();
         assert_eq!(rig.passes(9, user("a")).await, 4);
         assert_eq!(rig.stats("r").allowed, 7);
         assert!(rig.handle().stats().rule("global").is_none());
@@ -114,7 +116,10 @@ on_each_store! {
     async fn an_invalid_change_leaves_everything_as_it_was(store: Store) {
         let rig = store.rig(only(Quota::per_hour(3)));
         rig.send(user("a")).await;
-        for bad in [Rule::new("bad", Quota::per_hour(0)), Rule::new("bad", Quota::per_hour(1)).route("bad")] {
+        for bad in [
+            Rule::new("bad", Quota::per_hour(0)),
+            Rule::new("bad", Quota::per_hour(1)).route("bad"),
+        ] {
             let error = rig.handle().replace_rules([rule(Quota::per_hour(100)), bad]).unwrap_err();
             assert_eq!(error.rule(), Some("bad"));
         }
@@ -128,7 +133,8 @@ on_each_store! {
             for paid in every_algorithm(20) {
                 let (rig, mut passed) = (store.rig(with_plans(free)), 0);
                 for _ in 0..4 {
-                    passed += rig.passes(5, user("a")).await + rig.passes(9, user("a").with(paid)).await;
+                    passed +=
+                        rig.passes(5, user("a")).await + rig.passes(9, user("a").with(paid)).await;
                 }
                 assert_eq!(passed, 20, "{free} and {paid}");
             }
@@ -148,13 +154,20 @@ on_each_store! {
             assert_eq!(rig.passes(4, user("a")).await, 4);
             assert_eq!(rig.send(user("a")).await.header("ratelimit"), None);
             let stats = rig.stats("r");
-            assert_eq!((stats.allowed, stats.delayed, stats.rejected, stats.shadow_rejected), (2, 0, 0, 3));
+            assert_eq!(
+                (stats.allowed, stats.delayed, stats.rejected, stats.shadow_rejected),
+                (2, 0, 0, 3)
+            );
         }
     }
 
     async fn a_real_refusal_stands_and_does_not_charge_a_shadow_rule(store: Store) {
         for shadow_limit in [1, 5] {
-            let rig = store.rig(limits().per_user(Quota::per_minute(1)).rule(rule(Quota::per_hour(shadow_limit)).shadow()));
+            let rig = store.rig(
+                limits()
+                    .per_user(Quota::per_minute(1))
+                    .rule(rule(Quota::per_hour(shadow_limit)).shadow()),
+            );
             rig.send(user("a")).await;
             let refused = rig.send(user("a")).await;
             assert_eq!(refused.verdict(), (429, Some(60)));
@@ -168,13 +181,20 @@ on_each_store! {
             let rig = store.rig(only(quota));
             assert_eq!(rig.passes(5, user("a")).await + rig.passes(5, user("b")).await, 6);
             rig.handle().reset("r", "a").await.unwrap();
-            assert_eq!((rig.passes(5, user("a")).await, rig.passes(5, user("b")).await), (3, 0), "{quota}");
+            assert_eq!(
+                (rig.passes(5, user("a")).await, rig.passes(5, user("b")).await),
+                (3, 0),
+                "{quota}"
+            );
         }
     }
 
     async fn any_kind_of_key_can_be_looked_up(store: Store) {
-        let key = Key::header("a").and(Key::extension::<u8>()).or(Key::header("b").or(Key::header("c").or(Key::ip())));
-        let rig = store.rig(limits().rule(rule(Quota::per_hour(9)).key(key)).global(Quota::per_hour(90)));
+        let key = Key::header("a")
+            .and(Key::extension::<u8>())
+            .or(Key::header("b").or(Key::header("c").or(Key::ip())));
+        let rig =
+            store.rig(limits().rule(rule(Quota::per_hour(9)).key(key)).global(Quota::per_hour(90)));
         for (cost, call, value) in [
             (1, anyone().header("a", "x").with(7_u8), KeyValue::from(("x", "7"))),
             (2, anyone().header("b", "x"), "x".into()),
@@ -196,10 +216,21 @@ on_each_store! {
             rig.passes(5, user("a")).await;
             rig.passes(1, user("b")).await;
             let (ours, other) = (rig.stats("r"), rig.stats("user"));
-            assert_eq!((ours.allowed, ours.rejected, ours.used, ours.utilisation), (4, 0, 3, 0.3), "{quota}");
+            assert_eq!(
+                (ours.allowed, ours.rejected, ours.used, ours.utilisation),
+                (4, 0, 3, 0.3),
+                "{quota}"
+            );
             assert_eq!((other.allowed, other.rejected, other.utilisation), (4, 2, 1.0));
             rig.advance(secs(60));
-            assert_eq!((rig.stats("r").utilisation, rig.stats("user").used, rig.handle().stats().keys_held), (0.0, 0, 0));
+            assert_eq!(
+                (
+                    rig.stats("r").utilisation,
+                    rig.stats("user").used,
+                    rig.handle().stats().keys_held
+                ),
+                (0.0, 0, 0)
+            );
         }
     }
 
@@ -207,8 +238,16 @@ on_each_store! {
         for quota in every_algorithm(3) {
             let rig = store.rig(failures_only(quota));
             for expected in [401, 401, 401, 429] {
-                assert_eq!(rig.passes(5, user("a")).await, if expected == 401 { 5 } else { 0 }, "{quota}");
-                assert_eq!(rig.send(user("a").header("x-status", "401")).await.status(), expected, "{quota}");
+                assert_eq!(
+                    rig.passes(5, user("a")).await,
+                    if expected == 401 { 5 } else { 0 },
+                    "{quota}"
+                );
+                assert_eq!(
+                    rig.send(user("a").header("x-status", "401")).await.status(),
+                    expected,
+                    "{quota}"
+                );
                 rig.advance(ms(10));
             }
         }
@@ -250,7 +289,7 @@ on_each_store! {
             assert_eq!(left(&rig, "a").await, expected);
         }
     }
-}
+);
 
 #[tokio::test]
 async fn a_plan_that_cannot_work_falls_back_to_the_rules_quota() {

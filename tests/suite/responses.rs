@@ -7,9 +7,10 @@ use tower_weir::{Allowance, Headers, Quota, Reason, Rule};
 
 use crate::support::*;
 
-on_each_store! {
+on_each_store!(
     async fn headers_describe_the_rule_with_least_left(store: Store) {
-        let rig = store.rig(limits().global(Quota::per_second(100)).rule(rule(Quota::new(20, secs(30)))));
+        let rig =
+            store.rig(limits().global(Quota::per_second(100)).rule(rule(Quota::new(20, secs(30)))));
         let reply = rig.send(user("a").cost(16)).await;
         assert_eq!(reply.header("ratelimit"), Some("\"r\";r=4;t=2"));
         assert_eq!(reply.header("ratelimit-policy"), Some("\"r\";q=20;w=30"));
@@ -29,10 +30,13 @@ on_each_store! {
         let rig = store.rig(limits().rule(Rule::new(name, Quota::per_minute(1))));
         rig.send(anyone()).await;
         let refused = rig.send(anyone()).await;
-        assert_eq!(refused.header("ratelimit"), Some(r#""a\"b\\c%0D%0AX-Evil: {%C3%A9}";r=0;t=60"#));
+        assert_eq!(
+            refused.header("ratelimit"),
+            Some(r#""a\"b\\c%0D%0AX-Evil: {%C3%A9}";r=0;t=60"#)
+        );
         assert_eq!(refused.json().await["violated-policies"], json!([name]));
     }
-}
+);
 
 #[tokio::test]
 async fn a_refusal_is_a_problem_document_and_a_typed_value() {

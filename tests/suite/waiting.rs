@@ -118,9 +118,10 @@ async fn a_dropped_waiter_never_reaches_the_handler() {
     assert_eq!(*reached.lock().unwrap(), 1);
 }
 
-on_each_store! {
+on_each_store!(
     async fn a_waiting_request_is_charged_to_other_rules_once(store: Store) {
-        let rig = store.rig(only(Quota::per_minute(1).leaky_bucket(5)).per_user(Quota::per_day(10)));
+        let rig =
+            store.rig(only(Quota::per_minute(1).leaky_bucket(5)).per_user(Quota::per_day(10)));
         assert_eq!(rig.send(user("a")).await.status(), 200);
         let second = queued(&rig, user("a")).await;
         rig.advance(secs(60));
@@ -129,7 +130,8 @@ on_each_store! {
     }
 
     async fn only_the_last_in_a_queue_gives_its_place_back(store: Store) {
-        let rig = store.rig(only(Quota::per_minute(1).leaky_bucket(3)).per_user(Quota::per_day(10)));
+        let rig =
+            store.rig(only(Quota::per_minute(1).leaky_bucket(3)).per_user(Quota::per_day(10)));
         rig.send(user("a")).await;
         let first = queued(&rig, user("a")).await;
         let middle = queued(&rig, user("a")).await;
@@ -147,4 +149,4 @@ on_each_store! {
         rig.advance(secs(1));
         assert_eq!(newcomer.now_or_never().map(|reply| reply.status()), Some(200));
     }
-}
+);

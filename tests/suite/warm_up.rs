@@ -20,7 +20,7 @@ fn warming(quota: Quota, seconds: u64) -> tower_weir::RateLimitBuilder {
     limits().rule(rule(quota).warm_up(secs(seconds)))
 }
 
-on_each_store! {
+on_each_store!(
     async fn a_cold_rule_allows_a_third_and_rises_evenly(store: Store) {
         let rig = store.rig(warming(Quota::per_second(90), 10));
         assert_eq!(rig.passes(90, user("a")).await, 30);
@@ -35,10 +35,13 @@ on_each_store! {
         for quota in every_algorithm(30) {
             let rig = store.rig(warming(quota, 600));
             assert_eq!(rig.passes(30, user("a")).await, 10, "{quota}");
-            assert_eq!(rig.send(user("a")).await.header("ratelimit-policy"), Some("\"r\";q=10;w=60"));
+            assert_eq!(
+                rig.send(user("a")).await.header("ratelimit-policy"),
+                Some("\"r\";q=10;w=60")
+            );
         }
     }
-}
+);
 
 #[tokio::test]
 async fn it_cools_at_the_same_pace_below_the_cold_rate() {

@@ -4,7 +4,7 @@ use tower_weir::Quota;
 
 use crate::support::*;
 
-on_each_store! {
+on_each_store!(
     async fn only_a_fixed_window_passes_double_around_a_boundary(store: Store) {
         let second = Quota::per_second(100);
         let three = Quota::new(150, secs(3));
@@ -71,7 +71,7 @@ on_each_store! {
         }
         assert!(admitted.len() > 2_000 && admitted.len() < 4_000);
     }
-}
+);
 
 #[tokio::test]
 async fn a_daily_window_resets_at_midnight_utc() {
