@@ -50,8 +50,9 @@ impl Deployment {
         eventually("the new primary takes the traffic", async || {
             n += 1;
             let passed = rig.send(user(n)).await.status() == 200;
-            passed
-                && self.replica.run::<String>(&["INFO", "commandstats"]).contains("cmdstat_evalsha")
+            // The Sentinel closes every connection to a server that it promotes, this one included.
+            let commands = self.replica.try_run::<String>(&["INFO", "commandstats"]);
+            passed && commands.is_ok_and(|commands| commands.contains("cmdstat_evalsha"))
         })
         .await;
         assert_eq!(rig.passes(9, user("a")).await, 3);
