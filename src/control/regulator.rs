@@ -55,6 +55,7 @@ struct State {
     sample: Sample,
     replies: u64,
     last_ended: Nanos,
+    occupancy: Occupancy,
     /// Requests still with the service, grouped by the sample they began in, oldest first.
     cohorts: VecDeque<Cohort>,
     ceiling: Ceiling,
@@ -62,6 +63,26 @@ struct State {
     gauge_sample: Sample,
     gauges: Vec<GaugeControl>,
     gauge_factor: f64,
+}
+
+/// The units with the service, and their sum over the sample's time.
+struct Occupancy {
+    units: f64,
+    since: Nanos,
+    unit_seconds: f64,
+}
+
+impl Occupancy {
+    fn change(&mut self, by: f64, now: Nanos) {
+        self.unit_seconds += self.units * seconds(now.saturating_sub(self.since));
+        (self.units, self.since) = (self.units + by, self.since.max(now));
+    }
+
+    /// Ends a sample. Returns by how much its mean was above the units there are now.
+    fn mean_less_present(&mut self, sample: &Sample, now: Nanos) -> f64 {
+        self.change(0.0, now);
+        std::mem::take(&mut self.unit_seconds) / sample.seconds - self.units
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -112,6 +133,7 @@ impl Regulator {
                 sample: Sample::default(),
                 replies: 0,
                 last_ended: now,
+                occupancy: Occupancy { units: 0.0, since: now, unit_seconds: 0.0 },
                 cohorts: VecDeque::with_capacity(8),
                 ceiling: Ceiling::new(rate(terms), keyed),
                 latency: target
@@ -164,6 +186,7 @@ impl Regulator {
         let mut state = self.state.lock();
         let state = &mut *state;
         state.sample.admitted += f64::from(cost);
+        state.occupancy.change(cost.into(), now);
         // Threads can arrive out of order, and cohorts must not overlap.
         let now = now.max(state.cohorts.back().map_or(0, |newest| newest.last + 1));
         match state.cohorts.back_mut() {
@@ -203,6 +226,7 @@ impl Regulator {
             }
         }
         state.last_ended = now;
+        state.occupancy.change(-f64::from(cost), now);
         let latency = now.saturating_sub(began);
         let late = self.target.is_some_and(|target| latency > target);
         if ending == Ending::Success || late {
@@ -235,6 +259,11 @@ impl Regulator {
         state.ceiling.observe(&sample);
         if let (Some(target), Some((control, factor))) = (self.target, &mut state.latency) {
             count_in_flight(&state.cohorts, &mut sample, target, now);
+            let to_mean = state.occupancy.mean_less_present(&sample, now);
+            if !self.subject.0.is_bucket() {
+                // What is in flight at one moment depends on how long ago the window's lump came.
+                sample.in_flight = (sample.in_flight + to_mean).max(0.0);
+            }
             *factor = control.step(&sample, state.ceiling.get(), self.floor);
         }
         state.gauge_sample.seconds += sample.seconds;

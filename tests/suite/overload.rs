@@ -172,6 +172,20 @@ async fn it_works_with_every_algorithm_and_with_keys() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_window_adapts_wherever_its_turn_falls() {
+    let rule = || by_latency(Quota::per_second(1_000).fixed_window(), ms(500));
+    // Windows are aligned to the real date. Built together and started a fifth of a second apart,
+    // these cover the whole second whatever that date is.
+    let simulations = [(); 5].map(|()| Simulation::new(rule(), 4, 40));
+    for mut simulation in simulations {
+        sleep(ms(1_200)).await;
+        simulation.offer(500.0, 40).await;
+        let goodput = simulation.goodput(ms(500), 20);
+        assert!(goodput >= 85.0, "{goodput}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn light_traffic_leaves_the_limit_at_the_quota() {
     let mut simulation = Simulation::new(by_latency(Quota::per_second(200), ms(100)), 8, 10);
     for _ in 0..6 {
