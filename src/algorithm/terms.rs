@@ -101,6 +101,11 @@ impl Terms {
         }
     }
 
+    /// Whether tokens can be taken in batches ahead of use, which a queue's places cannot.
+    pub(crate) fn is_leasable(&self) -> bool {
+        self.kind == Kind::TokenBucket && self.patience(None) == 0
+    }
+
     /// How long a whole allowance takes to come back.
     pub(crate) fn span(&self) -> Nanos {
         match self.is_bucket() {

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use crate::algorithm::{Kind, Terms};
+use crate::algorithm::Terms;
 use crate::control::Adaptive;
 use crate::error::ConfigError;
 use crate::quota::{MAX_SPAN, Quota};
@@ -113,15 +113,10 @@ impl Spec {
             ),
             Limit::InFlight(cap) => Ok(Terms::in_flight(cap)),
             Limit::Rate(quota) => match Terms::new(quota)? {
-                terms
-                    if self.leased
-                        && (terms.kind != Kind::TokenBucket || terms.patience(None) > 0) =>
-                {
-                    refuse(
-                        "only a token bucket without max_wait can be leased",
-                        "remove leased, or change the quota",
-                    )
-                }
+                terms if self.leased && !terms.is_leasable() => refuse(
+                    "only a token bucket without max_wait can be leased",
+                    "remove leased, or change the quota",
+                ),
                 terms => Ok(terms),
             },
         }

@@ -12,7 +12,7 @@ use super::outcome::{Allowance, Reason, Refusal};
 use super::tally::Event;
 use crate::algorithm::{Kind, Ruling};
 use crate::clock::{Nanos, SECOND};
-use crate::store::{Bill, Charge, Scope, Source, Want};
+use crate::store::{Bill, Charge, Scope, Want};
 
 /// What a client is told when capacity is short and nobody knows for how long.
 const UNKNOWN_WAIT: Nanos = SECOND;
@@ -146,7 +146,9 @@ impl Limits {
         };
         match charge.ruling {
             _ if charge.cost > configured.limit => (Reason::OverQuota, None),
-            _ if charge.source == Source::Nobody => (Reason::StoreUnavailable, Some(UNKNOWN_WAIT)),
+            Ruling::Refuse { wait } if !charge.source.has_count() => {
+                (Reason::StoreUnavailable, Some(wait))
+            }
             Ruling::Refuse { wait } if overloaded => (Reason::Overloaded, Some(wait)),
             Ruling::Refuse { wait } => (Reason::OverQuota, Some(wait)),
             // The cost fits the configured quota, but not the share of it that is in force.

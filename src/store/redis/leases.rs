@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 use super::refusals::{REQUESTS_PER_CALL, RuleKey};
 use super::shared::Shelf;
 use super::wire::Answer;
-use crate::algorithm::{Credit, Kind, Standing, Terms};
+use crate::algorithm::{Credit, Standing, Terms};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::identity::{Id, random_hasher};
 use crate::store::{Book, Charge, Source};
@@ -78,8 +78,7 @@ impl Leases {
         now: Nanos,
     ) -> Option<Unspent> {
         let terms = charge.full_terms(book);
-        let is_plain = terms.kind == Kind::TokenBucket && terms.patience(None) == 0;
-        if !is_plain || !(1..=charge.limit(book)).contains(&charge.cost) {
+        if !terms.is_leasable() || !(1..=charge.limit(book)).contains(&charge.cost) {
             return None;
         }
         let mut table = self.0.lock();
