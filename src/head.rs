@@ -1,7 +1,7 @@
 //! A request's head, borrowed.
 
 use http::request::Parts;
-use http::{Extensions, HeaderMap, Method, Request, Uri};
+use http::{Extensions, HeaderMap, Method, Request, Uri, Version};
 
 /// Users' closures take `&Parts`, which can only be had by taking a request apart and moving it
 /// twice. Everything else reads this, so a layer with no closures leaves the request where it is.
@@ -9,6 +9,7 @@ use http::{Extensions, HeaderMap, Method, Request, Uri};
 pub(crate) struct Head<'a> {
     pub(crate) method: &'a Method,
     pub(crate) uri: &'a Uri,
+    pub(crate) version: Version,
     pub(crate) headers: &'a HeaderMap,
     pub(crate) extensions: &'a Extensions,
     /// Present whenever there is a closure to call.
@@ -21,6 +22,7 @@ impl<'a, B> From<&'a Request<B>> for Head<'a> {
         Self {
             method: request.method(),
             uri: request.uri(),
+            version: request.version(),
             headers: request.headers(),
             extensions: request.extensions(),
             parts: None,
@@ -31,7 +33,7 @@ impl<'a, B> From<&'a Request<B>> for Head<'a> {
 impl<'a> From<&'a Parts> for Head<'a> {
     #[inline]
     fn from(parts: &'a Parts) -> Self {
-        let Parts { method, uri, headers, extensions, .. } = parts;
-        Self { method, uri, headers, extensions, parts: Some(parts) }
+        let Parts { method, uri, version, headers, extensions, .. } = parts;
+        Self { method, uri, version: *version, headers, extensions, parts: Some(parts) }
     }
 }

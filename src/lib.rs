@@ -61,6 +61,7 @@ mod route;
 mod rule;
 mod runtime;
 mod store;
+mod warnings;
 
 pub use clock::ManualClock;
 pub use control::Adaptive;

@@ -44,6 +44,8 @@ pub struct Rule {
     pub(crate) plan: Option<OnRequest<Option<Quota>>>,
     pub(crate) refund: Option<Arc<dyn Fn(StatusCode) -> bool + Send + Sync>>,
     pub(crate) routes: Vec<String>,
+    pub(crate) except_routes: Vec<String>,
+    pub(crate) except_networks: Vec<String>,
     pub(crate) spec: Box<Spec>,
 }
 
@@ -77,13 +79,15 @@ impl Rule {
             plan: None,
             refund: None,
             routes: Vec::new(),
+            except_routes: Vec::new(),
+            except_networks: Vec::new(),
             spec: Box::new(Spec::new(name, limit)),
         }
     }
 
     /// Keeps a count for each value of `key`.
     pub fn key(mut self, key: Key) -> Self {
-        self.spec.scope = if key.names_a_client() { Scope::Client } else { Scope::Group };
+        self.spec.scope = if key.0.names_a_client() { Scope::Client } else { Scope::Group };
         self.key = Some(key);
         self
     }
@@ -96,11 +100,36 @@ impl Rule {
 
     /// Applies the rule only to requests that match `"/path"` or `"METHOD /path"`, in axum's syntax.
     ///
-    /// The pattern is matched against the whole original path, wherever the layer sits, and `GET`
-    /// covers `HEAD`. All the paths that match share the rule's counts. Call it again to add
+    /// The pattern is matched against the whole path, wherever the layer sits, and `GET` covers
+    /// `HEAD`. Escapes, doubled slashes, dot segments and rewrites before the layer do not get a
+    /// request past it. All the paths that match share the rule's counts. Call it again to add
     /// another pattern.
     pub fn route(mut self, pattern: &str) -> Self {
         self.routes.push(pattern.to_owned());
+        self
+    }
+
+    /// Leaves requests that match a [pattern](Self::route) out of this rule. Other rules still apply.
+    ///
+    /// The path must match as it is written, and also once it is normalised or rewritten.
+    ///
+    /// ```
+    /// use tower_weir::{Key, Quota, Rule};
+    ///
+    /// let pages = Rule::new("pages", Quota::per_second(10))
+    ///     .key(Key::ip())
+    ///     .except_route("GET /assets/{*file}")
+    ///     .except_networks(["198.51.100.0/24"]);
+    /// ```
+    pub fn except_route(mut self, pattern: &str) -> Self {
+        self.except_routes.push(pattern.to_owned());
+        self
+    }
+
+    /// Leaves clients in these networks out of this rule. Other rules still apply. Behind a trusted
+    /// proxy it is the client's address that counts, not the proxy's.
+    pub fn except_networks(mut self, networks: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        self.except_networks.extend(networks.into_iter().map(|text| text.as_ref().to_owned()));
         self
     }
 
@@ -119,17 +148,21 @@ impl Rule {
 
     /// Chooses the quota for each request: a plan's, or one customer's own. `None` is the rule's.
     ///
-    /// A key that changes quota keeps the units it has used, so switching back and forth gains
-    /// nothing. A quota that cannot work is logged once, and the rule's own applies instead.
+    /// A key that changes quota keeps the units it has used, and they come back at the new quota's
+    /// pace. So choose by something that the client cannot set: a moment on a fast quota clears
+    /// what it owed to a slow one. A quota that cannot work is logged once, and the rule's own
+    /// applies instead.
     ///
     /// ```
     /// use tower_weir::{Key, Quota, Rule};
     ///
+    /// // An authentication layer puts these in the request's extensions.
+    /// type AccountId = u64;
     /// #[derive(Clone)]
     /// struct Paid;
     ///
     /// let api = Rule::new("api", Quota::per_minute(60))
-    ///     .key(Key::header("x-api-key"))
+    ///     .key(Key::extension::<AccountId>().or(Key::ip()))
     ///     .quota_from(|request| request.extensions.get::<Paid>().map(|_| Quota::per_minute(6_000)));
     /// ```
     pub fn quota_from(
@@ -196,7 +229,7 @@ impl Rule {
     pub(crate) fn has_closure(&self) -> bool {
         !self.conditions.is_empty()
             || self.cost.is_some()
-            || self.key.as_ref().is_some_and(Key::has_closure)
+            || self.key.as_ref().is_some_and(|key| key.0.has_closure())
     }
 }
 

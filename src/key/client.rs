@@ -1,11 +1,14 @@
 //! Finds the client's address: the socket's peer, or what a trusted proxy says about it.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 
-use http::header::{FORWARDED, HeaderName};
+use http::{Extensions, HeaderName, HeaderValue};
 
-use super::forwarded::{forwarded, x_forwarded_for};
+use super::forwarded::{forwarded, with_port, x_forwarded_for};
 use super::network::{Address, Networks};
+use super::proxy_check::{Mistake, ProxyCheck};
+use super::proxy_header::{Format, ProxyHeader, header_name, is_forwarding_header};
 use crate::error::ConfigError;
 use crate::head::Head;
 use crate::identity::{Digester, Id};
@@ -13,114 +16,106 @@ use crate::identity::{Digester, Id};
 /// The most entries read from a forwarding header.
 const MAX_HOPS: usize = 32;
 
-/// The client, or as the error the proxy at which the trail was lost.
-type Trace = Result<Address, Address>;
+type FindPeer = Arc<dyn Fn(&Extensions) -> Option<IpAddr> + Send + Sync>;
 
-/// The one header in which trusted proxies name the client.
-///
-/// Choose the header that your proxy writes. No other is read, because a client can send any of
-/// them and a proxy passes on those that it does not manage.
-///
-/// ```
-/// use tower_weir::{ProxyHeader, Quota, RateLimitLayer};
-///
-/// let limits = RateLimitLayer::builder()
-///     .trusted_proxies(["10.0.0.0/8"])
-///     .proxy_header(ProxyHeader::single("X-Real-IP"))
-///     .per_user(Quota::per_second(10))
-///     .build()?;
-/// # Ok::<(), tower_weir::ConfigError>(())
-/// ```
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct ProxyHeader {
-    name: String,
-    format: Format,
+/// What a layer's builder has been told about addresses.
+#[derive(Clone, Default)]
+pub(crate) struct ClientSettings {
+    pub(crate) trusted_proxies: Vec<String>,
+    pub(crate) trusted_hops: usize,
+    pub(crate) header: Option<ProxyHeader>,
+    pub(crate) ipv6_prefix: Option<u8>,
+    pub(crate) peer_from: Option<FindPeer>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Format {
-    List,
-    Forwarded,
-    Single,
+/// Where following a request back through its proxies ended.
+#[derive(Clone, Copy)]
+enum Trace {
+    Client(Address),
+    /// The trail was lost at this proxy. There is none if the request has no peer.
+    Lost(Option<Address>),
 }
 
-impl ProxyHeader {
-    /// `X-Forwarded-For`, the default. The client is the rightmost entry that is not trusted.
-    pub fn x_forwarded_for() -> Self {
-        Self::new("x-forwarded-for", Format::List)
-    }
-
-    /// `Forwarded` (RFC 7239). The client is the rightmost `for` that is not trusted.
-    pub fn forwarded() -> Self {
-        Self::new(FORWARDED.as_str(), Format::Forwarded)
-    }
-
-    /// A header that holds one address, such as `CF-Connecting-IP` or `X-Real-IP`.
-    pub fn single(name: &str) -> Self {
-        Self::new(name, Format::Single)
-    }
-
-    fn new(name: &str, format: Format) -> Self {
-        let name = name.to_owned();
-        Self { name, format }
-    }
-}
-
-impl Default for ProxyHeader {
-    fn default() -> Self {
-        Self::x_forwarded_for()
-    }
-}
-
-pub(super) fn header_name(name: &str) -> Result<HeaderName, ConfigError> {
-    name.trim().parse().map_err(|_| {
-        ConfigError::new(
-            format_args!("{name:?} is not a header name"),
-            "use letters, digits and hyphens, such as x-api-key",
-        )
-    })
-}
-
-#[derive(Debug, Clone)]
 pub(crate) struct ClientFinder {
     trusted: Networks,
+    /// If this is not zero, proxies are known by their position and not by their address.
+    hops: usize,
     header: HeaderName,
     format: Format,
     ipv6_mask: u128,
+    peer_from: Option<FindPeer>,
+    check: ProxyCheck,
+}
+
+impl ClientSettings {
+    fn check(&self) -> Result<(), ConfigError> {
+        let refuse = |fault, remedy| Err(ConfigError::new(fault, remedy));
+        let has_networks = !self.trusted_proxies.is_empty();
+        let format = self.header.as_ref().map(|header| header.format);
+        if format.is_some() && !has_networks && self.trusted_hops == 0 {
+            return refuse(
+                "proxy_header is set, but no proxy is trusted to write it",
+                "list your proxies in trusted_proxies, or count them in trusted_hops",
+            );
+        }
+        if has_networks && self.trusted_hops > 0 {
+            return refuse("both trusted_proxies and trusted_hops are set", "choose one");
+        }
+        if self.trusted_hops > MAX_HOPS {
+            return refuse("trusted_hops is above 32", "give the number of proxies in a row");
+        }
+        if self.trusted_hops > 1 && matches!(format, Some(Format::Single | Format::SingleWithPort))
+        {
+            return refuse(
+                "trusted_hops is above 1, but the proxy_header holds only one address",
+                "set trusted_hops(1), however many proxies pass that header on",
+            );
+        }
+        match self.ipv6_prefix {
+            Some(bits @ (0 | 129..)) => Err(ConfigError::new(
+                format_args!("ipv6_prefix is {bits}"),
+                "choose from 1 to 128, such as 64 or 56",
+            )),
+            _ => Ok(()),
+        }
+    }
 }
 
 impl ClientFinder {
-    pub(crate) fn new(
-        trusted: &[String],
-        header: Option<ProxyHeader>,
-        ipv6_prefix: u8,
-    ) -> Result<Self, ConfigError> {
-        if header.is_some() && trusted.is_empty() {
-            return Err(ConfigError::new(
-                "proxy_header is set, but no proxy is trusted to write it",
-                "list your proxies in trusted_proxies",
-            ));
+    pub(crate) fn new(settings: ClientSettings) -> Result<Self, ConfigError> {
+        settings.check()?;
+        let trusted = Networks::parse(&settings.trusted_proxies, "trusted_proxies")?;
+        if trusted.is_too_wide_for_proxies() {
+            tracing::warn!(
+                "trusted_proxies takes in the addresses of clients, so a client can choose its own \
+                 key; list only your proxies, or count them with trusted_hops"
+            );
         }
-        if !(1..=128).contains(&ipv6_prefix) {
-            return Err(ConfigError::new(
-                format_args!("ipv6_prefix is {ipv6_prefix}"),
-                "choose from 1 to 128, such as 64 or 56",
-            ));
+        let ipv6_prefix = settings.ipv6_prefix.unwrap_or(64);
+        if ipv6_prefix < 32 {
+            tracing::warn!(
+                "ipv6_prefix is {ipv6_prefix}, so whole providers count as one client; try 64 or 56"
+            );
         }
-        let header = header.unwrap_or_default();
+        let header = settings.header.unwrap_or_default();
         Ok(Self {
-            trusted: Networks::parse(trusted, "trusted_proxies")?,
+            trusted,
+            hops: settings.trusted_hops,
             header: header_name(&header.name)?,
             format: header.format,
             ipv6_mask: u128::MAX << (128 - ipv6_prefix),
+            peer_from: settings.peer_from,
+            check: ProxyCheck::default(),
         })
     }
 
     /// The identity of the client, or failing that of its nearest known proxy.
     #[inline(always)]
     pub(super) fn identify(&self, request: &Head, digester: &Digester) -> Option<Id> {
-        let (Ok(address) | Err(address)) = self.trace(request)?;
-        Some(self.identity(address, digester))
+        if self.check.wants_a_sample() {
+            self.warn_of_mistake(request, false);
+        }
+        Some(self.identity(self.counted_address(request)?, digester))
     }
 
     #[inline(always)]
@@ -128,60 +123,116 @@ impl ClientFinder {
         digester.address(address.group(self.ipv6_mask))
     }
 
+    /// The address that the request counts against, before any grouping by prefix.
+    pub(crate) fn address(&self, request: &Head) -> Option<IpAddr> {
+        self.counted_address(request).map(IpAddr::from)
+    }
+
     /// Whether the client is known to be in one of these networks. A proxy's address does not
     /// stand in for it here, or a client could gain an exemption by garbling a header.
     pub(crate) fn is_within(&self, networks: &Networks, request: &Head) -> bool {
-        matches!(self.trace(request), Some(Ok(client)) if networks.contains(client))
+        matches!(self.trace(request), Trace::Client(client) if networks.contains(client))
+    }
+
+    /// Warns if the request shows that clients are being counted as their proxy.
+    #[inline(never)]
+    pub(crate) fn warn_of_mistake(&self, request: &Head, was_refused: bool) {
+        if let Some(mistake) = self.find_mistake(request, was_refused) {
+            self.check.warn(mistake, &self.header);
+        }
+    }
+
+    fn find_mistake<'a>(&self, request: &Head<'a>, was_refused: bool) -> Option<Mistake<'a>> {
+        let mut names = request.headers.keys().map(HeaderName::as_str);
+        let forwarding = names.find(|name| is_forwarding_header(name));
+        let peer = self.peer(request.extensions);
+        if self.hops == 0 && !self.trusted.contains(peer?) {
+            let peer = peer?;
+            // Left to its defaults nginx adds no header, but it does speak HTTP/1.0.
+            let is_proxy = match forwarding {
+                Some(_) => self.trusted.is_empty() || peer.is_private(),
+                None => request.version == http::Version::HTTP_10 && peer.is_private(),
+            };
+            return is_proxy.then(|| Mistake::UntrustedProxy(peer.into()));
+        }
+        if request.headers.contains_key(&self.header) {
+            return matches!(self.trace(request), Trace::Lost(_)).then_some(Mistake::LostTrail);
+        }
+        match forwarding {
+            Some(name) => Some(Mistake::OtherHeader(name)),
+            // A proxy's own health checks have no header, and do no harm until one is refused.
+            None => was_refused.then_some(Mistake::NoHeader),
+        }
     }
 
     #[inline(always)]
-    fn trace(&self, request: &Head) -> Option<Trace> {
-        let peer = peer(request)?;
-        Some(match self.trusted.contains(peer) {
-            true => self.behind(peer, request),
-            false => Ok(peer),
-        })
-    }
-
-    fn behind(&self, proxy: Address, request: &Head) -> Trace {
-        let lines = request.headers.get_all(&self.header).into_iter().rev();
-        let lines = lines.map(http::HeaderValue::as_bytes);
-        match self.format {
-            Format::List => self.first_untrusted(proxy, lines.flat_map(x_forwarded_for)),
-            Format::Forwarded => self.first_untrusted(proxy, lines.flat_map(forwarded)),
-            Format::Single => {
-                self.first_untrusted(proxy, lines.take(1).flat_map(x_forwarded_for).take(1))
-            }
+    fn counted_address(&self, request: &Head) -> Option<Address> {
+        match self.trace(request) {
+            Trace::Client(client) => Some(client),
+            Trace::Lost(proxy) => proxy,
         }
     }
 
-    /// An entry that cannot be read ends the search at the proxy which passed it on. Going on
-    /// would reach what the client wrote.
-    fn first_untrusted(
+    #[inline(always)]
+    fn trace(&self, request: &Head) -> Trace {
+        match self.peer(request.extensions) {
+            Some(peer) if self.hops == 0 && !self.trusted.contains(peer) => Trace::Client(peer),
+            None if self.hops == 0 => Trace::Lost(None),
+            proxy => self.trace_behind(proxy, request),
+        }
+    }
+
+    fn trace_behind(&self, proxy: Option<Address>, request: &Head) -> Trace {
+        let lines = request.headers.get_all(&self.header).into_iter().rev();
+        let lines = lines.map(HeaderValue::as_bytes);
+        match self.format {
+            Format::List => self.follow(proxy, lines.flat_map(x_forwarded_for)),
+            Format::Forwarded => self.follow(proxy, lines.flat_map(forwarded)),
+            Format::Single => self.follow(proxy, lines.take(1).flat_map(x_forwarded_for).take(1)),
+            Format::SingleWithPort => self.follow(proxy, lines.take(1).map(with_port)),
+        }
+    }
+
+    /// `entries` run from the right, and `None` is one that is not an address.
+    fn follow(
         &self,
-        mut last: Address,
-        hops: impl Iterator<Item = Option<Address>>,
+        mut last: Option<Address>,
+        mut entries: impl Iterator<Item = Option<Address>>,
     ) -> Trace {
-        for (read, hop) in hops.enumerate() {
-            last = hop.filter(|_| read < MAX_HOPS).ok_or(last)?;
-            if !self.trusted.contains(last) {
+        if self.hops > 0 {
+            // A proxy in the middle need not have an address: nginx writes `unix:` for one.
+            for entry in entries.by_ref().take(self.hops - 1) {
+                last = entry.or(last);
+            }
+            return entries.next().flatten().map_or(Trace::Lost(last), Trace::Client);
+        }
+        for (read, entry) in entries.enumerate() {
+            // Going on past an entry that cannot be read would reach what the client wrote.
+            let (Some(address), ..MAX_HOPS) = (entry, read) else {
+                return Trace::Lost(last);
+            };
+            last = Some(address);
+            if !self.trusted.contains(address) {
                 break;
             }
         }
-        Ok(last)
+        last.map_or(Trace::Lost(None), Trace::Client)
+    }
+
+    #[inline(always)]
+    fn peer(&self, extensions: &Extensions) -> Option<Address> {
+        if let Some(find) = &self.peer_from {
+            return find(extensions).map(Address::from);
+        }
+        #[cfg(feature = "axum")]
+        if let Some(info) = extensions.get::<axum::extract::ConnectInfo<SocketAddr>>() {
+            return Some(info.0.ip().into());
+        }
+        peer_elsewhere(extensions)
     }
 }
 
-#[inline(always)]
-fn peer(request: &Head) -> Option<Address> {
-    #[cfg(feature = "axum")]
-    if let Some(info) = request.extensions.get::<axum::extract::ConnectInfo<SocketAddr>>() {
-        return Some(info.0.ip().into());
-    }
-    peer_elsewhere(request.extensions)
-}
-
-fn peer_elsewhere(extensions: &http::Extensions) -> Option<Address> {
+fn peer_elsewhere(extensions: &Extensions) -> Option<Address> {
     let peer = extensions.get::<SocketAddr>().copied();
     #[cfg(feature = "tonic")]
     let peer = peer

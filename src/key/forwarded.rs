@@ -1,7 +1,7 @@
 //! Reads forwarding headers from the right. The client writes their left part, in any bytes it
 //! likes, so nothing there may change how the right part is read.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use super::network::Address;
 
@@ -23,6 +23,14 @@ pub(super) fn forwarded(line: &[u8]) -> impl Iterator<Item = Option<Address>> {
         // With two there is no telling which the proxy wrote.
         node(values.next().filter(|_| values.next().is_none())?)
     })
+}
+
+/// The last entry of a line of `address:port`. Taken for an IPv6 address's last group, the port
+/// would shift the others, and a client could then choose its own /64.
+pub(super) fn with_port(line: &[u8]) -> Option<Address> {
+    let entry = non_empty(line.rsplit(|&byte| byte == b',')).next()?;
+    let address = entry.iter().rposition(|&byte| byte == b':').map(|colon| &entry[..colon]);
+    address.and_then(node).or_else(|| node(entry))
 }
 
 fn non_empty<'a>(items: impl Iterator<Item = &'a [u8]>) -> impl Iterator<Item = &'a [u8]> {
@@ -60,5 +68,10 @@ fn node(text: &[u8]) -> Option<Address> {
         _ => text,
     };
     let address = host.split_once('%').map_or(host, |(address, _zone)| address);
-    address.parse::<IpAddr>().ok().map(Address::from)
+    // Some proxies write a port after an IPv6 address with no brackets.
+    let without_port = || {
+        let (address, port) = address.rsplit_once(':')?;
+        port.parse::<u16>().ok().and(address.parse::<Ipv6Addr>().ok()).map(IpAddr::from)
+    };
+    address.parse::<IpAddr>().ok().or_else(without_port).map(Address::from)
 }

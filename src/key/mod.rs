@@ -1,25 +1,25 @@
 //! Who a request is counted against.
 
 mod client;
+mod fields;
 mod forwarded;
 mod network;
+mod proxy_check;
+mod proxy_header;
 mod source;
 mod value;
 
 use std::fmt::{self, Display, Write};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 
+pub(crate) use client::{ClientFinder, ClientSettings};
 use http::request::Parts;
-
-pub(crate) use client::ClientFinder;
-pub use client::ProxyHeader;
 pub(crate) use network::Networks;
-use source::{Source, Text};
+pub use proxy_header::ProxyHeader;
+pub(crate) use source::Source;
 pub use value::KeyValue;
 
-use crate::head::Head;
+use crate::error::ConfigError;
 
 /// How to tell clients apart. Each value of a rule's key has its own count.
 ///
@@ -29,45 +29,91 @@ use crate::head::Head;
 /// ```
 /// use tower_weir::Key;
 ///
-/// // The API key, or the address of a client that has none.
-/// let caller = Key::header("x-api-key").or(Key::ip());
+/// // The account that an authentication layer has found, or the address of a client with none.
+/// # type AccountId = u64;
+/// let caller = Key::extension::<AccountId>().or(Key::ip());
 /// // A count for each caller on each route.
 /// let caller_on_route = caller.and(Key::route());
 /// ```
 ///
-/// A client can send a new header value with each request, and so start a new count each time. Key
-/// by something that your authentication has checked, or add a rule on [`Key::ip`] as well.
+/// A client can make up a new header, token, cookie or parameter for each request, and so start a
+/// new count each time. Key by something that your authentication has checked, or add a rule on
+/// [`Key::ip`] as well.
 #[derive(Clone)]
 #[must_use]
-pub struct Key(Arc<Inner>);
-
-struct Inner {
-    source: Source,
-    warned: AtomicBool,
-}
+pub struct Key(pub(crate) Arc<Source>);
 
 impl Key {
     /// The client's address. IPv6 addresses are grouped by prefix, /64 unless
     /// [set otherwise](crate::RateLimitBuilder::ipv6_prefix).
     ///
     /// It is the socket's peer, from axum's `ConnectInfo<SocketAddr>`, a plain `SocketAddr`
-    /// extension, or tonic's connection info with the `tonic` feature. If the peer is a
-    /// [trusted proxy](crate::RateLimitBuilder::trusted_proxies), it is the client the proxy names.
+    /// extension, tonic's connection info with the `tonic` feature, or
+    /// [`peer_from`](crate::RateLimitBuilder::peer_from). If the peer is a proxy that is trusted
+    /// [by its address](crate::RateLimitBuilder::trusted_proxies) or
+    /// [by its position](crate::RateLimitBuilder::trusted_hops), it is the client the proxy names.
     pub fn ip() -> Self {
         Self::new(Source::Ip)
     }
 
     /// The value of a header, or its first value if it is repeated.
     pub fn header(name: &str) -> Self {
-        Self::new(Source::Header(client::header_name(name)))
+        Self::new(proxy_header::header_name(name).map_or_else(Source::Invalid, Source::Header))
+    }
+
+    /// The token in `Authorization: Bearer <token>`, whatever the scheme's case and spacing. It is
+    /// missing under any other scheme.
+    pub fn bearer() -> Self {
+        Self::new(Source::Bearer)
+    }
+
+    /// The host that the request is for, on any version of HTTP, whatever its case, port or final
+    /// dot. It is missing if the request names two different hosts.
+    pub fn host() -> Self {
+        Self::new(Source::Host)
+    }
+
+    /// A query parameter, decoded as a form is. It is missing if the name comes twice with different
+    /// values, since the application might read either.
+    pub fn query(name: &str) -> Self {
+        Self::named("query parameter", name, Source::Query)
+    }
+
+    /// A cookie, percent-decoded and without quotes. It is missing if the name comes twice with
+    /// different values, since the application might read either.
+    pub fn cookie(name: &str) -> Self {
+        if name.contains([';', '=']) {
+            let fault = format_args!("{name:?} is not a cookie's name");
+            return Self::new(Source::Invalid(ConfigError::new(fault, "give the name alone")));
+        }
+        Self::named("cookie", name.trim(), Source::Cookie)
+    }
+
+    /// A parameter of the rule's own [route](crate::Rule::route), percent-decoded. It is compared as
+    /// text, so `7` and `07` are two values.
+    ///
+    /// ```
+    /// use tower_weir::{Key, Quota, Rule};
+    ///
+    /// // Three reset mails an hour for each account, whoever asks.
+    /// let resets = Rule::new("resets", Quota::per_hour(3))
+    ///     .route("POST /accounts/{name}/reset")
+    ///     .key(Key::path_param("name"));
+    /// ```
+    pub fn path_param(name: &str) -> Self {
+        let name = name.trim().trim_start_matches(['{', '*']).trim_end_matches('}');
+        Self::named("path parameter", name, |name| Source::PathParam(name, Vec::new()))
     }
 
     /// A request extension, such as the user that an authentication layer has put there. That layer
     /// must run before this one.
     pub fn extension<T: Display + Send + Sync + 'static>() -> Self {
-        Self::text(Some(std::any::type_name::<T>()), |request, text| {
-            write!(text, "{}", request.extensions.get::<T>().ok_or(fmt::Error)?)
-        })
+        Self::new(Source::Extension(
+            std::any::type_name::<T>(),
+            Box::new(|request, text| {
+                write!(text, "{}", request.extensions.get::<T>().ok_or(fmt::Error)?)
+            }),
+        ))
     }
 
     /// The route template that axum matched, such as `/users/{id}`, and never the raw path. It is
@@ -81,68 +127,47 @@ impl Key {
     /// ```
     /// use tower_weir::Key;
     ///
-    /// let tenant = Key::from_fn(|request| Some(request.uri.host()?.to_ascii_lowercase()));
+    /// // What an authentication layer has put in the request's extensions.
+    /// #[derive(Clone)]
+    /// struct Session {
+    ///     team_id: u64,
+    /// }
+    ///
+    /// let team = Key::from_fn(|request| Some(request.extensions.get::<Session>()?.team_id));
     /// ```
     pub fn from_fn<T: Display>(find: impl Fn(&Parts) -> Option<T> + Send + Sync + 'static) -> Self {
-        Self::text(None, move |request, text| {
+        Self::new(Source::Closure(Box::new(move |request, text| {
             write!(text, "{}", request.parts.and_then(&find).ok_or(fmt::Error)?)
-        })
+        })))
     }
 
     /// A count for each pair of values. It is missing if either is.
     pub fn and(self, other: Self) -> Self {
-        Self::new(Source::And(self, other))
+        Self::new(Source::And(self.0, other.0))
     }
 
     /// This key, or `other` where this one is missing. The two never share a count, even if their
     /// values are spelled alike.
     pub fn or(self, other: Self) -> Self {
-        Self::new(Source::Or(self, other))
+        Self::new(Source::Or(self.0, other.0))
     }
 
     fn new(source: Source) -> Self {
-        let warned = AtomicBool::new(false);
-        Self(Arc::new(Inner { source, warned }))
+        Self(Arc::new(source))
     }
 
-    fn text(
-        extension: Option<&'static str>,
-        write: impl Fn(&Head, &mut Text) -> fmt::Result + Send + Sync + 'static,
-    ) -> Self {
-        Self::new(Source::Text(extension, Box::new(write)))
-    }
-
-    #[inline]
-    pub(crate) fn is_same(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
-    }
-
-    /// Says once, however many rules use this key, that requests are sharing a count.
-    pub(crate) fn warn_missing(&self, rule: &str) {
-        if !self.0.warned.load(Relaxed) && !self.0.warned.swap(true, Relaxed) {
-            tracing::warn!(
-                ?rule,
-                key = ?self,
-                "a request has no key, and all such requests share one count; {}, or choose \
-                 otherwise with Rule::on_missing_key",
-                self.remedy()
-            );
+    fn named(what: &str, name: &str, source: impl FnOnce(String) -> Source) -> Self {
+        if name.is_empty() {
+            let fault = format_args!("the key's {what} has no name");
+            return Self::new(Source::Invalid(ConfigError::new(fault, "give one")));
         }
+        Self::new(source(name.to_owned()))
     }
 }
 
 impl fmt::Debug for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.0.source {
-            Source::Ip => f.write_str("ip"),
-            Source::Header(Ok(name)) => write!(f, "header({name})"),
-            Source::Header(Err(_)) => f.write_str("header(invalid)"),
-            Source::Text(Some(extension), _) => write!(f, "extension({extension})"),
-            Source::Text(None, _) => f.write_str("closure"),
-            Source::Route => f.write_str("route"),
-            Source::And(left, right) => write!(f, "({left:?} and {right:?})"),
-            Source::Or(first, second) => write!(f, "({first:?} or {second:?})"),
-        }
+        fmt::Debug::fmt(&self.0, f)
     }
 }
 

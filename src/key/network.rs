@@ -26,7 +26,26 @@ impl From<IpAddr> for Address {
     }
 }
 
+impl From<Address> for IpAddr {
+    fn from(address: Address) -> Self {
+        Ipv6Addr::from_bits(address.0).to_canonical()
+    }
+}
+
 impl Address {
+    /// Whether this is on the machine or a private network, where proxies are and clients seldom.
+    pub(super) fn is_private(self) -> bool {
+        match IpAddr::from(self) {
+            IpAddr::V4(v4) => {
+                let is_shared_space = matches!(v4.octets(), [100, 64..128, ..]);
+                v4.is_loopback() || v4.is_private() || v4.is_link_local() || is_shared_space
+            }
+            IpAddr::V6(v6) => {
+                v6.is_loopback() || v6.is_unique_local() || v6.is_unicast_link_local()
+            }
+        }
+    }
+
     #[inline]
     fn is_ipv4(self) -> bool {
         self.0 >> 32 == MAPPED >> 32
@@ -39,7 +58,7 @@ impl Address {
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Networks(Vec<RangeInclusive<Address>>);
 
 impl Networks {
@@ -66,6 +85,14 @@ impl Networks {
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// Whether one is wider than any private range, such as 10.0.0.0/8 or fc00::/7.
+    pub(super) fn is_too_wide_for_proxies(&self) -> bool {
+        self.0.iter().any(|range| {
+            let host_bits = (range.end().0 ^ range.start().0).count_ones();
+            host_bits > if range.start().is_ipv4() { 32 - 8 } else { 128 - 7 }
+        })
     }
 
     /// An IPv6 network holds no IPv4 address, even one as wide as `::/0`.

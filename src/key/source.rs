@@ -1,30 +1,43 @@
 //! Where a key's value comes from, and its digest for one request.
 
 use std::fmt;
+use std::sync::Arc;
 
 use http::HeaderName;
 use smallvec::SmallVec;
 
-use super::{ClientFinder, Key};
+use super::client::ClientFinder;
+use super::fields;
+use super::proxy_header::is_forwarding_header;
 use crate::error::ConfigError;
 use crate::head::Head;
 use crate::identity::{Digester, Id};
+use crate::route::{self, Pattern};
 
 type WriteText = dyn Fn(&Head, &mut Text) -> fmt::Result + Send + Sync;
 
-pub(super) enum Source {
+pub(crate) enum Source {
     Ip,
-    Header(Result<HeaderName, ConfigError>),
-    /// An extension, by its type's name, or else a closure. An error in writing is a missing key.
-    Text(Option<&'static str>, Box<WriteText>),
+    Header(HeaderName),
+    Bearer,
+    Host,
+    Query(String),
+    Cookie(String),
+    /// With the patterns of the rule that uses it, once it is [bound](Source::bind) to one.
+    PathParam(String, Vec<Pattern>),
+    /// An extension, by its type's name. An error in writing is a missing key.
+    Extension(&'static str, Box<WriteText>),
+    Closure(Box<WriteText>),
     Route,
-    And(Key, Key),
-    Or(Key, Key),
+    And(Arc<Self>, Arc<Self>),
+    Or(Arc<Self>, Arc<Self>),
+    /// A key that cannot work. `build()` returns the error.
+    Invalid(ConfigError),
 }
 
 /// A displayed value, on the stack unless it is unusually long.
 #[derive(Default)]
-pub(super) struct Text(SmallVec<[u8; 256]>);
+pub(crate) struct Text(SmallVec<[u8; 256]>);
 
 impl fmt::Write for Text {
     fn write_str(&mut self, text: &str) -> fmt::Result {
@@ -33,31 +46,102 @@ impl fmt::Write for Text {
     }
 }
 
-impl Key {
-    pub(crate) fn check(&self) -> Result<(), ConfigError> {
-        match &self.0.source {
-            Source::Header(Err(error)) => Err(error.clone()),
-            Source::And(a, b) | Source::Or(a, b) => a.check().and_then(|()| b.check()),
-            _ => Ok(()),
+impl Source {
+    /// The first answer that `ask` has for one of the simple keys that this one is made of.
+    fn find_part<T>(&self, ask: &impl Fn(&Self) -> Option<T>) -> Option<T> {
+        match self {
+            Self::And(a, b) | Self::Or(a, b) => a.find_part(ask).or_else(|| b.find_part(ask)),
+            simple => ask(simple),
         }
+    }
+
+    fn has_part(&self, is_wanted: impl Fn(&Self) -> bool) -> bool {
+        self.find_part(&|part| is_wanted(part).then_some(())).is_some()
+    }
+
+    pub(crate) fn check(&self) -> Result<(), ConfigError> {
+        let error = self.find_part(&|part| match part {
+            Self::Invalid(error) => Some(error.clone()),
+            _ => None,
+        });
+        error.map_or(Ok(()), Err)
+    }
+
+    /// Checks the key, and returns it as a rule with these patterns is to use it.
+    pub(crate) fn bind(self: &Arc<Self>, patterns: &[Pattern]) -> Result<Arc<Self>, ConfigError> {
+        self.check()?;
+        if !self.has_part(|part| matches!(part, Self::PathParam(..))) {
+            return Ok(self.clone());
+        }
+        Ok(match &**self {
+            Self::PathParam(name, _) if patterns.iter().any(|one| one.has_parameter(name)) => {
+                Arc::new(Self::PathParam(name.clone(), patterns.to_vec()))
+            }
+            Self::PathParam(name, _) => {
+                return Err(ConfigError::new(
+                    format_args!("the key is the path parameter {name:?}, which no route has"),
+                    format_args!("give the rule a route with {{{name}}} in it"),
+                ));
+            }
+            Self::And(a, b) => Arc::new(Self::And(a.bind(patterns)?, b.bind(patterns)?)),
+            Self::Or(a, b) => Arc::new(Self::Or(a.bind(patterns)?, b.bind(patterns)?)),
+            _ => self.clone(),
+        })
     }
 
     /// Whether a count belongs to one client, and not to all who use a route.
     pub(crate) fn names_a_client(&self) -> bool {
-        match &self.0.source {
-            Source::Route => false,
-            Source::And(a, b) | Source::Or(a, b) => a.names_a_client() || b.names_a_client(),
-            _ => true,
-        }
+        self.has_part(|part| !matches!(part, Self::Route))
     }
 
     pub(crate) fn has_closure(&self) -> bool {
-        match &self.0.source {
-            Source::And(a, b) | Source::Or(a, b) => a.has_closure() || b.has_closure(),
-            source => matches!(source, Source::Text(None, _)),
-        }
+        self.has_part(|part| matches!(part, Self::Closure(_)))
     }
 
+    pub(crate) fn uses_address(&self) -> bool {
+        self.has_part(|part| matches!(part, Self::Ip))
+    }
+
+    /// A warning, if this takes a forwarding header at the client's word.
+    pub(crate) fn likely_mistake(&self) -> Option<String> {
+        self.find_part(&|part| match part {
+            Self::Header(name) if is_forwarding_header(name.as_str()) => Some(format!(
+                "the key is the text of {name}, which a client can choose unless a proxy overwrites \
+                 it, and which does not group IPv6 addresses; use Key::ip() with trusted_hops or \
+                 trusted_proxies"
+            )),
+            _ => None,
+        })
+    }
+
+    /// The warning for requests that share a count because they lack this key.
+    pub(crate) fn missing_warning(&self) -> String {
+        format!(
+            "a request has no value for the key {self:?}, and all such requests share one count; \
+             {}, or choose otherwise with Rule::on_missing_key",
+            self.remedy()
+        )
+    }
+
+    fn remedy(&self) -> String {
+        let remedy = match self {
+            Self::Ip => {
+                "serve the router with into_make_service_with_connect_info::<SocketAddr>() so that \
+                 requests carry ConnectInfo (behind a proxy on a Unix socket set trusted_hops; on \
+                 tonic enable the tonic feature; on any other server set peer_from)"
+            }
+            Self::Extension(..) | Self::Closure(_) => {
+                "put the layer that supplies it outside this one, or fall back with .or(Key::ip())"
+            }
+            Self::Route => "add the layer with Router::route_layer, outside any nest_service",
+            Self::And(a, b) => return format!("{}, and {}", a.remedy(), b.remedy()),
+            Self::Or(_, last) => return last.remedy(),
+            _ => "fall back with .or(Key::ip())",
+        };
+        remedy.to_owned()
+    }
+
+    /// The digest of the request's value, unless that is missing.
     #[inline(always)]
     pub(crate) fn find(
         &self,
@@ -65,36 +149,47 @@ impl Key {
         clients: &ClientFinder,
         digester: &Digester,
     ) -> Option<Id> {
-        match &self.0.source {
-            Source::Ip => clients.identify(request, digester),
-            Source::Header(name) => {
-                let value = request.headers.get(name.as_ref().ok()?)?;
-                digest_text(digester, value.as_bytes().trim_ascii())
+        // The two commonest keys are inlined into the caller.
+        match self {
+            Self::Ip => clients.identify(request, digester),
+            Self::Header(name) => {
+                digest_text(digester, request.headers.get(name)?.as_bytes().trim_ascii())
             }
-            _ => self.find_composed(request, clients, digester),
+            _ => self.find_other(request, clients, digester),
         }
     }
 
-    fn find_composed(
+    fn find_other(
         &self,
         request: &Head,
         clients: &ClientFinder,
         digester: &Digester,
     ) -> Option<Id> {
-        let find = |key: &Self| key.find(request, clients, digester);
-        match &self.0.source {
-            Source::Ip | Source::Header(_) => find(self),
-            Source::Text(_, write) => {
+        let find = |source: &Self| source.find(request, clients, digester);
+        let digest = |text: &[u8]| digest_text(digester, text);
+        match self {
+            Self::Ip | Self::Header(_) => find(self),
+            Self::Bearer => digest(fields::bearer(request)?),
+            Self::Host => digest(&fields::host(request)?),
+            Self::Query(name) => digest(fields::query(request, name)?.as_bytes()),
+            Self::Cookie(name) => digest(&fields::cookie(request, name)?),
+            Self::PathParam(name, patterns) => {
+                let mut text = Text::default();
+                route::read_parameter(patterns, name, request, &mut text.0)?;
+                digest(&text.0)
+            }
+            Self::Extension(_, write) | Self::Closure(write) => {
                 let mut text = Text::default();
                 write(request, &mut text).ok()?;
-                digest_text(digester, &text.0)
+                digest(&text.0)
             }
-            Source::Route => digest_text(digester, matched_template(request)?.as_bytes()),
-            Source::And(left, right) => Some(left.pair(digester, find(left)?, find(right)?)),
-            Source::Or(first, second) => match find(first) {
+            Self::Route => digest(matched_template(request)?.as_bytes()),
+            Self::And(left, right) => Some(left.pair(digester, find(left)?, find(right)?)),
+            Self::Or(first, second) => match find(first) {
                 Some(id) => Some(digester.arm(true, id)),
                 None => Some(digester.arm(false, find(second)?)),
             },
+            Self::Invalid(_) => None,
         }
     }
 
@@ -102,20 +197,24 @@ impl Key {
     pub(super) fn pair(&self, digester: &Digester, left: Id, right: Id) -> Id {
         digester.both(left, right, if self.names_a_client() { left } else { right })
     }
+}
 
-    pub(super) fn remedy(&self) -> String {
-        match &self.0.source {
-            Source::Ip => "serve the router with into_make_service_with_connect_info::<SocketAddr>() \
-                           so that requests carry ConnectInfo (on hyper insert the peer's SocketAddr \
-                           as an extension; on tonic enable the tonic feature)"
-                .to_owned(),
-            Source::Header(_) => "fall back with .or(Key::ip())".to_owned(),
-            Source::Text(..) => {
-                "put the layer that supplies it outside this one, or fall back with .or(Key::ip())".to_owned()
-            }
-            Source::Route => "add the layer with Router::route_layer, outside any nest_service".to_owned(),
-            Source::And(a, b) => format!("{}, and {}", a.remedy(), b.remedy()),
-            Source::Or(_, last) => last.remedy(),
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ip => f.write_str("ip"),
+            Self::Header(name) => write!(f, "header({name})"),
+            Self::Bearer => f.write_str("bearer"),
+            Self::Host => f.write_str("host"),
+            Self::Query(name) => write!(f, "query({name:?})"),
+            Self::Cookie(name) => write!(f, "cookie({name:?})"),
+            Self::PathParam(name, _) => write!(f, "path_param({name:?})"),
+            Self::Extension(name, _) => write!(f, "extension({name})"),
+            Self::Closure(_) => f.write_str("closure"),
+            Self::Route => f.write_str("route"),
+            Self::And(left, right) => write!(f, "({left:?} and {right:?})"),
+            Self::Or(first, second) => write!(f, "({first:?} or {second:?})"),
+            Self::Invalid(_) => f.write_str("invalid"),
         }
     }
 }

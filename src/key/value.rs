@@ -3,8 +3,9 @@
 use std::fmt;
 use std::net::IpAddr;
 
+use super::client::ClientFinder;
+use super::fields::host_name;
 use super::source::{Source, digest_text};
-use super::{ClientFinder, Key};
 use crate::identity::{Digester, Id};
 
 /// Names one count of a rule, to [look it up](crate::Handle::peek) or
@@ -12,8 +13,8 @@ use crate::identity::{Digester, Id};
 ///
 /// | the rule's key | the value |
 /// |---|---|
-/// | a header, an extension, a closure or the route | its text |
-/// | [`Key::ip`] | an [`IpAddr`], or one as text |
+/// | any kind of text: a header, a token, an extension, the route | that text, decoded |
+/// | [`Key::ip`](crate::Key::ip) | an [`IpAddr`], or one as text |
 /// | `a.and(b)` | a pair |
 /// | `a.or(b)` | a value for `a`; one that only `b` can have; or [`KeyValue::fallback`] |
 /// | none, or missing from the request | [`KeyValue::shared`] |
@@ -49,7 +50,7 @@ impl KeyValue {
     /// The digest that a request with this value has, or `None` if `key` cannot have this value.
     pub(crate) fn id(
         &self,
-        key: Option<&Key>,
+        key: Option<&Source>,
         clients: &ClientFinder,
         digester: &Digester,
     ) -> Option<Id> {
@@ -61,17 +62,19 @@ impl KeyValue {
 }
 
 impl Value {
-    fn id(&self, key: &Key, clients: &ClientFinder, digester: &Digester) -> Option<Id> {
+    fn id(&self, key: &Source, clients: &ClientFinder, digester: &Digester) -> Option<Id> {
         let id = |value: &Self, key| value.id(key, clients, digester);
-        match (&key.0.source, self) {
+        match (key, self) {
             (Source::Ip, Self::Address(address)) => {
                 Some(clients.identity((*address).into(), digester))
             }
             (Source::Ip, Self::Text(text)) => {
                 id(&Self::Address(str::from_utf8(text).ok()?.trim().parse().ok()?), key)
             }
-            (Source::Header(_), Self::Text(text)) => digest_text(digester, text.trim_ascii()),
-            (Source::Text(..) | Source::Route, Self::Text(text)) => digest_text(digester, text),
+            (Source::Header(_) | Source::Bearer, Self::Text(text)) => {
+                digest_text(digester, text.trim_ascii())
+            }
+            (Source::Host, Self::Text(text)) => digest_text(digester, &host_name(text)),
             (Source::And(left, right), Self::Pair(pair)) => {
                 Some(left.pair(digester, id(&pair.0, left)?, id(&pair.1, right)?))
             }
@@ -82,6 +85,8 @@ impl Value {
                 Some(id) => Some(digester.arm(true, id)),
                 None => Some(digester.arm(false, id(self, second)?)),
             },
+            (Source::And(..), _) => None,
+            (_, Self::Text(text)) => digest_text(digester, text),
             _ => None,
         }
     }

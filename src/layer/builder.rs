@@ -1,9 +1,11 @@
 //! Gathers a layer's settings, and checks them once.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum_core::response::IntoResponse;
+use http::Extensions;
 use http::request::Parts;
 
 use super::RateLimitLayer;
@@ -11,21 +13,21 @@ use super::headers::Headers;
 use super::policy::{Options, Policy, RefusalHook, Shared};
 use crate::clock::ManualClock;
 use crate::error::ConfigError;
-use crate::key::{ClientFinder, Key, Networks, ProxyHeader};
+use crate::key::{ClientFinder, ClientSettings, Key, Networks, ProxyHeader};
 use crate::limiter::{Engine, Refusal, Spec};
 use crate::quota::Quota;
 use crate::rule::{OnRequest, Rule};
 use crate::store::{Settings, Store};
+use crate::warnings::Warnings;
 
 /// The settings of a [`RateLimitLayer`]. Their order does not matter, and a mistake in any of them
 /// is an error from [`build`](Self::build).
 ///
 /// ```
-/// use tower_weir::{Key, Quota, RateLimitLayer};
+/// use tower_weir::{Quota, RateLimitLayer};
 ///
 /// let limits = RateLimitLayer::builder()
 ///     .trusted_proxies(["10.0.0.0/8"])
-///     .user_key(Key::header("x-user").or(Key::ip()))
 ///     .global(Quota::per_second(1000))
 ///     .per_user(Quota::per_second(10).burst(20))
 ///     .per_user(Quota::per_day(10_000).fixed_window())
@@ -40,9 +42,7 @@ pub struct RateLimitBuilder {
     name: Option<String>,
     rules: Vec<(Rule, Origin)>,
     user_key: Option<Key>,
-    trusted_proxies: Vec<String>,
-    proxy_header: Option<ProxyHeader>,
-    ipv6_prefix: Option<u8>,
+    clients: ClientSettings,
     exempt_routes: Vec<String>,
     exempt_networks: Vec<String>,
     exempt_conditions: Vec<OnRequest<bool>>,
@@ -94,7 +94,8 @@ impl RateLimitBuilder {
     }
 
     /// Who a user is, for [`per_user`](Self::per_user) and [`per_route`](Self::per_route). The
-    /// default is [`Key::ip`].
+    /// default is [`Key::ip`]. Give a key that authentication has checked: a client that can make
+    /// up its value has no limit.
     pub fn user_key(mut self, key: Key) -> Self {
         self.user_key = Some(key);
         self
@@ -103,23 +104,58 @@ impl RateLimitBuilder {
     /// Adds addresses or networks, such as `"10.0.0.0/8"`, whose forwarding header is believed. By
     /// default none is.
     pub fn trusted_proxies(mut self, networks: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        self.trusted_proxies.extend(owned(networks));
+        self.clients.trusted_proxies.extend(owned(networks));
+        self
+    }
+
+    /// Trusts proxies by their number, where their addresses are unknown or they have none.
+    ///
+    /// Whoever connects is taken for a proxy, over a Unix socket too, and the client is the entry
+    /// that stands `proxies` from the right of the forwarding header. So use it only if every
+    /// request must pass through all of them. It is at most 32, and 0 means that there are none.
+    ///
+    /// ```
+    /// # use tower_weir::RateLimitLayer;
+    /// // A CDN, and then a load balancer.
+    /// RateLimitLayer::builder().trusted_hops(2);
+    /// ```
+    pub fn trusted_hops(mut self, proxies: usize) -> Self {
+        self.clients.trusted_hops = proxies;
+        self
+    }
+
+    /// Finds the peer's address with `find`, and in no other way. It is for Lambda, a listener of
+    /// your own, or another version of axum. Trusted proxies are then followed as usual.
+    ///
+    /// ```
+    /// # use tower_weir::RateLimitLayer;
+    /// #[derive(Clone)]
+    /// struct TlsPeer(std::net::SocketAddr);
+    ///
+    /// RateLimitLayer::builder().peer_from(|extensions| Some(extensions.get::<TlsPeer>()?.0.ip()));
+    /// ```
+    pub fn peer_from(
+        mut self,
+        find: impl Fn(&Extensions) -> Option<IpAddr> + Send + Sync + 'static,
+    ) -> Self {
+        self.clients.peer_from = Some(Arc::new(find));
         self
     }
 
     /// The header in which trusted proxies name the client. The default is `X-Forwarded-For`.
     pub fn proxy_header(mut self, header: ProxyHeader) -> Self {
-        self.proxy_header = Some(header);
+        self.clients.header = Some(header);
         self
     }
 
     /// How many leading bits of an IPv6 address make one client. The default is 64.
     pub fn ipv6_prefix(mut self, bits: u8) -> Self {
-        self.ipv6_prefix = Some(bits);
+        self.clients.ipv6_prefix = Some(bits);
         self
     }
 
-    /// Lets requests that match a [pattern](Rule::route) past every rule.
+    /// Lets requests that match a [pattern](Rule::route) past every rule. The path must match as
+    /// it is written, and also once it is normalised or rewritten.
     pub fn exempt_route(mut self, pattern: &str) -> Self {
         self.exempt_routes.push(pattern.to_owned());
         self
@@ -136,8 +172,11 @@ impl RateLimitBuilder {
     ///
     /// ```
     /// # use tower_weir::RateLimitLayer;
-    /// // CORS preflight
-    /// RateLimitLayer::builder().exempt_when(|request| request.method == http::Method::OPTIONS);
+    /// // A mark that an authentication layer leaves. A client could send any header or method.
+    /// #[derive(Clone)]
+    /// struct Staff;
+    ///
+    /// RateLimitLayer::builder().exempt_when(|request| request.extensions.get::<Staff>().is_some());
     /// ```
     pub fn exempt_when(
         mut self,
@@ -173,10 +212,32 @@ impl RateLimitBuilder {
     /// });
     /// ```
     pub fn refusal_body<R: IntoResponse>(
-        mut self,
+        self,
         hook: impl Fn(&Refusal) -> R + Send + Sync + 'static,
     ) -> Self {
-        self.refusal_body = Some(Arc::new(move |refusal| hook(refusal).into_response()));
+        self.refusal_body_for(move |refusal, _| hook(refusal))
+    }
+
+    /// As [`refusal_body`](Self::refusal_body), with a hook that also sees the request.
+    ///
+    /// ```
+    /// # use tower_weir::RateLimitLayer;
+    /// use axum::response::{Html, IntoResponse};
+    ///
+    /// RateLimitLayer::builder().refusal_body_for(|refusal, request| {
+    ///     if request.uri.path().starts_with("/api/") {
+    ///         refusal.clone().into_response()
+    ///     } else {
+    ///         Html("<h1>Too many requests</h1>").into_response()
+    ///     }
+    /// });
+    /// ```
+    pub fn refusal_body_for<R: IntoResponse>(
+        mut self,
+        hook: impl Fn(&Refusal, &Parts) -> R + Send + Sync + 'static,
+    ) -> Self {
+        self.refusal_body =
+            Some(Arc::new(move |refusal, request| hook(refusal, request).into_response()));
         self
     }
 
@@ -211,11 +272,8 @@ impl RateLimitBuilder {
             Origin::Given | Origin::Global => rule,
         });
         let options = Options {
-            clients: ClientFinder::new(
-                &self.trusted_proxies,
-                self.proxy_header,
-                self.ipv6_prefix.unwrap_or(64),
-            )?,
+            clients: ClientFinder::new(self.clients)?,
+            warnings: Warnings::default(),
             exempt_routes: self.exempt_routes,
             exempt_networks: Networks::parse(&self.exempt_networks, "exempt_networks")?,
             exempt_conditions: self.exempt_conditions,
@@ -225,8 +283,8 @@ impl RateLimitBuilder {
         };
         let name = self.name.unwrap_or_else(|| "default".to_owned());
         let engine = Engine::new(name, self.store, self.clock)?;
-        let policy = Policy::new(options, &engine, rules.collect(), None)?;
-        user_key.check()?;
+        let policy = Policy::new(Arc::new(options), &engine, rules.collect(), None)?;
+        user_key.0.check()?;
         Ok(RateLimitLayer { shared: Arc::new(Shared::new(policy)) })
     }
 }
@@ -240,7 +298,8 @@ impl fmt::Debug for RateLimitBuilder {
         f.debug_struct("RateLimitBuilder")
             .field("rules", &self.rules)
             .field("user_key", &self.user_key)
-            .field("trusted_proxies", &self.trusted_proxies)
+            .field("trusted_proxies", &self.clients.trusted_proxies)
+            .field("trusted_hops", &self.clients.trusted_hops)
             .field("headers", &self.headers)
             .field("store", &self.store)
             .finish_non_exhaustive()

@@ -131,7 +131,7 @@ impl Handle {
 fn locate(policy: &Policy, rule: &str, value: &KeyValue) -> Result<(usize, Id), LookupError> {
     let index = policy.limits.find(rule).ok_or(LookupError::UnknownRule)?;
     let digester = &policy.limits.books()[index].digester;
-    let id = value.id(policy.rules[index].key.as_ref(), &policy.options.clients, digester);
+    let id = value.id(policy.filters[index].key.as_deref(), &policy.options.clients, digester);
     Ok((index, id.ok_or(LookupError::WrongKey)?))
 }
 

@@ -2,21 +2,22 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use arc_swap::ArcSwap;
 use axum_core::response::Response;
+use http::request::Parts;
 use parking_lot::Mutex;
 
 use super::headers::Headers;
 use super::label::Label;
 use crate::error::ConfigError;
-use crate::key::{ClientFinder, Key, Networks};
+use crate::key::{ClientFinder, Networks, Source};
 use crate::limiter::{Engine, Limits, Refusal};
-use crate::route::{Pattern, Routes};
+use crate::route::{Pattern, Routes, likely_mistake};
 use crate::rule::{OnRequest, Rule};
+use crate::warnings::{Once, Warnings};
 
-pub(super) type RefusalHook = Arc<dyn Fn(&Refusal) -> Response + Send + Sync>;
+pub(super) type RefusalHook = Arc<dyn Fn(&Refusal, &Parts) -> Response + Send + Sync>;
 
 /// What a layer, its services and its handles have in common.
 pub(super) struct Shared {
@@ -38,8 +39,8 @@ impl fmt::Debug for Shared {
 }
 
 /// The settings that stay when the rules are replaced.
-#[derive(Clone)]
 pub(super) struct Options {
+    pub(super) warnings: Warnings,
     pub(super) clients: ClientFinder,
     pub(super) exempt_routes: Vec<String>,
     pub(super) exempt_networks: Networks,
@@ -51,10 +52,11 @@ pub(super) struct Options {
 
 /// Never changes, so a request sees one set of rules from start to end.
 pub(super) struct Policy {
-    pub(super) options: Options,
+    pub(super) options: Arc<Options>,
     pub(super) limits: Arc<Limits>,
     /// By the rule's index in `limits`, as are the labels.
     pub(super) rules: Box<[Rule]>,
+    pub(super) filters: Box<[Filter]>,
     pub(super) labels: Box<[Label]>,
     /// The rules with no route.
     pub(super) everywhere: Box<[usize]>,
@@ -65,39 +67,57 @@ pub(super) struct Policy {
     pub(super) has_closures: bool,
     /// Whether there is just one rule, with no route and no exemption.
     pub(super) has_sole_rule: bool,
-    pub(super) warned_of_plan: AtomicBool,
+    /// Whether any rule counts by address.
+    pub(super) uses_address: bool,
+    pub(super) warned_of_plan: Once,
+}
+
+/// The parts of a rule that choose and name its requests, checked.
+pub(super) struct Filter {
+    pub(super) key: Option<Arc<Source>>,
+    pub(super) except_networks: Networks,
+    pub(super) warned_of_missing_key: Once,
+    routes: Vec<Pattern>,
+    except_routes: Vec<Pattern>,
 }
 
 /// What a route pattern leads to.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Routed {
     Rule(usize),
+    /// Leaving out this rule.
+    Exception(usize),
     Exemption,
 }
 
 impl Policy {
     /// Takes over the usage of `previous`, which an error leaves untouched.
     pub(super) fn new(
-        options: Options,
+        options: Arc<Options>,
         engine: &Arc<Engine>,
         given: Vec<Rule>,
         previous: Option<&Limits>,
     ) -> Result<Self, ConfigError> {
         let mut routes = Routes::default();
         for pattern in &options.exempt_routes {
-            routes.insert(Pattern::parse(pattern)?, Routed::Exemption);
+            routes.add_exemption(&options.pattern(None, pattern)?, Routed::Exemption);
         }
-        let mut patterns = (given.iter())
-            .map(|rule| check(rule).map_err(|error| error.in_rule(&rule.spec.name)))
+        let mut filters = (given.iter())
+            .map(|rule| options.filter(rule).map(Some).map_err(|e| e.in_rule(&rule.spec.name)))
             .collect::<Result<Vec<_>, _>>()?;
 
         let specs = given.iter().map(|rule| (*rule.spec).clone()).collect();
         let limits = Limits::new(engine, specs, previous)?;
         let rules: Box<[Rule]> =
             limits.positions().map(|position| given[position].clone()).collect();
-        for (index, position) in limits.positions().enumerate() {
-            for pattern in patterns[position].drain(..) {
-                routes.insert(pattern, Routed::Rule(index));
+        let filters: Box<[Filter]> =
+            limits.positions().filter_map(|position| filters[position].take()).collect();
+        for (index, filter) in filters.iter().enumerate() {
+            for pattern in &filter.routes {
+                routes.add_rule(pattern, Routed::Rule(index));
+            }
+            for pattern in &filter.except_routes {
+                routes.add_exemption(pattern, Routed::Exception(index));
             }
         }
         let everywhere: Box<[usize]> =
@@ -111,14 +131,19 @@ impl Policy {
         Ok(Self {
             has_closures: has_conditions || rules.iter().any(Rule::has_closure),
             has_sole_rule: rules.len() == 1 && routes.is_empty() && !has_exemptions,
+            uses_address: filters
+                .iter()
+                .flat_map(|filter| &filter.key)
+                .any(|key| key.uses_address()),
             options,
+            filters,
             labels: limits.books().iter().map(Label::new).collect(),
             with_everywhere: (0..rules.len()).map(with_everywhere).collect(),
             everywhere,
             limits,
             rules,
             routes,
-            warned_of_plan: AtomicBool::new(false),
+            warned_of_plan: Once::default(),
         })
     }
 
@@ -130,8 +155,34 @@ impl Policy {
     }
 }
 
-/// Checks the parts of a rule that concern requests, and returns its patterns.
-fn check(rule: &Rule) -> Result<Vec<Pattern>, ConfigError> {
-    rule.key.as_ref().map_or(Ok(()), Key::check)?;
-    rule.routes.iter().map(|text| Pattern::parse(text)).collect()
+impl Options {
+    fn filter(&self, rule: &Rule) -> Result<Filter, ConfigError> {
+        let name = Some(&*rule.spec.name);
+        let patterns = |texts: &[String]| -> Result<Vec<_>, _> {
+            texts.iter().map(|text| self.pattern(name, text)).collect()
+        };
+        let routes = patterns(&rule.routes)?;
+        let key = rule.key.as_ref().map(|key| key.0.bind(&routes)).transpose()?;
+        if let Some(mistake) = key.as_ref().and_then(|key| key.likely_mistake()) {
+            self.warnings.warn(name, mistake);
+        }
+        Ok(Filter {
+            key,
+            routes,
+            except_routes: patterns(&rule.except_routes)?,
+            except_networks: Networks::parse(&rule.except_networks, "except_networks")?,
+            warned_of_missing_key: Once::default(),
+        })
+    }
+
+    fn pattern(&self, rule: Option<&str>, text: &str) -> Result<Pattern, ConfigError> {
+        let pattern = Pattern::parse(text)?;
+        if let Some(advice) = likely_mistake(text) {
+            let message = format!(
+                "pattern {text:?} is read in axum's syntax, so it may miss the paths meant; {advice}"
+            );
+            self.warnings.warn(rule, message);
+        }
+        Ok(pattern)
+    }
 }

@@ -37,9 +37,13 @@ impl Policy {
         sole_rule: Option<usize>,
         stamp: Option<Stamp>,
     ) -> Response {
+        if self.uses_address {
+            self.options.clients.warn_of_mistake(&request.into(), true);
+        }
+        let refusal = refusal.with_client_ip(self.options.clients.address(&request.into()));
         let mut response = match grpc::content_type(&request.headers) {
             Some(content_type) => grpc::refusal(&refusal, content_type),
-            None => self.http_response(&refusal, sole_rule),
+            None => self.http_response(request, &refusal, sole_rule),
         };
         if let Some(wait) = refusal.retry_after() {
             // Rounding down would make an obedient client fail, and 0 would make it spin.
@@ -53,9 +57,14 @@ impl Policy {
         response
     }
 
-    fn http_response(&self, refusal: &Refusal, sole_rule: Option<usize>) -> Response {
+    fn http_response(
+        &self,
+        request: &Parts,
+        refusal: &Refusal,
+        sole_rule: Option<usize>,
+    ) -> Response {
         let mut response = match &self.options.refusal_body {
-            Some(hook) => hook(refusal),
+            Some(hook) => hook(refusal, request),
             None => {
                 let body = match (refusal.reason(), sole_rule) {
                     (Reason::OverQuota, Some(rule)) => self.labels[rule].over_quota.clone(),

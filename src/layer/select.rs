@@ -1,6 +1,6 @@
 //! From a request to its charges.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 
 use http::request::Parts;
 use smallvec::{SmallVec, smallvec};
@@ -9,7 +9,7 @@ use super::policy::{Policy, Routed};
 use crate::algorithm::{Standing, Terms};
 use crate::head::Head;
 use crate::identity::Id;
-use crate::key::{Key, MissingKey};
+use crate::key::{MissingKey, Source};
 use crate::limiter::{Reason, Refusal};
 use crate::quota::Quota;
 use crate::store::{Bill, Book, Charge, Want};
@@ -17,7 +17,7 @@ use crate::store::{Bill, Book, Charge, Want};
 pub(super) type Wants = SmallVec<[Want; 8]>;
 
 /// The last key that was found, since the rules for one user usually follow each other.
-type LastKey<'a> = Option<(&'a Key, &'a Book, Option<Id>)>;
+type LastKey<'a> = Option<(&'a Arc<Source>, &'a Book, Option<Id>)>;
 
 impl Policy {
     /// Adds a want for each rule that applies, in the rules' order. The error is the index of a rule
@@ -45,24 +45,27 @@ impl Policy {
         several: &'a mut SmallVec<[usize; 16]>,
     ) -> &'a [usize] {
         let (mut first, mut exempt) = (None, false);
+        let mut excepted = SmallVec::<[usize; 4]>::new();
         if !self.routes.is_empty() {
-            self.routes.match_request(request, &mut |routed| match routed {
+            self.routes.find(request, &mut |routed| match routed {
                 Routed::Exemption => exempt = true,
+                Routed::Exception(index) => excepted.push(index),
                 Routed::Rule(index) if first.is_none() => first = Some(index),
                 Routed::Rule(index) => several.push(index),
             });
         }
-        match first {
-            _ if exempt => &[],
-            None => &self.everywhere,
-            Some(index) if several.is_empty() => &self.with_everywhere[index],
-            Some(index) => {
-                several.extend_from_slice(&self.with_everywhere[index]);
-                several.sort_unstable();
-                several.dedup();
-                several
-            }
+        if exempt {
+            return &[];
         }
+        let listed = first.map_or(&self.everywhere, |index| &self.with_everywhere[index]);
+        if several.is_empty() && excepted.is_empty() {
+            return listed;
+        }
+        several.extend_from_slice(listed);
+        several.sort_unstable();
+        several.dedup();
+        several.retain(|index| !excepted.contains(index));
+        several
     }
 
     /// The refusal for an error from [`select`](Self::select).
@@ -91,15 +94,20 @@ impl Policy {
         last_key: &mut LastKey<'a>,
     ) -> Result<Option<Want>, usize> {
         let (rule, book) = (&self.rules[index], &self.limits.books()[index]);
+        let filter = &self.filters[index];
+        let networks = &filter.except_networks;
+        if !networks.is_empty() && self.options.clients.is_within(networks, request) {
+            return Ok(None);
+        }
         let cost = match request.parts {
             Some(parts) if !rule.conditions.iter().all(|holds| holds(parts)) => return Ok(None),
             Some(parts) => rule.cost.as_ref().map_or(1, |cost| cost(parts)),
             None => 1,
         };
-        let id = match (&rule.key, *last_key) {
+        let id = match (&filter.key, *last_key) {
             (None, _) => Some(Id::SHARED),
             (Some(key), Some((last, its_book, id)))
-                if key.is_same(last) && book.digester.is_same(&its_book.digester) =>
+                if Arc::ptr_eq(key, last) && book.digester.is_same(&its_book.digester) =>
             {
                 id
             }
@@ -112,7 +120,11 @@ impl Policy {
         let id = match (id, rule.missing_key) {
             (Some(id), _) => id,
             (None, MissingKey::Share) => {
-                rule.key.iter().for_each(|key| key.warn_missing(&book.name));
+                if let Some(key) = &filter.key
+                    && filter.warned_of_missing_key.is_first()
+                {
+                    self.options.warnings.warn(Some(&book.name), key.missing_warning());
+                }
                 Id::SHARED
             }
             (None, MissingKey::Reject) if cost > 0 => {
@@ -136,7 +148,7 @@ impl Policy {
     /// The terms of a request's own quota, unless the rule's are to apply.
     fn plan(&self, quota: Quota, book: &Book) -> Option<Terms> {
         let terms = Terms::new(quota).inspect_err(|error| {
-            if !self.warned_of_plan.swap(true, Relaxed) {
+            if self.warned_of_plan.is_first() {
                 tracing::warn!(
                     rule = ?book.name,
                     %quota,

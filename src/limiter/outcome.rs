@@ -1,6 +1,7 @@
 //! A decision as users see it.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -75,6 +76,7 @@ pub struct Refusal {
     rules: SmallVec<[Arc<str>; 1]>,
     retry_after: Option<Duration>,
     allowance: Option<Allowance>,
+    client_ip: Option<IpAddr>,
 }
 
 impl Refusal {
@@ -85,7 +87,11 @@ impl Refusal {
         allowance: Option<Allowance>,
     ) -> Self {
         tracing::debug!(?rules, ?reason, ?retry_after, "refused a request");
-        Self { reason, rules, retry_after, allowance }
+        Self { reason, rules, retry_after, allowance, client_ip: None }
+    }
+
+    pub(crate) fn with_client_ip(self, client_ip: Option<IpAddr>) -> Self {
+        Self { client_ip, ..self }
     }
 
     /// Why it was refused.
@@ -107,6 +113,12 @@ impl Refusal {
     /// What is left under the refusing rule with the longest wait, if a count was consulted.
     pub fn allowance(&self) -> Option<&Allowance> {
         self.allowance.as_ref()
+    }
+
+    /// The address that [`Key::ip`](crate::Key::ip) found, whole and not grouped by prefix, whatever
+    /// the rules' keys. It is a proxy's if the trail was lost there. A `Limiter` has none.
+    pub fn client_ip(&self) -> Option<IpAddr> {
+        self.client_ip
     }
 }
 

@@ -1,35 +1,159 @@
 //! Route patterns in axum's syntax, and finding every one that a request matches.
+//!
+//! A client can spell one path in many ways, and routers and middleware change it on the way to a
+//! handler. So a request has several *readings*. It has up to two paths (`paths.rs`): the original,
+//! and the present one with its nest prefix restored. Each is read as written, with its escapes
+//! decoded, and normalised (`spelling.rs`).
+//!
+//! A rule applies if any reading matches, and an exemption only if every one does. A respelling can
+//! therefore add rules, but never remove one. Nearly every request has one path in its usual
+//! spelling, and takes one walk of the trie (`trie.rs`) with no allocation.
 
+mod lint;
+mod paths;
 mod pattern;
+mod spelling;
 mod trie;
 
+use http::Method;
+pub(crate) use lint::likely_mistake;
+use paths::Paths;
 pub(crate) use pattern::Pattern;
-pub(crate) use trie::Routes;
+use trie::{EmptySegments, Trie};
 
 use crate::head::Head;
 
-impl<T: Copy> Routes<T> {
-    /// Shows `found` the value of each pattern that the request matches, perhaps more than once.
-    #[inline]
-    pub(crate) fn match_request(&self, request: &Head, found: &mut impl FnMut(T)) {
-        let path = original_path(request);
-        self.match_path(request.method, path, found);
-        // A service nested at `/api` sees both `/api` and `/api/` as its own `/`.
-        if path.len() > 1 && request.uri.path() == "/" {
-            match path.strip_suffix('/') {
-                Some(bare) => self.match_path(request.method, bare, found),
-                None => self.match_path(request.method, &format!("{path}/"), found),
-            }
-        }
+/// Patterns, each leading to a value.
+#[derive(Debug)]
+pub(crate) struct Routes<T> {
+    trie: Trie<Entry<T>>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Entry<T> {
+    value: T,
+    is_exemption: bool,
+}
+
+impl<T> Default for Routes<T> {
+    fn default() -> Self {
+        Self { trie: Trie::default() }
     }
 }
 
-/// The path before any nested router took its prefix off.
-#[inline]
-fn original_path<'a>(request: &Head<'a>) -> &'a str {
-    #[cfg(feature = "axum")]
-    if let Some(original) = request.extensions.get::<axum::extract::OriginalUri>() {
-        return original.path();
+impl<T: Copy + Ord> Routes<T> {
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.trie.is_empty()
     }
-    request.uri.path()
+
+    /// Adds a pattern that is found if any reading of a request matches it.
+    pub(crate) fn add_rule(&mut self, pattern: &Pattern, value: T) {
+        let method = if pattern.is_grpc { None } else { pattern.method.as_ref() };
+        self.add(pattern, method, Entry { value, is_exemption: false });
+    }
+
+    /// Adds a pattern whose value is found only if every reading of a request leads to that value.
+    pub(crate) fn add_exemption(&mut self, pattern: &Pattern, value: T) {
+        self.add(pattern, pattern.method.as_ref(), Entry { value, is_exemption: true });
+    }
+
+    fn add(&mut self, pattern: &Pattern, method: Option<&Method>, entry: Entry<T>) {
+        self.trie.insert(&pattern.written, method, entry);
+        if pattern.decoded != pattern.written {
+            self.trie.insert(&pattern.decoded, method, entry);
+        }
+    }
+
+    /// Shows `found` each value that the request leads to, perhaps more than once.
+    #[inline]
+    pub(crate) fn find(&self, request: &Head, found: &mut impl FnMut(T)) {
+        let paths = Paths::of(request, |prefix| self.trie.depends_on_parameters_of(prefix));
+        let (method, path) = (request.method, paths.original);
+        if paths.present.is_some() || !spelling::is_usual(path) {
+            return self.find_respelled(method, &paths, found);
+        }
+        self.trie.match_path(method, path, &mut |entry| found(entry.value));
+        if let Some(other) = paths.other_path_to_nested_root() {
+            self.match_rules(method, &other, found);
+        }
+    }
+
+    fn match_rules(&self, method: &Method, path: &str, found: &mut impl FnMut(T)) {
+        let mut found_rule = |entry: Entry<T>| {
+            if !entry.is_exemption {
+                found(entry.value);
+            }
+        };
+        self.trie.match_path(method, path, &mut found_rule);
+        if !spelling::is_usual(path) {
+            // `nest_service` drops a doubled slash after its prefix, wherever that prefix ends.
+            let decoded = spelling::decoded(path);
+            self.trie.match_segments(method, &decoded, EmptySegments::MaySkip, &mut found_rule);
+            let normalised = spelling::normalised(path);
+            self.trie.match_segments(method, &normalised, EmptySegments::Keep, &mut found_rule);
+        }
+    }
+
+    /// The exemptions that `path` has both as written and normalised.
+    fn exemptions(&self, method: &Method, path: &str) -> Vec<T> {
+        let mut as_written = Vec::new();
+        self.trie.match_path(method, path, &mut |entry| {
+            if entry.is_exemption {
+                as_written.push(entry.value);
+            }
+        });
+        let mut both = Vec::new();
+        if !as_written.is_empty() {
+            let normalised = spelling::normalised(path);
+            self.trie.match_segments(method, &normalised, EmptySegments::Keep, &mut |entry| {
+                if as_written.contains(&entry.value) {
+                    both.push(entry.value);
+                }
+            });
+        }
+        both
+    }
+
+    #[cold]
+    fn find_respelled(&self, method: &Method, paths: &Paths, found: &mut impl FnMut(T)) {
+        let mut values = self.exemptions(method, paths.original);
+        if let Some(present) = &paths.present {
+            let also_present = self.exemptions(method, present);
+            values.retain(|value| also_present.contains(value));
+        }
+        let other = paths.other_path_to_nested_root();
+        for path in paths.latest_first().chain(other.as_deref()) {
+            self.match_rules(method, path, &mut |value| values.push(value));
+        }
+        values.sort_unstable();
+        values.dedup();
+        values.into_iter().for_each(found);
+    }
+}
+
+/// Appends to `value` the parameter `name` of the first of `patterns` that the request matches, as
+/// its handler would read it. `None` if there is no such match.
+pub(crate) fn read_parameter(
+    patterns: &[Pattern],
+    name: &str,
+    request: &Head,
+    value: &mut impl Extend<u8>,
+) -> Option<()> {
+    let paths = Paths::of(request, |_| true);
+    // Merged slashes come first, or `/api//ada/x` would give `/api/{user}/{*rest}` an empty user
+    // where a service nested at `/api` reads `ada`.
+    let spellings = [spelling::with_slashes_merged, spelling::decoded, spelling::normalised];
+    let other = paths.other_path_to_nested_root();
+    for path in paths.latest_first().chain(other.as_deref()) {
+        for spell in spellings {
+            let segments = spell(path);
+            let mut candidates = patterns.iter().filter(|pattern| pattern.covers(request.method));
+            if let Some(found) = candidates.find_map(|pattern| pattern.parameter(name, &segments)) {
+                value.extend(found);
+                return Some(());
+            }
+        }
+    }
+    None
 }

@@ -1,18 +1,19 @@
 //! A trie of path segments. Unlike a router's, it takes overlapping patterns and finds them all.
 //!
-//! Each node is visited at most once, so the patterns bound the work, whatever the path.
+//! The patterns bound the work, whatever the path.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 
 use http::Method;
 
-use super::pattern::{Pattern, Segment};
+use super::pattern::{Segment, SegmentKind, covers, holds_parameter, starts_with};
 
 /// Up to this many literals are quicker to compare than to hash.
 const FEW: usize = 6;
 
 #[derive(Debug)]
-pub(crate) struct Routes<T> {
+pub(super) struct Trie<T> {
     literals: Vec<(Box<[u8]>, Self)>,
     /// Where each literal is in that list.
     index: HashMap<Box<[u8]>, usize, ahash::RandomState>,
@@ -29,7 +30,14 @@ struct Target<T> {
     value: T,
 }
 
-impl<T> Default for Routes<T> {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum EmptySegments {
+    Keep,
+    /// Each one but the last may be matched, or passed over.
+    MaySkip,
+}
+
+impl<T> Default for Trie<T> {
     fn default() -> Self {
         Self {
             literals: Vec::new(),
@@ -42,40 +50,38 @@ impl<T> Default for Routes<T> {
     }
 }
 
-impl<T: Copy> Routes<T> {
+impl<T: Copy> Trie<T> {
     #[inline]
-    pub(crate) fn is_empty(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         self.literals.is_empty() && self.parameters.is_empty() && self.rests.is_empty()
     }
 
-    pub(crate) fn insert(&mut self, Pattern { method, segments }: Pattern, value: T) {
-        let target = Target { method, value };
+    pub(super) fn insert(&mut self, segments: &[Segment], method: Option<&Method>, value: T) {
+        let target = Target { method: method.cloned(), value };
         let mut node = self;
         for segment in segments {
-            let (children, text, place) = match segment {
-                Segment::Literal(text) => {
+            let text: Box<[u8]> = segment.text[..].into();
+            let (children, place) = match segment.kind {
+                SegmentKind::Literal => {
                     let next = node.literals.len();
-                    let place = *node.index.entry(text.as_bytes().into()).or_insert(next);
-                    (&mut node.literals, text, place)
+                    (&mut node.literals, *node.index.entry(text.clone()).or_insert(next))
                 }
-                Segment::Parameter(prefix) => {
+                SegmentKind::Parameter(_) => {
                     let others = node.parameters.iter();
-                    let place =
-                        others.take_while(|(other, _)| **other != *prefix.as_bytes()).count();
-                    (&mut node.parameters, prefix, place)
+                    let place = others.take_while(|(other, _)| *other != text).count();
+                    (&mut node.parameters, place)
                 }
-                Segment::Rest(prefix) => {
-                    return node.rests.push((prefix.as_bytes().into(), target));
-                }
+                SegmentKind::Rest(_) => return node.rests.push((text, target)),
             };
             if place == children.len() {
-                children.push((text.as_bytes().into(), Self::default()));
+                children.push((text, Self::default()));
             }
             node = &mut children[place].1;
         }
         node.ends.push(target);
     }
 
+    /// Matches a path as it is written. Each node is visited at most once.
     #[inline]
     pub(super) fn match_path(&self, method: &Method, path: &str, found: &mut impl FnMut(T)) {
         if let Some(path) = path.as_bytes().strip_prefix(b"/") {
@@ -85,57 +91,116 @@ impl<T: Copy> Routes<T> {
 
     /// `path` starts just after a slash.
     fn walk(&self, method: &Method, path: &[u8], found: &mut impl FnMut(T)) {
-        for (prefix, target) in &self.rests {
-            if path.len() > prefix.len() && starts_with(path, prefix) {
-                target.offer(method, found);
-            }
-        }
         let (segment, rest) = match path.iter().position(|&byte| byte == b'/') {
             Some(slash) => (&path[..slash], Some(&path[slash + 1..])),
             None => (path, None),
         };
-        let mut enter = |child: &Self| match rest {
+        self.offer_rests(method, segment, rest.is_none(), found);
+        self.for_each_child(segment, rest.is_none(), |child| match rest {
             Some(rest) => child.walk(method, rest, found),
-            None => child.ends.iter().for_each(|target| target.offer(method, found)),
-        };
+            None => child.offer_ends(method, found),
+        });
+    }
+
+    /// Matches a list of segments. It follows all the ways through the trie side by side, because
+    /// trying each choice of segments to skip in turn would take exponential time.
+    pub(super) fn match_segments(
+        &self,
+        method: &Method,
+        segments: &[Cow<[u8]>],
+        empty: EmptySegments,
+        found: &mut impl FnMut(T),
+    ) {
+        let mut nodes = vec![self];
+        for (index, segment) in segments.iter().enumerate() {
+            let is_last = index + 1 == segments.len();
+            let mut next = Vec::new();
+            for node in &nodes {
+                node.offer_rests(method, segment, is_last, found);
+                node.for_each_child(segment, is_last, |child| next.push(child));
+            }
+            if segment.is_empty() && !is_last && empty == EmptySegments::MaySkip {
+                next.append(&mut nodes);
+                next.sort_unstable_by_key(|&node| std::ptr::from_ref(node));
+                next.dedup_by_key(|node| std::ptr::from_ref(*node));
+            }
+            if next.is_empty() {
+                return;
+            }
+            nodes = next;
+        }
+        nodes.iter().for_each(|node| node.offer_ends(method, found));
+    }
+
+    /// Whether a pattern asks for a particular value where a nest prefix, such as `/t/{tenant}`,
+    /// has a parameter.
+    pub(super) fn depends_on_parameters_of(&self, prefix: &str) -> bool {
+        let Some(rest) = prefix.strip_prefix('/') else { return false };
+        let (segment, rest) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        let mut depends = segment.starts_with('{')
+            && (!self.literals.is_empty()
+                || self.parameters.iter().any(|(prefix, _)| !prefix.is_empty())
+                || self.rests.iter().any(|(prefix, _)| !prefix.is_empty()));
+        self.for_each_child(segment.as_bytes(), false, |child| {
+            depends = depends || child.depends_on_parameters_of(rest);
+        });
+        depends
+    }
+
+    #[inline]
+    fn for_each_child<'a>(
+        &'a self,
+        segment: &[u8],
+        is_last: bool,
+        mut visit: impl FnMut(&'a Self),
+    ) {
         if let Some(child) = self.literal(segment) {
-            enter(child);
+            visit(child);
         }
         for (prefix, child) in &self.parameters {
-            // As in axum, a parameter may be empty anywhere but at the end of the path.
-            if starts_with(segment, prefix) && (segment.len() > prefix.len() || rest.is_some()) {
-                enter(child);
+            if holds_parameter(segment, prefix, is_last) {
+                visit(child);
             }
         }
     }
 
     #[inline]
     fn literal(&self, segment: &[u8]) -> Option<&Self> {
-        let entry = match self.literals.len() <= FEW {
-            true => self
-                .literals
-                .iter()
-                .find(|(text, _)| text.len() == segment.len() && starts_with(segment, text)),
-            false => self.literals.get(*self.index.get(segment)?),
+        let entry = if self.literals.len() <= FEW {
+            let is_same = |text: &[u8]| text.len() == segment.len() && starts_with(segment, text);
+            self.literals.iter().find(|(text, _)| is_same(text))
+        } else {
+            self.literals.get(*self.index.get(segment)?)
         };
         entry.map(|(_, child)| child)
+    }
+
+    #[inline]
+    fn offer_rests(
+        &self,
+        method: &Method,
+        segment: &[u8],
+        is_last: bool,
+        found: &mut impl FnMut(T),
+    ) {
+        for (prefix, target) in &self.rests {
+            if holds_parameter(segment, prefix, is_last) {
+                target.offer(method, found);
+            }
+        }
+    }
+
+    #[inline]
+    fn offer_ends(&self, method: &Method, found: &mut impl FnMut(T)) {
+        self.ends.iter().for_each(|target| target.offer(method, found));
     }
 }
 
 impl<T: Copy> Target<T> {
     #[inline]
     fn offer(&self, method: &Method, found: &mut impl FnMut(T)) {
-        // A router serves HEAD with the GET handler.
-        let covers =
-            |wanted: &Method| wanted == method || (wanted == Method::GET && method == Method::HEAD);
-        if self.method.as_ref().is_none_or(covers) {
+        if covers(self.method.as_ref(), method) {
             found(self.value);
         }
     }
-}
-
-/// These are a few bytes or none, for which a call to `memcmp` takes far longer than a loop.
-#[inline]
-fn starts_with(text: &[u8], prefix: &[u8]) -> bool {
-    text.len() >= prefix.len() && text.iter().zip(prefix).all(|(a, b)| a == b)
 }
