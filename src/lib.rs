@@ -28,7 +28,7 @@
 //! | to | see |
 //! |---|---|
 //! | choose a rate, a burst, an algorithm or a queue | [`Quota`] |
-//! | tell clients apart, also behind proxies | [`Key`], [`RateLimitBuilder::trusted_proxies`] |
+//! | tell clients apart, also behind proxies | [`Key`], [`RateLimitBuilder::trusted_proxies`], [`RateLimitBuilder::trusted_hops`] |
 //! | weigh requests, sell plans, try a rule out, cap requests in flight | [`Rule`] |
 //! | shed load | [`Adaptive`] |
 //! | change limits or read figures while serving | [`Handle`] |
@@ -52,11 +52,15 @@ mod clock;
 mod control;
 mod error;
 mod head;
+mod headers;
 mod identity;
 mod key;
 mod layer;
 mod limiter;
 mod quota;
+#[cfg(any(feature = "metrics", feature = "redis"))]
+mod registry;
+mod response;
 mod route;
 mod rule;
 mod runtime;
@@ -66,10 +70,9 @@ mod warnings;
 pub use clock::ManualClock;
 pub use control::Adaptive;
 pub use error::{ConfigError, StoreError};
+pub use headers::Headers;
 pub use key::{Key, KeyValue, MissingKey, ProxyHeader};
-pub use layer::{
-    Handle, Headers, LookupError, RateLimit, RateLimitBuilder, RateLimitLayer, ResponseFuture,
-};
+pub use layer::{Handle, LookupError, RateLimit, RateLimitBuilder, RateLimitLayer, ResponseFuture};
 pub use limiter::{Allowance, Limiter, LimiterBuilder, Reason, Refusal, RuleStats, Stats};
 pub use quota::Quota;
 pub use rule::Rule;
@@ -90,6 +93,7 @@ mod manual {
     pages! {
         readme: "../README.md",
         algorithms: "../docs/algorithms.md",
+        deploying: "../docs/deploying.md",
         from_tower_governor: "../docs/from-tower-governor.md",
         keys: "../docs/keys.md",
         layer_order: "../docs/layer-order.md",

@@ -98,8 +98,9 @@ impl Source {
         self.has_part(|part| matches!(part, Self::Closure(_)))
     }
 
+    /// Whether clients behind a proxy that is not trusted could end up sharing one count.
     pub(crate) fn uses_address(&self) -> bool {
-        self.has_part(|part| matches!(part, Self::Ip))
+        self.has_part(|part| matches!(part, Self::Ip)) && self.likely_mistake().is_none()
     }
 
     /// A warning, if this takes a forwarding header at the client's word.

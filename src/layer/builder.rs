@@ -9,13 +9,14 @@ use http::Extensions;
 use http::request::Parts;
 
 use super::RateLimitLayer;
-use super::headers::Headers;
-use super::policy::{Options, Policy, RefusalHook, Shared};
+use super::policy::{Options, Policy, Shared};
 use crate::clock::ManualClock;
 use crate::error::ConfigError;
+use crate::headers::Headers;
 use crate::key::{ClientFinder, ClientSettings, Key, Networks, ProxyHeader};
 use crate::limiter::{Engine, Refusal, Spec};
 use crate::quota::Quota;
+use crate::response::RefusalHook;
 use crate::rule::{OnRequest, Rule};
 use crate::store::{Settings, Store};
 use crate::warnings::Warnings;

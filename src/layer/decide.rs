@@ -5,12 +5,14 @@ use std::sync::Arc;
 use axum_core::response::Response;
 use http::request::Parts;
 
-use super::future::{Ticket, Turn};
-use super::headers::{Headers, Stamp};
+use super::future::{Held, Ticket, Turn};
 use super::policy::Policy;
 use super::select::Wants;
 use crate::clock::Nanos;
 use crate::head::Head;
+use crate::headers::Headers;
+use crate::limiter::{Allowance, Figures, Refusal};
+use crate::response::{self, RateLimitHeaders};
 use crate::store::{Bill, PendingBill, Want};
 
 /// What to do with a request next.
@@ -41,7 +43,7 @@ impl Policy {
         &self,
         request: &Head,
         wants: &mut Wants,
-        stamp: &mut Option<Stamp>,
+        stamp: &mut Option<RateLimitHeaders>,
     ) -> Result<(), Detour> {
         if !self.has_sole_rule {
             self.select(request, wants).map_err(Detour::MissingKey)?;
@@ -55,13 +57,13 @@ impl Policy {
     }
 
     #[inline(always)]
-    fn take(&self, wants: &mut [Want], stamp: &mut Option<Stamp>) -> Result<(), Detour> {
+    fn take(&self, wants: &mut [Want], stamp: &mut Option<RateLimitHeaders>) -> Result<(), Detour> {
         let (now, report) = (self.limits.clock().now(), self.options.headers != Headers::None);
         if self.options.expose_allowance || !self.limits.admit_at_once(wants, now, report) {
             return Err(Detour::Bill(now));
         }
         if report && let Some(charge) = self.limits.headline_at_once(wants) {
-            *stamp = self.stamp(&charge, now, 0);
+            *stamp = self.stamp(charge.rule, &self.limits.figures(&charge), now);
         }
         Ok(())
     }
@@ -75,7 +77,7 @@ impl Policy {
         let mut bill = Bill::default();
         match detour {
             Detour::Bill(now) => bill.now = now,
-            Detour::MissingKey(rule) => return Step::Refuse(self.refuse_keyless(request, rule)),
+            Detour::MissingKey(rule) => return self.refuse(request, self.missing_key(rule), None),
         }
         bill.report = self.options.headers != Headers::None || self.options.expose_allowance;
         self.add_charges(request, wants, &mut bill);
@@ -88,20 +90,58 @@ impl Policy {
     #[inline]
     fn conclude(self: &Arc<Self>, request: &mut Parts, bill: &Bill) -> Step {
         let Some(admission) = self.limits.settle(bill) else {
-            return Step::Refuse(self.refuse(request, bill));
+            let mut refusal = self.limits.refusal(bill);
+            if self.options.headers == Headers::Legacy {
+                refusal.made_at = bill.now;
+            }
+            return self.refuse(request, refusal, self.limits.headline(bill).map(|c| c.rule));
         };
         let headline = bill.report.then(|| self.limits.headline(bill)).flatten();
         if let Some(charge) = headline.filter(|_| self.options.expose_allowance) {
-            request.extensions.insert(self.limits.allowance(charge));
+            let ours = self.limits.allowance(charge);
+            let outer = request.extensions.get::<Allowance>();
+            if outer.is_none_or(|outer| ours.remaining() <= outer.remaining()) {
+                request.extensions.insert(ours);
+            }
         }
-        let ticket = Ticket {
-            hold: self.limits.hold(bill, &admission).map(|hold| (hold, self.clone())),
-            stamp: headline.and_then(|charge| self.stamp(charge, bill.now, admission.delay)),
+        let ticket = match self.limits.hold(bill, &admission) {
+            Some(hold) => {
+                let (policy, delay) = (self.clone(), admission.delay);
+                Ticket {
+                    hold: Some(Held { hold, policy, decided_at: bill.now, delay }),
+                    stamp: None,
+                }
+            }
+            None => Ticket {
+                hold: None,
+                stamp: headline.and_then(|c| self.stamp(c.rule, &self.limits.figures(c), bill.now)),
+            },
         };
         match admission.delay {
             0 => Step::Call(ticket),
             delay => Step::Wait(Wait::InQueue(self.clone(), bill.now + delay, Box::new(ticket))),
         }
+    }
+
+    #[inline]
+    pub(super) fn stamp(
+        &self,
+        rule: usize,
+        figures: &Figures,
+        now: Nanos,
+    ) -> Option<RateLimitHeaders> {
+        RateLimitHeaders::new(self.options.headers, &self.labels[rule], figures, now)
+    }
+
+    fn refuse(&self, request: &Parts, mut refusal: Refusal, headline: Option<usize>) -> Step {
+        let options = &self.options;
+        if self.uses_address {
+            options.clients.warn_of_mistake(&request.into(), true);
+        }
+        refusal.client_ip = options.clients.address(&request.into());
+        refusal.headers = options.headers;
+        let label = headline.map(|rule| &self.labels[rule]);
+        Step::Refuse(response::refuse(request, refusal, label, options.refusal_body.as_ref()))
     }
 }
 

@@ -14,16 +14,24 @@ use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use super::body::HeldBody;
-use super::grpc;
-use super::headers::Stamp;
 use super::policy::Policy;
+use crate::clock::Nanos;
 use crate::control::Ending;
 use crate::limiter::Hold;
+use crate::response::{RateLimitHeaders, grpc};
 
 /// What an admitted request carries to its response.
 pub(super) struct Ticket {
-    pub(super) stamp: Option<Stamp>,
-    pub(super) hold: Option<(Hold, Arc<Policy>)>,
+    pub(super) stamp: Option<RateLimitHeaders>,
+    pub(super) hold: Option<Held>,
+}
+
+/// A hold, whose headers are made from the response because a refund changes them.
+pub(super) struct Held {
+    pub(super) hold: Hold,
+    pub(super) policy: Arc<Policy>,
+    pub(super) decided_at: Nanos,
+    pub(super) delay: Nanos,
 }
 
 /// Ends when the request may go on, or with its refusal.
@@ -70,7 +78,7 @@ pin_project! {
 impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
     #[inline]
     pub(super) fn called(service: &mut S, request: Request<B>, mut ticket: Ticket) -> Self {
-        if let Some((hold, _)) = &mut ticket.hold {
+        if let Some(Held { hold, .. }) = &mut ticket.hold {
             hold.begin();
         }
         let future = service.call(request);
@@ -78,7 +86,7 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
     }
 
     #[inline(always)]
-    pub(super) fn passed(future: S::Future, stamp: &mut Option<Stamp>) -> Self {
+    pub(super) fn passed(future: S::Future, stamp: &mut Option<RateLimitHeaders>) -> Self {
         match stamp {
             None => Self { state: State::Passed { future } },
             Some(_) => Self {
@@ -153,7 +161,7 @@ impl Ticket {
             stamp.apply(response.headers_mut());
         }
         if self.hold.is_some()
-            && let Some((hold, policy)) = self.hold.take()
+            && let Some(Held { mut hold, policy, decided_at, delay }) = self.hold.take()
         {
             let status = grpc::effective_status(response.status(), response.headers());
             let ending = match status.is_client_error() || status.is_server_error() {
@@ -162,9 +170,15 @@ impl Ticket {
             };
             let refunds =
                 |rule: usize| policy.rules[rule].refund.as_ref().is_some_and(|f| f(status));
-            let hold = hold.answer(ending, refunds);
-            if hold.is_some() && !response.body().is_end_stream() {
-                return response.map(|inner| Body::new(HeldBody { inner, hold }));
+            hold.answer(ending, refunds);
+            if let Some(&(rule, mut figures)) = hold.headline() {
+                figures.reset = figures.reset.saturating_sub(delay);
+                if let Some(stamp) = policy.stamp(rule, &figures, decided_at + delay) {
+                    stamp.apply(response.headers_mut());
+                }
+            }
+            if hold.holds_slots() && !response.body().is_end_stream() {
+                return response.map(|inner| Body::new(HeldBody { inner, hold: Some(hold) }));
             }
         }
         response.map(Body::new)

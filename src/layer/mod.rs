@@ -4,12 +4,8 @@ mod body;
 mod builder;
 mod decide;
 mod future;
-mod grpc;
 mod handle;
-mod headers;
-mod label;
 mod policy;
-mod refusal;
 mod select;
 mod service;
 
@@ -19,7 +15,6 @@ use std::sync::Arc;
 pub use builder::RateLimitBuilder;
 pub use future::ResponseFuture;
 pub use handle::{Handle, LookupError};
-pub use headers::Headers;
 use policy::Shared;
 pub use service::RateLimit;
 

@@ -4,20 +4,16 @@ use std::fmt;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use axum_core::response::Response;
-use http::request::Parts;
 use parking_lot::Mutex;
 
-use super::headers::Headers;
-use super::label::Label;
 use crate::error::ConfigError;
+use crate::headers::Headers;
 use crate::key::{ClientFinder, Networks, Source};
-use crate::limiter::{Engine, Limits, Refusal};
+use crate::limiter::{Engine, Figures, Limits};
+use crate::response::{Label, RefusalHook};
 use crate::route::{Pattern, Routes, likely_mistake};
 use crate::rule::{OnRequest, Rule};
 use crate::warnings::{Once, Warnings};
-
-pub(super) type RefusalHook = Arc<dyn Fn(&Refusal, &Parts) -> Response + Send + Sync>;
 
 /// What a layer, its services and its handles have in common.
 pub(super) struct Shared {
@@ -137,7 +133,9 @@ impl Policy {
                 .any(|key| key.uses_address()),
             options,
             filters,
-            labels: limits.books().iter().map(Label::new).collect(),
+            labels: (limits.books().iter())
+                .map(|book| Label::new(&book.name, &Figures::unused(&book.terms)))
+                .collect(),
             with_everywhere: (0..rules.len()).map(with_everywhere).collect(),
             everywhere,
             limits,

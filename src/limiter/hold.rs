@@ -6,6 +6,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::limits::Limits;
+use super::outcome::Figures;
 use crate::algorithm::{Kind, Ruling};
 use crate::clock::Nanos;
 use crate::control::Ending;
@@ -14,6 +15,8 @@ use crate::store::{Bill, Receipt};
 pub(crate) struct Hold {
     limits: Arc<Limits>,
     claims: SmallVec<[Claim; 2]>,
+    /// Each rule that headers could describe, as it stands after any refund.
+    shown: SmallVec<[(usize, Figures); 3]>,
 }
 
 #[derive(Clone, Copy)]
@@ -31,9 +34,13 @@ enum Claim {
 impl Hold {
     pub(super) fn new(limits: &Arc<Limits>, bill: &Bill) -> Self {
         let mut claims = SmallVec::new();
+        let mut shown = SmallVec::new();
         for charge in bill.charges.iter().filter(|charge| charge.ruling.passes()) {
             let (rule, cost) = (charge.rule, charge.cost);
             let (book, meter) = (&limits.books[rule], &limits.meters[rule]);
+            if bill.report && !book.shadow && charge.source.has_count() {
+                shown.push((rule, limits.figures(charge)));
+            }
             if meter.regulator.is_some() && cost > 0 {
                 let began = None;
                 claims.push(Claim::Timed { rule, cost, began });
@@ -53,7 +60,7 @@ impl Hold {
                 claims.push(Claim::Place(place));
             }
         }
-        Self { limits: limits.clone(), claims }
+        Self { limits: limits.clone(), claims, shown }
     }
 
     /// The request's turn has come, and the work begins.
@@ -69,21 +76,33 @@ impl Hold {
         });
     }
 
-    /// The work has an answer. `refunds` says whether that undoes a rule's charge. Returns what is
-    /// to be held while the answer is sent.
-    pub(crate) fn answer(
-        mut self,
-        ending: Ending,
-        refunds: impl Fn(usize) -> bool,
-    ) -> Option<Self> {
+    /// The work has an answer. `refunds` says whether that undoes a rule's charge.
+    pub(crate) fn answer(&mut self, ending: Ending, refunds: impl Fn(usize) -> bool) {
         // One at a time, so that if `refunds` panics, the drop releases each claim exactly once.
         while let Some(index) = self.claims.iter().position(|c| !matches!(c, Claim::Slot(_))) {
             match self.claims.swap_remove(index) {
-                Claim::Refundable(receipt) if refunds(receipt.rule) => self.give_back(receipt),
+                Claim::Refundable(receipt) if refunds(receipt.rule) => self.refund(receipt),
                 claim => self.release(claim, ending),
             }
         }
-        (!self.claims.is_empty()).then_some(self)
+    }
+
+    /// Whether anything is left to hold while the answer is sent.
+    pub(crate) fn holds_slots(&self) -> bool {
+        !self.claims.is_empty()
+    }
+
+    /// The rule with least left, and its figures.
+    pub(crate) fn headline(&self) -> Option<&(usize, Figures)> {
+        let position = |rule: usize| self.limits.meters[rule].position;
+        self.shown.iter().min_by_key(|(rule, figures)| (figures.remaining(), position(*rule)))
+    }
+
+    fn refund(&mut self, receipt: Receipt) {
+        self.give_back(receipt);
+        if let Some((_, figures)) = self.shown.iter_mut().find(|(rule, _)| *rule == receipt.rule) {
+            *figures = figures.refunded(receipt.credit.cost);
+        }
     }
 
     fn release(&self, claim: Claim, ending: Ending) {

@@ -68,7 +68,13 @@ impl Limits {
         let open = |((position, spec), terms): ((usize, Spec), Terms)| {
             let (old_book, old_meter) = previous.get(&*spec.name).copied().unzip();
             let manner = (spec.scope, spec.placement(), spec.shadow);
-            let book = (engine.backend).open(spec.name[..].into(), terms, manner, old_book, now);
+            let book = (engine.backend).open(
+                spec.name[..].into(),
+                (terms, spec.quota()),
+                manner,
+                old_book,
+                now,
+            );
             let meter = Meter::new((position, spec), &book, old_meter, now);
             (book, meter)
         };

@@ -15,6 +15,7 @@ mod verdict;
 
 pub(crate) use hold::Hold;
 pub(crate) use limits::{Engine, Limits};
+pub(crate) use outcome::Figures;
 pub use outcome::{Allowance, Reason, Refusal};
 pub(crate) use spec::{Limit, Spec};
 pub use standalone::{Limiter, LimiterBuilder};

@@ -7,6 +7,10 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
+use crate::algorithm::{Kind, Terms};
+use crate::clock::Nanos;
+use crate::headers::Headers;
+
 /// What one key has left under one rule.
 ///
 /// With [`expose_allowance`](crate::RateLimitBuilder::expose_allowance), handlers find this in the
@@ -14,9 +18,37 @@ use smallvec::SmallVec;
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Allowance {
     pub(super) rule: Arc<str>,
-    pub(super) limit: u32,
-    pub(super) remaining: u32,
-    pub(super) reset: Duration,
+    pub(crate) figures: Figures,
+}
+
+/// The numbers of an [`Allowance`], with the quota that is in force.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Figures {
+    pub(crate) kind: Kind,
+    pub(crate) count: u32,
+    pub(crate) period: Nanos,
+    pub(crate) limit: u32,
+    pub(crate) used: u32,
+    pub(crate) reset: Nanos,
+}
+
+impl Figures {
+    #[inline]
+    pub(crate) fn unused(terms: &Terms) -> Self {
+        let Terms { kind, count, period, limit, .. } = *terms;
+        Self { kind, count, period, limit, used: 0, reset: 0 }
+    }
+
+    #[inline]
+    pub(crate) fn remaining(&self) -> u32 {
+        self.limit.saturating_sub(self.used)
+    }
+
+    /// The figures once `cost` has been given back.
+    pub(super) fn refunded(self, cost: u32) -> Self {
+        let used = self.used.saturating_sub(cost);
+        Self { used, reset: if used == 0 { 0 } else { self.reset }, ..self }
+    }
 }
 
 impl Allowance {
@@ -28,17 +60,17 @@ impl Allowance {
     /// The most units there can be: a token bucket's burst, a leaky bucket's places, a window's
     /// count or a cap. Warm-up and adaptation lower it.
     pub fn limit(&self) -> u32 {
-        self.limit
+        self.figures.limit
     }
 
     /// The whole units that are left.
     pub fn remaining(&self) -> u32 {
-        self.remaining
+        self.figures.remaining()
     }
 
     /// The time until there are more. Zero if none are in use, and for a cap on requests in flight.
     pub fn reset(&self) -> Duration {
-        self.reset
+        Duration::from_nanos(self.figures.reset)
     }
 }
 
@@ -69,14 +101,19 @@ impl Reason {
 /// A request that was refused, and charged nothing.
 ///
 /// The layer puts this in the extensions of each response that it makes itself, where an outer
-/// layer can log it. A [`Limiter`](crate::Limiter) returns it as its error.
+/// layer can log it. A [`Limiter`](crate::Limiter) returns it as its error, which a
+/// handler can return in turn: it converts to the response that the layer gives.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Refusal {
     reason: Reason,
     rules: SmallVec<[Arc<str>; 1]>,
     retry_after: Option<Duration>,
     allowance: Option<Allowance>,
-    client_ip: Option<IpAddr>,
+    pub(crate) client_ip: Option<IpAddr>,
+    /// The headers that its response has.
+    pub(crate) headers: Headers,
+    /// Set only for legacy headers, whose reset is a moment and not a wait.
+    pub(crate) made_at: Nanos,
 }
 
 impl Refusal {
@@ -87,11 +124,8 @@ impl Refusal {
         allowance: Option<Allowance>,
     ) -> Self {
         tracing::debug!(?rules, ?reason, ?retry_after, "refused a request");
-        Self { reason, rules, retry_after, allowance, client_ip: None }
-    }
-
-    pub(crate) fn with_client_ip(self, client_ip: Option<IpAddr>) -> Self {
-        Self { client_ip, ..self }
+        let headers = Headers::default();
+        Self { reason, rules, retry_after, allowance, client_ip: None, headers, made_at: 0 }
     }
 
     /// Why it was refused.

@@ -11,7 +11,9 @@ use tokio::runtime::Handle;
 
 use super::limits::{Engine, Limits};
 use super::tally::Event;
+use crate::registry::{Registration, Registry};
 use crate::runtime;
+use crate::warnings::Once;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// With very many keys, rounds are spaced out so that they take one part in this many of a core.
@@ -21,6 +23,7 @@ const IDLE_RATIO: u32 = 50;
 pub(super) struct Reporter {
     limits: Mutex<Weak<Limits>>,
     series: OnceLock<StoreSeries>,
+    warned_of_clash: Once,
 }
 
 struct StoreSeries {
@@ -33,6 +36,7 @@ pub(super) struct RuleSeries {
     used: Gauge,
     utilisation: Gauge,
     effective_limit: Gauge,
+    _labels: Option<Registration<Weak<Engine>>>,
 }
 
 impl Reporter {
@@ -68,7 +72,31 @@ impl Limits {
             used: gauge!("weir_rule_used", &labels),
             utilisation: gauge!("weir_rule_utilisation", &labels),
             effective_limit: gauge!("weir_rule_effective_limit", &labels),
+            _labels: self.claim_labels(rule),
         }
+    }
+
+    /// Warns if another limiter reports to the same recorder under the same labels.
+    fn claim_labels(&self, rule: &str) -> Option<Registration<Weak<Engine>>> {
+        static LABELS: Registry<Weak<Engine>> = Registry::new();
+        // With no recorder installed, the metrics crate lends an empty one that records nothing.
+        let recorder = metrics::with_recorder(|recorder| {
+            (size_of_val(recorder) > 0).then(|| std::ptr::from_ref(recorder).addr())
+        })?;
+        let limiter = &self.engine.name;
+        let labels = format!("{recorder} {limiter:?} {rule:?}");
+        let claim = LABELS.register(labels, Arc::downgrade(&self.engine));
+        if claim.find_clash(|ours, theirs| !ours.ptr_eq(theirs)).is_some()
+            && self.engine.reporter.warned_of_clash.is_first()
+        {
+            tracing::warn!(
+                ?limiter,
+                ?rule,
+                "two limiters report metrics under the same labels, so their gauges overwrite each \
+                 other; give each its own name, with RateLimitBuilder::name"
+            );
+        }
+        Some(claim)
     }
 
     /// Sets the gauges. Takes and returns the evictions reported so far.

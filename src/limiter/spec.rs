@@ -60,6 +60,13 @@ impl Spec {
         name
     }
 
+    pub(crate) fn quota(&self) -> Option<Quota> {
+        match self.limit {
+            Limit::Rate(quota) => Some(quota),
+            Limit::InFlight(_) => None,
+        }
+    }
+
     pub(super) fn placement(&self) -> Placement {
         match self.limit {
             Limit::Rate(_) if self.leased => Placement::Leased,

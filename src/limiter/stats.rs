@@ -4,6 +4,7 @@ use super::limits::Limits;
 use super::tally::Event;
 use crate::algorithm::Scale;
 use crate::clock::Nanos;
+use crate::quota::Quota;
 
 /// The figures of a layer or a limiter. The `metrics` feature reports the same ones.
 #[derive(Debug, Clone, PartialEq)]
@@ -47,6 +48,9 @@ pub struct RuleStats {
     pub utilisation: f64,
     /// The quota's count after warm-up and adaptation, or the cap on requests in flight.
     pub effective_limit: u32,
+    /// The different quota under which another layer or limiter in this process counts the same
+    /// Redis keys. Each then erases the other's counts: give each its own prefix.
+    pub clashes_with: Option<Quota>,
 }
 
 impl Limits {
@@ -85,6 +89,7 @@ impl Limits {
             used,
             utilisation: (f64::from(used) / f64::from(limit)).min(1.0),
             effective_limit: scale.of(book.terms.count),
+            clashes_with: book.clash(),
         }
     }
 }

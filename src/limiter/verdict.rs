@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::hold::Hold;
 use super::limits::Limits;
-use super::outcome::{Allowance, Reason, Refusal};
+use super::outcome::{Allowance, Figures, Reason, Refusal};
 use super::tally::Event;
 use crate::algorithm::{Kind, Ruling};
 use crate::clock::{Nanos, SECOND};
@@ -103,14 +103,14 @@ impl Limits {
         wants.iter().min_by_key(rank).map(Charge::from)
     }
 
+    #[inline]
+    pub(crate) fn figures(&self, charge: &Charge) -> Figures {
+        let unused = Figures::unused(&charge.terms(&self.books[charge.rule]));
+        Figures { used: charge.standing.used, reset: charge.reset(), ..unused }
+    }
+
     pub(crate) fn allowance(&self, charge: &Charge) -> Allowance {
-        let book = &self.books[charge.rule];
-        Allowance {
-            rule: book.name.clone(),
-            limit: charge.limit(book),
-            remaining: charge.left(book),
-            reset: Duration::from_nanos(charge.reset()),
-        }
+        Allowance { rule: self.books[charge.rule].name.clone(), figures: self.figures(charge) }
     }
 
     /// Describes a bill that [`settle`](Self::settle) refused.

@@ -31,8 +31,8 @@ pub(crate) use check::MAX_SPAN;
 ///
 /// A quota parses from `COUNT/PERIOD` or `COUNT per PERIOD`, followed by any of this type's
 /// options under their method names. Periods and waits are a unit (`ns`, `us`, `ms`, `s`, `min`,
-/// `h`, `d`, `week`, or its word), with a whole number before it if that is not 1. Case and spacing
-/// are free. With the `serde` feature a quota is this text in configuration files.
+/// `h`, `d`, `week`, or its word), with a whole number before it if that is not 1, or several as in
+/// `1h30m`. `10rps`, `60 rpm`, `1000-H` and `1k/s` work too. Case and spacing are free. With the `serde` feature a quota is this text in configuration files.
 ///
 /// # Limits
 ///

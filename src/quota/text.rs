@@ -25,6 +25,10 @@ const UNITS: [(Nanos, &[&str]); 8] = [
     (1, &["ns", "nanosecond"]),
 ];
 
+fn unit(word: &str) -> Option<Nanos> {
+    UNITS.iter().find(|(_, names)| names.contains(&word)).map(|(unit, _)| *unit)
+}
+
 impl FromStr for Quota {
     type Err = ConfigError;
 
@@ -48,15 +52,10 @@ struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     fn quota(&mut self) -> Result<Quota, ConfigError> {
-        let count = self.units("a count")?;
-        self.eat_any(&["requests", "request", "reqs", "req", "r"]);
-        if !self.eat_any(&["/", "per", "every", "an", "a"]) {
-            return Err(self.expected("\"/\" or \"per\" after the count"));
-        }
-        let mut quota = Quota::new(count, self.duration("a period")?);
+        let mut quota = self.rate()?;
         let mut seen = Vec::new();
         loop {
-            self.skip(",;)");
+            self.skip(",;()");
             if self.rest.is_empty() {
                 return Ok(quota);
             }
@@ -67,6 +66,40 @@ impl<'a> Reader<'a> {
             }
             seen.push(setting);
         }
+    }
+
+    /// The count and its period.
+    fn rate(&mut self) -> Result<Quota, ConfigError> {
+        let count = self.units("a count")?;
+        if let Some(period) = self.abbreviated_period() {
+            return Ok(Quota::new(count, Duration::from_nanos(period)));
+        }
+        self.eat_any(&["requests", "request", "reqs", "req", "r"]);
+        if !self.eat_any(&["/", "per", "every", "an", "a"]) {
+            return Err(self.expected("\"/\" or \"per\" after the count"));
+        }
+        Ok(Quota::new(count, self.duration("a period")?))
+    }
+
+    /// The period of `rps`, `qpm` or the like, or of `-H`. In these forms M is always a minute.
+    fn abbreviated_period(&mut self) -> Option<Nanos> {
+        let start = self.rest;
+        if self.eat_any(&["-", "rp", "qp", "tp"]) {
+            let letter = self.take_while(char::is_alphabetic).to_lowercase();
+            if letter.len() == 1
+                && let Some(period) = unit(&letter)
+            {
+                return Some(period);
+            }
+        }
+        self.rest = start;
+        None
+    }
+
+    fn another_rate_follows(&self) -> bool {
+        let mut ahead = Reader { ..*self };
+        ahead.eat_any(&["and", "&", "+", "|"]);
+        ahead.rate().is_ok()
     }
 
     /// Applies the next option, and names the setting that it made.
@@ -92,6 +125,8 @@ impl<'a> Reader<'a> {
             (ALGORITHM, quota.sliding_window(segments))
         } else if self.eat_name("sliding_log") {
             (ALGORITHM, quota.sliding_log())
+        } else if self.another_rate_follows() {
+            return Err(self.fault("this is two rates", "use two rules, with one quota each"));
         } else {
             return Err(self.fault(format_args!("{:?} is not an option", self.rest), OPTIONS));
         })
@@ -99,10 +134,24 @@ impl<'a> Reader<'a> {
 
     fn units(&mut self, what: &str) -> Result<u32, ConfigError> {
         let number = self.number()?.ok_or_else(|| self.expected(what))?;
+        let number = number.saturating_mul(self.multiplier());
         u32::try_from(number).map_err(|_| {
             let fault = format_args!("{number} is above the most, {}", u32::MAX);
             self.fault(fault, "count in larger units")
         })
+    }
+
+    /// `k` or `M` straight after a number.
+    fn multiplier(&mut self) -> u64 {
+        let start = self.rest;
+        match self.take_while(char::is_alphabetic) {
+            "k" | "K" => 1_000,
+            "M" => 1_000_000,
+            _ => {
+                self.rest = start;
+                1
+            }
+        }
     }
 
     fn number(&mut self) -> Result<Option<u64>, ConfigError> {
@@ -128,20 +177,34 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// A time in one unit, or in several from the longest down, as in `1h30m`.
     fn duration(&mut self, what: &str) -> Result<Duration, ConfigError> {
         let multiple = self.number()?.unwrap_or(1);
+        let mut last_unit = self.unit(what)?;
+        let mut total = last_unit.saturating_mul(multiple);
+        loop {
+            let mut ahead = Reader { ..*self };
+            let Ok(Some(multiple)) = ahead.number() else { break };
+            let Some(unit) = ahead.unit(what).ok().filter(|&unit| unit < last_unit) else { break };
+            total = total.saturating_add(unit.saturating_mul(multiple));
+            last_unit = unit;
+            self.rest = ahead.rest;
+        }
+        Ok(Duration::from_nanos(total))
+    }
+
+    fn unit(&mut self, what: &str) -> Result<Nanos, ConfigError> {
         self.skip("");
         let typed = self.take_while(char::is_alphabetic);
         let word = typed.to_lowercase();
         let singular = word.strip_suffix('s').filter(|stem| stem.len() > 1);
-        let spelled = |word| UNITS.iter().find(|(_, names)| names.contains(&word));
-        match (typed, spelled(&*word).or_else(|| spelled(singular?))) {
+        match (typed, unit(&word).or_else(|| unit(singular?))) {
             ("", _) => Err(self.expected(&format!("{what} with its unit"))),
             ("M", _) => {
                 Err(self
                     .fault("\"M\" could be a minute or a month", "write min, or 30d for a month"))
             }
-            (_, Some((unit, _))) => Ok(Duration::from_nanos(unit.saturating_mul(multiple))),
+            (_, Some(unit)) => Ok(unit),
             _ if matches!(singular.unwrap_or(&word), "mo" | "month" | "y" | "year") => {
                 Err(self
                     .fault("months and years vary in length", "write days, such as 30d or 365d"))
@@ -247,7 +310,24 @@ impl serde::Serialize for Quota {
 #[cfg(feature = "serde")]
 impl<'de> serde::Deserialize<'de> for Quota {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = String::deserialize(deserializer)?;
-        text.parse().map_err(serde::de::Error::custom)
+        struct Text;
+
+        impl serde::de::Visitor<'_> for Text {
+            type Value = Quota;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write!(f, "a quota as text; {EXAMPLE}")
+            }
+
+            fn visit_str<E: serde::de::Error>(self, text: &str) -> Result<Quota, E> {
+                text.parse().map_err(E::custom)
+            }
+
+            fn visit_bytes<E: serde::de::Error>(self, bytes: &[u8]) -> Result<Quota, E> {
+                self.visit_str(&String::from_utf8_lossy(bytes))
+            }
+        }
+
+        deserializer.deserialize_string(Text)
     }
 }

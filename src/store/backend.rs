@@ -9,6 +9,7 @@ use crate::algorithm::{Kind, Terms};
 use crate::clock::{Clock, Nanos};
 use crate::error::{ConfigError, StoreError};
 use crate::identity::{Digester, Id};
+use crate::quota::Quota;
 
 /// A decision that needs a shared store. Dropping it gives back what was taken on this node.
 pub(crate) type PendingBill = Pin<Box<dyn Future<Output = Bill> + Send>>;
@@ -35,10 +36,11 @@ impl Backend {
     }
 
     /// A book for a rule. It takes over the usage of `previous`, if that counted the same things.
+    #[cfg_attr(not(feature = "redis"), expect(unused_variables))]
     pub(crate) fn open(
         &self,
         name: Arc<str>,
-        terms: Terms,
+        (terms, quota): (Terms, Option<Quota>),
         (scope, placement, shadow): (Scope, Placement, bool),
         previous: Option<&Book>,
         now: Nanos,
@@ -64,13 +66,19 @@ impl Backend {
             ledger,
             #[cfg(feature = "redis")]
             shelf: None,
+            #[cfg(feature = "redis")]
+            claim: None,
         };
         #[cfg(feature = "redis")]
         if let Some(redis) = self.redis.as_ref().filter(|_| placement != Placement::Local) {
             let shelf = previous
                 .and_then(|old| old.shelf.clone())
                 .unwrap_or_else(|| redis.shelf(&book.name));
-            return Book { shelf: Some(shelf), digester: Digester::Portable, ..book };
+            let claim = match previous {
+                Some(old) if old.terms == terms && old.claim.is_some() => old.claim.clone(),
+                _ => quota.and_then(|quota| redis.claim(&book.name, quota)).map(Arc::new),
+            };
+            return Book { shelf: Some(shelf), claim, digester: Digester::Portable, ..book };
         }
         book
     }

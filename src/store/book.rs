@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::memory::Ledger;
 use crate::algorithm::Terms;
 use crate::identity::Digester;
+use crate::quota::Quota;
 
 pub(crate) struct Book {
     pub(crate) name: Arc<str>,
@@ -21,6 +22,8 @@ pub(crate) struct Book {
     /// Set if its counts are in Redis.
     #[cfg(feature = "redis")]
     pub(super) shelf: Option<Arc<super::redis::Shelf>>,
+    #[cfg(feature = "redis")]
+    pub(super) claim: Option<Arc<super::redis::KeyClaim>>,
 }
 
 impl Book {
@@ -35,6 +38,14 @@ impl Book {
         return self.shelf.is_none();
         #[cfg(not(feature = "redis"))]
         true
+    }
+
+    /// The quota under which another limiter in this process counts the same Redis keys.
+    pub(crate) fn clash(&self) -> Option<Quota> {
+        #[cfg(feature = "redis")]
+        return self.claim.as_ref()?.clash();
+        #[cfg(not(feature = "redis"))]
+        None
     }
 
     /// A number for this rule that outlasts changes to it.

@@ -4,6 +4,7 @@
 //! `wire` turns charges into jobs for the script in `lua/`, and `transport` gets a job to the right
 //! server within its deadline.
 
+mod clash;
 mod decide;
 mod keys;
 mod leases;
@@ -14,6 +15,7 @@ mod shared;
 mod transport;
 mod wire;
 
+pub(super) use clash::KeyClaim;
 pub use settings::{Outage, RedisStore};
 pub(super) use shared::{Shared, Shelf};
 pub use transport::RedisStats;

@@ -36,7 +36,7 @@ const MAX_PREFIX_BYTES: usize = 256;
 #[derive(Clone)]
 #[must_use]
 pub struct RedisStore {
-    layout: Layout,
+    pub(super) layout: Layout,
     access: Access,
     timeout: Duration,
     pub(super) outage: Outage,
@@ -148,7 +148,7 @@ impl RedisStore {
     }
 
     /// What key names start with. The default is `weir`. Rules with the same prefix and name share
-    /// their counts, so give each service on one Redis its own.
+    /// their counts, so give each layer and each `Limiter` on one Redis its own.
     pub fn prefix(mut self, prefix: &str) -> Self {
         prefix.clone_into(&mut self.prefix);
         self

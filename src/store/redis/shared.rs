@@ -3,6 +3,7 @@
 use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Weak};
 
+use super::clash::{KeyClaim, Places};
 use super::keys::KeyNames;
 use super::leases::{Leases, Unspent};
 use super::peak::Peak;
@@ -14,6 +15,7 @@ use crate::algorithm::{Scale, Terms};
 use crate::clock::{Clock, MILLISECOND, Nanos};
 use crate::error::{ConfigError, StoreError};
 use crate::identity::{Digester, Id};
+use crate::quota::Quota;
 use crate::runtime;
 use crate::store::memory::Memory;
 use crate::store::{Book, Charge, Receipt, Source};
@@ -32,6 +34,7 @@ pub(in crate::store) struct Shared {
     /// Decisions that are waiting for Redis.
     pub(super) waiting: AtomicUsize,
     prefix: String,
+    places: Places,
     keyed: Digester,
 }
 
@@ -65,12 +68,17 @@ impl Shared {
             refusals: Refusals::default(),
             waiting: AtomicUsize::new(0),
             prefix: settings.prefix.clone(),
+            places: settings.layout.places().into(),
             keyed: Digester::keyed(),
         }))
     }
 
     pub(in crate::store) fn shelf(&self, rule: &str) -> Arc<Shelf> {
         Arc::new(Shelf { names: KeyNames::new(&self.prefix, rule), peak: Peak::default() })
+    }
+
+    pub(in crate::store) fn claim(&self, rule: &str, quota: Quota) -> Option<KeyClaim> {
+        KeyClaim::new(&self.places, &self.prefix, rule, quota)
     }
 
     pub(in crate::store) fn stats(&self) -> RedisStats {

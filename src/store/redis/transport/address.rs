@@ -18,6 +18,22 @@ pub(in crate::store::redis) enum Layout {
     Cluster(Vec<Address>),
 }
 
+impl Layout {
+    /// A name for each server and database that was given, to compare with another store's.
+    pub(in crate::store::redis) fn places(&self) -> Vec<String> {
+        let (addresses, service) = match self {
+            Self::Single(address) => (std::slice::from_ref(address), ""),
+            Self::Sentinel(addresses, service) => (&addresses[..], &service[..]),
+            Self::Cluster(addresses) => (&addresses[..], ""),
+        };
+        let place = |address: &Address| {
+            let server = address.to_string().to_lowercase().replace("localhost", "127.0.0.1");
+            format!("{server}/{}/{service}", address.database())
+        };
+        addresses.iter().map(place).collect()
+    }
+}
+
 /// Settings that are laid over the addresses.
 #[derive(Clone, Default)]
 pub(in crate::store::redis) struct Access {

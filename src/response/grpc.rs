@@ -42,7 +42,7 @@ pub(super) fn refusal(refusal: &Refusal, content_type: &'static str) -> Response
 }
 
 /// A response's status, with a gRPC error in its head taken as the nearest HTTP one.
-pub(super) fn effective_status(status: StatusCode, headers: &HeaderMap) -> StatusCode {
+pub(crate) fn effective_status(status: StatusCode, headers: &HeaderMap) -> StatusCode {
     match headers.get(STATUS).map(HeaderValue::as_bytes) {
         None | Some(b"0") => status,
         Some(b"3" | b"9" | b"11") => StatusCode::BAD_REQUEST,

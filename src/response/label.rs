@@ -5,28 +5,37 @@ use std::fmt::Write;
 use bytes::Bytes;
 use http::HeaderValue;
 
-use crate::algorithm::{Kind, Terms};
-use crate::clock::SECOND;
-use crate::limiter::Reason;
-use crate::store::Book;
+use crate::algorithm::Kind;
+use crate::clock::{Nanos, SECOND};
+use crate::limiter::{Figures, Reason};
 
-pub(super) struct Label {
+pub(crate) struct Label {
     /// The name as a structured-field string, with its quotes.
     pub(super) quoted: String,
-    /// `RateLimit-Policy` for the configured quota.
-    pub(super) policy: HeaderValue,
+    /// `RateLimit-Policy`, and the count and period that it states.
+    policy: (HeaderValue, u32, Nanos),
     /// The body of a refusal by this rule alone.
     pub(super) over_quota: Bytes,
 }
 
 impl Label {
-    pub(super) fn new(book: &Book) -> Self {
-        let quoted = structured_string(&book.name);
+    /// `usual` has the quota that most requests will be under.
+    pub(crate) fn new(name: &str, usual: &Figures) -> Self {
+        let quoted = structured_string(name);
         Self {
-            policy: policy_header(&quoted, &book.terms),
-            over_quota: problem(Reason::OverQuota, [&*book.name]),
+            policy: (policy_header(&quoted, usual), usual.count, usual.period),
+            over_quota: problem(Reason::OverQuota, [name]),
             quoted,
         }
+    }
+
+    #[inline]
+    pub(super) fn policy(&self, figures: &Figures) -> HeaderValue {
+        let (usual, count, period) = &self.policy;
+        if (*count, *period) == (figures.count, figures.period) {
+            return usual.clone();
+        }
+        policy_header(&self.quoted, figures)
     }
 }
 
@@ -51,14 +60,14 @@ pub(super) fn header_value<const N: usize>(pieces: [&str; N]) -> HeaderValue {
     HeaderValue::try_from(text).unwrap_or(const { HeaderValue::from_static("") })
 }
 
-pub(super) fn policy_header(quoted: &str, terms: &Terms) -> HeaderValue {
-    let text = if terms.kind == Kind::InFlight {
-        format!("{quoted};q={};qu=\"concurrent-requests\"", terms.limit)
+fn policy_header(quoted: &str, figures: &Figures) -> HeaderValue {
+    let text = if figures.kind == Kind::InFlight {
+        format!("{quoted};q={};qu=\"concurrent-requests\"", figures.limit)
     } else {
         // The window must be whole seconds, so any other period is restated at the same rate.
-        let window = terms.period.div_ceil(SECOND);
+        let window = figures.period.div_ceil(SECOND);
         let quota =
-            u128::from(terms.count) * u128::from(window * SECOND) / u128::from(terms.period);
+            u128::from(figures.count) * u128::from(window * SECOND) / u128::from(figures.period);
         format!("{quoted};q={quota};w={window}")
     };
     header_value([&text])

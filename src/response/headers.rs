@@ -1,0 +1,68 @@
+//! The headers that tell a client what it has left.
+
+use http::{HeaderMap, HeaderValue};
+
+use super::label::{Label, header_value};
+use super::stacking;
+use crate::algorithm::Kind;
+use crate::clock::{Nanos, SECOND};
+use crate::headers::Headers;
+use crate::limiter::Figures;
+
+/// Headers that are ready to go on a response.
+pub(crate) enum RateLimitHeaders {
+    Ietf { state: HeaderValue, policy: HeaderValue },
+    Legacy { limit: u32, remaining: u32, reset: u64 },
+}
+
+impl RateLimitHeaders {
+    /// The headers for a rule whose figures are as of `now`.
+    #[inline]
+    pub(crate) fn new(
+        style: Headers,
+        label: &Label,
+        figures: &Figures,
+        now: Nanos,
+    ) -> Option<Self> {
+        match style {
+            Headers::None => None,
+            Headers::Ietf => Some(Self::ietf(label, figures, [";r=", ";t="])),
+            Headers::Draft12 => Some(Self::ietf(label, figures, [";a=", ";w="])),
+            Headers::Legacy => Some(Self::Legacy {
+                limit: if figures.kind == Kind::LeakyBucket {
+                    figures.count
+                } else {
+                    figures.limit
+                },
+                remaining: figures.remaining(),
+                reset: now.saturating_add(figures.reset).div_ceil(SECOND),
+            }),
+        }
+    }
+
+    #[inline]
+    fn ietf(label: &Label, figures: &Figures, parameters: [&str; 2]) -> Self {
+        let [left_is, reset_is] = parameters;
+        let mut left = itoa::Buffer::new();
+        let mut reset = itoa::Buffer::new();
+        let left = left.format(figures.remaining());
+        let reset = reset.format(figures.reset.div_ceil(SECOND));
+        let state = if figures.kind == Kind::InFlight {
+            header_value([&label.quoted, left_is, left])
+        } else {
+            header_value([&label.quoted, left_is, left, reset_is, reset])
+        };
+        Self::Ietf { state, policy: label.policy(figures) }
+    }
+
+    /// Adds them to a response, unless an inner limiter has said that less is left.
+    #[inline]
+    pub(crate) fn apply(self, headers: &mut HeaderMap) {
+        match self {
+            Self::Ietf { state, policy } => stacking::add_ietf(headers, state, policy),
+            Self::Legacy { limit, remaining, reset } => {
+                stacking::add_legacy(headers, limit, remaining, reset);
+            }
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! The response to a refused request.
+
+use std::sync::{Arc, LazyLock};
+
+use axum_core::body::Body;
+use axum_core::response::{IntoResponse, Response};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
+use http::request::Parts;
+use http::{HeaderValue, Method, StatusCode};
+use http_body::Body as _;
+
+use super::grpc;
+use super::headers::RateLimitHeaders;
+use super::label::{Label, header_value, problem};
+use crate::limiter::{Reason, Refusal};
+
+/// A user's replacement for the problem document.
+pub(crate) type RefusalHook = Arc<dyn Fn(&Refusal, &Parts) -> Response + Send + Sync>;
+
+/// The layer's answer to `request`. `label` is that of the rule whose allowance the refusal gives.
+pub(crate) fn refuse(
+    request: &Parts,
+    refusal: Refusal,
+    label: Option<&Label>,
+    hook: Option<&RefusalHook>,
+) -> Response {
+    let mut response = match (grpc::content_type(&request.headers), hook) {
+        (Some(content_type), _) => grpc::refusal(&refusal, content_type),
+        (None, Some(hook)) => (status(&refusal), hook(&refusal, request)).into_response(),
+        (None, None) => problem_response(&refusal, label),
+    };
+    if request.method == Method::HEAD {
+        // Only a router inside the layer would have done this, and HTTP/2 fails without it.
+        let body = std::mem::take(response.body_mut());
+        if let Some(length) = body.size_hint().exact() {
+            _ = response.headers_mut().try_insert(CONTENT_LENGTH, length.into());
+        }
+    }
+    with_headers(response, refusal, label)
+}
+
+/// The response that the layer gives: its status, problem document and headers.
+///
+/// ```
+/// use axum::Form;
+/// use axum::extract::State;
+/// use std::collections::HashMap;
+/// use tower_weir::{Limiter, Refusal};
+///
+/// async fn reset_password(
+///     State(by_account): State<Limiter>,
+///     Form(form): Form<HashMap<String, String>>,
+/// ) -> Result<&'static str, Refusal> {
+///     let account = form.get("email").map(|email| email.trim().to_lowercase());
+///     by_account.try_acquire(&account.unwrap_or_default(), 1).await?;
+///     Ok("Look in your inbox.")
+/// }
+/// ```
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let label = self.allowance().map(|left| Label::new(left.rule(), &left.figures));
+        with_headers(problem_response(&self, label.as_ref()), self, label.as_ref())
+    }
+}
+
+fn status(refusal: &Refusal) -> StatusCode {
+    match refusal.reason() {
+        Reason::OverQuota => StatusCode::TOO_MANY_REQUESTS,
+        Reason::Overloaded | Reason::StoreUnavailable => StatusCode::SERVICE_UNAVAILABLE,
+        Reason::MissingKey => StatusCode::BAD_REQUEST,
+    }
+}
+
+fn problem_response(refusal: &Refusal, label: Option<&Label>) -> Response {
+    let body = match (refusal.reason(), label) {
+        (Reason::OverQuota, Some(label)) if refusal.rules().len() == 1 => label.over_quota.clone(),
+        (reason, _) => problem(reason, refusal.rules()),
+    };
+    let mut response = Response::new(Body::from(body));
+    *response.status_mut() = status(refusal);
+    let json = const { HeaderValue::from_static("application/problem+json") };
+    response.headers_mut().insert(CONTENT_TYPE, json);
+    response
+}
+
+fn with_headers(mut response: Response, refusal: Refusal, label: Option<&Label>) -> Response {
+    if let Some(wait) = refusal.retry_after() {
+        // Rounding down would make an obedient client fail, and 0 would make it spin.
+        let seconds = (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).max(1);
+        _ = response.headers_mut().try_insert(RETRY_AFTER, seconds_value(seconds));
+    }
+    if let (Some(left), Some(label)) = (refusal.allowance(), label)
+        && let Some(headers) =
+            RateLimitHeaders::new(refusal.headers, label, &left.figures, refusal.made_at)
+    {
+        headers.apply(response.headers_mut());
+    }
+    response.extensions_mut().insert(refusal);
+    response
+}
+
+/// Most waits are short, and their text is made once.
+fn seconds_value(seconds: u64) -> HeaderValue {
+    static SHORT: LazyLock<Vec<String>> =
+        LazyLock::new(|| (0..=60).map(|n: u8| n.to_string()).collect());
+    match usize::try_from(seconds).ok().and_then(|seconds| SHORT.get(seconds)) {
+        Some(text) => HeaderValue::from_static(text),
+        None => header_value([itoa::Buffer::new().format(seconds)]),
+    }
+}
