@@ -2,6 +2,8 @@
 //!
 //!     cargo bench --bench redis --features redis
 
+#[path = "../tests/suite/support/ports.rs"]
+mod ports;
 #[path = "../tests/suite/support/redis_server.rs"]
 #[expect(dead_code, reason = "the tests use more of it")]
 mod redis_server;

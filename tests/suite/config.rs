@@ -84,6 +84,11 @@ fn a_bad_rule_is_refused_with_its_cause() {
     let plain = || Rule::new("r", Quota::per_second(1));
     for (rule, words) in [
         (plain().key(Key::ip().or(Key::header("x user"))), "not a header name"),
+        (plain().key(Key::query("")), "has no name"),
+        (plain().key(Key::cookie("a=b")), "the name alone"),
+        (plain().route("/{user}").key(Key::ip().and(Key::path_param("id"))), "with {id} in it"),
+        (plain().except_route("health"), "starts with a slash"),
+        (plain().except_networks(["office"]), "except_networks"),
         (plain().leased().local(), "nothing to lease"),
         (plain().warm_up(Duration::MAX), "20 years"),
         (plain().adaptive(Adaptive::latency(Duration::ZERO)), "latency target"),
@@ -111,6 +116,10 @@ fn other_bad_settings_are_refused_with_their_cause() {
         None,
         "header name",
     );
+    assert_refused(limits().trusted_hops(33), None, "above 32");
+    assert_refused(limits().trusted_hops(1).trusted_proxies(["::1"]), None, "choose one");
+    let single = ProxyHeader::single("x-real-ip");
+    assert_refused(limits().trusted_hops(2).proxy_header(single), None, "set trusted_hops(1)");
     assert_refused(limits().ipv6_prefix(129), None, "1 to 128");
     assert_refused(limits().store(MemoryStore::with_max_keys(0)), None, "max_keys");
 }

@@ -3,6 +3,8 @@
 use std::net::SocketAddr;
 
 use axum::extract::connect_info::MockConnectInfo;
+use futures_util::FutureExt;
+use proptest::prelude::*;
 use tower_weir::{Key, MissingKey, Quota, RateLimitLayer, Reason, Rule};
 
 use crate::support::logs::Logs;
@@ -125,4 +127,135 @@ async fn a_rule_can_skip_or_reject_requests_with_no_key() {
     );
     assert_eq!(rejected.json().await["status"], 400);
     assert_eq!(rig.stats("global").used, 0);
+}
+
+/// Whether the layer counts `call` under `value`, or with none, rejects it as having no key.
+fn reads(key: Key, call: Call, value: Option<&str>) -> bool {
+    let rig = Rig::new(
+        limits().rule(rule(Quota::per_hour(1)).key(key).on_missing_key(MissingKey::Reject)),
+    );
+    let status = rig.send(call).now_or_never().unwrap().status();
+    let left = |value| rig.handle().peek("r", value).now_or_never().unwrap().unwrap().remaining();
+    value.map_or(status == 400, |value| left(value) == 0)
+}
+
+#[test]
+fn a_bearer_token_is_one_key_however_its_scheme_is_spelled() {
+    for (header, token) in [
+        ("Bearer k", Some("k")),
+        ("bearer k", Some("k")),
+        (" BEARER \t k ", Some("k")),
+        ("Bearer K", Some("K")),
+        ("Bearer ", None),
+        ("Bearerk", None),
+        ("Basic k", None),
+    ] {
+        assert!(reads(Key::bearer(), anyone().header("authorization", header), token), "{header}");
+    }
+}
+
+#[test]
+fn a_host_is_one_key_on_any_version_of_http() {
+    let host = |name| anyone().header("host", name);
+    for (index, (call, value)) in [
+        (host("a.example"), Some("a.example")),
+        (host("A.Example.:8080"), Some("a.example")),
+        (get("https://me@A.example:443/"), Some("a.example")),
+        (get("http://a.example/").header("host", "a.example:80"), Some("A.example")),
+        (host("[2001:DB8:0::1]:80"), Some("[2001:db8::1]")),
+        (get("http://b.example/").header("host", "a.example"), None),
+        (host("a.example").header("host", "b.example"), None),
+        (anyone(), None),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        assert!(reads(Key::host(), call, value), "case {index}");
+    }
+    assert!(!reads(Key::host(), host("b.example"), Some("a.example")));
+}
+
+#[test]
+fn a_query_parameter_is_decoded_and_two_different_values_are_none() {
+    for (query, value) in [
+        ("key=a+b", Some("a b")),
+        ("x=1&%6Bey=a%20b&", Some("a b")),
+        ("key=a&key=%61", Some("a")),
+        ("key=%FE", Some("\u{fffd}")),
+        ("key=a&key=b", None),
+        ("key=a&k%65y", None),
+        ("key=", None),
+        ("Key=a&monkey=a", None),
+    ] {
+        assert!(reads(Key::query("key"), get(&format!("/?{query}")), value), "{query}");
+    }
+}
+
+#[test]
+fn a_cookie_is_decoded_and_two_different_values_are_none() {
+    for (lines, value) in [
+        (&["id=a=b"][..], Some("a=b")),
+        (&["x=1;id = \"a\" ; y"], Some("a")),
+        (&["x=1", "%69d=%61; id=a"], Some("a")),
+        (&["id=a; id=b"], None),
+        (&["id=a", "id="], None),
+        (&["ID=a; xid=a; id"], None),
+    ] {
+        let call = lines.iter().fold(anyone(), |call, line| call.header("cookie", line));
+        assert!(reads(Key::cookie("id"), call, value), "{lines:?}");
+    }
+}
+
+#[tokio::test]
+async fn each_rule_reads_a_path_parameter_by_its_own_pattern() {
+    let rig = Rig::new(
+        RateLimitLayer::builder()
+            .user_key(Key::path_param("id"))
+            .per_route("/{id}/{*rest}", Quota::per_hour(5))
+            .per_route("/{team}/v{*id}", Quota::per_hour(5)),
+    );
+    rig.send(get("/a%20b/v1/c%2Fd")).await;
+    for (rule, value) in [("/{id}/{*rest}", "a b"), ("/{team}/v{*id}", "1/c/d")] {
+        assert_eq!(rig.handle().peek(rule, value).await.unwrap().remaining(), 4, "{rule}");
+    }
+}
+
+#[tokio::test]
+async fn each_layer_warns_of_a_missing_key_for_itself() {
+    let builder = once_per(Key::bearer()).user_key(Key::bearer()).per_user(Quota::per_hour(9));
+    for _ in 0..2 {
+        let logs = Logs::capture();
+        Rig::new(builder.clone()).passes(3, anyone()).await;
+        logs.assert_one("WARN", "bearer");
+    }
+}
+
+const PIECES: &[&str] =
+    &["id=", "Bearer ", ";", "&", "=", "\"", "%", "%3B", "[", "]", ":", "@", "."];
+
+proptest! {
+    #![proptest_config(seeded(500))]
+
+    #[test]
+    fn any_bytes_are_one_key_or_none(junk in header_bytes(PIECES)) {
+        let query: String = junk.iter().map(|&byte| match byte {
+            b'&' | b'=' | b'%' | b'a'..=b'z' => char::from(byte).to_string(),
+            _ => format!("%{byte:02X}"),
+        }).collect();
+        for (key, call) in [
+            (Key::bearer(), anyone().header("authorization", &junk)),
+            (Key::host(), anyone().header("host", &junk)),
+            (Key::cookie("id"), anyone().header("cookie", &junk)),
+            (Key::query("id"), get(&format!("/?{query}"))),
+        ] {
+            prop_assert_eq!(Rig::new(once_per(key)).passes(3, call).now_or_never(), Some(1));
+        }
+    }
+
+    #[test]
+    fn other_cookies_never_give_a_fresh_count(junk in header_bytes(PIECES)) {
+        let call = anyone().header("cookie", [&junk[..], b"; id=ada"].concat());
+        let reads = |value| reads(Key::cookie("id"), call.clone(), value);
+        prop_assert!(reads(Some("ada")) || reads(None));
+    }
 }

@@ -16,15 +16,19 @@ mod memory;
 #[cfg(feature = "metrics")]
 mod metrics;
 mod model;
+#[cfg(target_os = "linux")]
+mod nginx;
 mod operating;
 mod overload;
 mod proxies;
 mod quota_text;
 #[cfg(feature = "redis")]
 mod redis;
+mod respelling;
 mod responses;
 mod routes;
 mod sockets;
+mod stacking;
 mod waiting;
 mod warm_up;
 mod windows;

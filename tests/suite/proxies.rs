@@ -4,8 +4,9 @@ use std::net::IpAddr;
 
 use futures_util::FutureExt;
 use proptest::prelude::*;
-use tower_weir::{ProxyHeader, Quota, RateLimitBuilder, RateLimitLayer};
+use tower_weir::{Key, ProxyHeader, Quota, RateLimitBuilder, RateLimitLayer};
 
+use crate::support::logs::Logs;
 use crate::support::*;
 
 const PROXY: &str = "10.0.0.1";
@@ -140,22 +141,117 @@ fn a_long_chain_of_trusted_entries_is_cut_short() {
     ));
 }
 
-/// Any bytes that a header can hold, with plenty of those that the parsers look for.
-fn header_bytes() -> impl Strategy<Value = Vec<u8>> {
-    let pieces = ["\"", "\\", ",", ";", "for=", "[", "]", ":", "%", " ", "10.0.0.9", "6.6.6.6"];
-    let piece = prop_oneof![
-        prop::sample::select(pieces.to_vec()).prop_map(|piece| piece.as_bytes().to_vec()),
-        prop_oneof![Just(b'\t'), 0x20..0x7f_u8, 0x80..=0xff_u8].prop_map(|byte| vec![byte]),
-    ];
-    prop::collection::vec(piece, 0..40).prop_map(|pieces| pieces.concat())
+#[test]
+fn trusted_hops_names_the_nth_entry_from_the_right_whoever_connects() {
+    for (hops, lines, client) in [
+        (1, &["6.6.6.6, 192.0.2.7"][..], "192.0.2.7"),
+        (1, &["192.0.2.7, 10.2.2.2"], "10.2.2.2"),
+        (2, &["6.6.6.6", "192.0.2.7", "203.0.113.9"], "192.0.2.7"),
+        (2, &["6.6.6.6, 192.0.2.7, unix:"], "192.0.2.7"),
+        (2, &["6.6.6.6, unknown, 203.0.113.9"], "203.0.113.9"),
+        (2, &["203.0.113.9"], "203.0.113.9"),
+    ] {
+        let lines =
+            |call: Call| lines.iter().fold(call, |call, line| call.header("x-forwarded-for", line));
+        for call in [anyone(), anyone().without_peer()] {
+            assert!(counts_as(direct().trusted_hops(hops), lines(call), client), "{client}");
+        }
+    }
+    assert!(counts_as(direct().trusted_hops(1), anyone().from(PROXY), PROXY));
+    assert!(counts_as(direct().trusted_hops(0), forwarded("x-forwarded-for", &["6.6.6.6"]), PROXY));
 }
+
+#[tokio::test]
+async fn too_few_hops_gain_no_exemption() {
+    let rig = Rig::new(direct().trusted_hops(2).exempt_networks(["10.0.0.0/8"]));
+    assert_eq!(rig.passes(11, forwarded("x-forwarded-for", &["10.2.2.2"])).await, 10);
+    assert_eq!(rig.passes(11, forwarded("x-forwarded-for", &["10.2.2.2, 6.6.6.6"])).await, 11);
+}
+
+#[test]
+fn the_peer_can_come_from_anywhere_and_proxies_are_followed_from_it() {
+    let builder = || direct().peer_from(|extensions| extensions.get::<IpAddr>().copied());
+    let from = |peer: &str| anyone().with(peer.parse::<IpAddr>().unwrap());
+    assert!(counts_as(builder(), from("::ffff:198.51.100.4"), "198.51.100.4"));
+    let proxied = from(PROXY).header("x-forwarded-for", "198.51.100.5");
+    assert!(counts_as(builder().trusted_proxies([PROXY]), proxied, "198.51.100.5"));
+}
+
+#[test]
+fn an_ipv6_address_with_a_port_and_no_brackets_is_its_own_prefix() {
+    for (value, client) in [
+        ("2001:db8:1:1:a:b:c:d:46532", "2001:db8:1:1::"),
+        ("2001:db8::a:b:c:d:4653", "2001:db8::"),
+        ("198.51.100.4:443", "198.51.100.4"),
+    ] {
+        let builder = behind(ProxyHeader::single("CloudFront-Viewer-Address"));
+        assert!(counts_as(builder, forwarded("cloudfront-viewer-address", &[value]), client));
+    }
+    let call = forwarded("x-forwarded-for", &["2001:db8:1:1:a:b:c:d:80"]);
+    assert!(counts_as(behind(ProxyHeader::default()), call, "2001:db8:1:1::"));
+}
+
+#[tokio::test]
+async fn a_mistake_that_merges_clients_or_lets_them_choose_is_warned_of_once() {
+    let listed = || forwarded("x-forwarded-for", &["192.0.2.7"]);
+    let by_header = Key::header("X-Forwarded-For").or(Key::ip());
+    for (builder, call, setting) in [
+        (direct(), listed(), "trusted_proxies"),
+        (direct().trusted_proxies(["10.9.9.9"]), listed(), "trusted_proxies"),
+        (behind(ProxyHeader::default()), forwarded("x-real-ip", &["192.0.2.7"]), "proxy_header"),
+        (behind(ProxyHeader::default()), anyone().from(PROXY), "proxy_header"),
+        (direct().trusted_hops(2), listed(), "trusted_hops"),
+        (direct().trusted_proxies(["0.0.0.0/0", "::/0"]), listed(), "trusted_hops"),
+        (direct().user_key(by_header), listed(), "trusted_hops"),
+        (direct().ipv6_prefix(8), anyone(), "ipv6_prefix"),
+    ] {
+        let builder = builder.per_route("/", Quota::per_hour(99));
+        // A second layer from the same settings warns for itself.
+        for _ in 0..2 {
+            let logs = Logs::capture();
+            let rig = Rig::new(builder.clone());
+            rig.passes(12, call.clone()).await;
+            rig.handle().set_quota("user", Quota::per_hour(20)).unwrap();
+            rig.passes(12, call.clone()).await;
+            logs.assert_one("WARN", setting);
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_proxy_that_appears_late_is_warned_of_and_a_sound_set_up_is_not() {
+    let logs = Logs::capture();
+    let sound = Rig::new(behind(ProxyHeader::default()));
+    sound.send(anyone().from(PROXY)).await;
+    sound.passes(12, forwarded("x-forwarded-for", &["192.0.2.7"])).await;
+    sound.passes(12, anyone().header("x-forwarded-for", "6.6.6.6")).await;
+    let rig = Rig::new(direct());
+    rig.passes(2_000, anyone()).await;
+    assert_eq!(logs.at("WARN"), [""; 0]);
+    rig.passes(12, forwarded("x-forwarded-for", &["192.0.2.7"])).await;
+    logs.assert_one("WARN", "trusted_proxies");
+}
+
+#[tokio::test]
+async fn a_refusal_has_the_clients_whole_address_whatever_the_key() {
+    let rig = Rig::new(limits().trusted_hops(1).global(Quota::per_hour(1)));
+    rig.send(anyone()).await;
+    for (entry, client) in [("2001:db8::7", "2001:db8::7"), ("::ffff:192.0.2.7", "192.0.2.7")] {
+        let refused = rig.send(forwarded("x-forwarded-for", &[entry])).await;
+        assert_eq!(refused.refusal().client_ip(), client.parse().ok());
+    }
+    assert_eq!(rig.send(anyone().without_peer()).await.refusal().client_ip(), None);
+}
+
+const PIECES: &[&str] =
+    &["\"", "\\", ",", ";", "for=", "[", "]", ":", "%", " ", "10.0.0.9", "6.6.6.6"];
 
 proptest! {
     #![proptest_config(seeded(600))]
 
     #[test]
     fn nothing_that_a_client_writes_changes_the_entry_its_proxy_adds(
-        junk in header_bytes(),
+        junk in header_bytes(PIECES),
         last_octets in any::<[u8; 3]>(),
         on_one_line in any::<bool>(),
     ) {
@@ -164,15 +260,19 @@ proptest! {
             (ProxyHeader::x_forwarded_for(), "x-forwarded-for", format!("{client}:1, 10.2.2.2")),
             (ProxyHeader::forwarded(), "forwarded", format!("for=\"{client}:1\";proto=https, for=10.2.2.2")),
             (ProxyHeader::single("x-real-ip"), "x-real-ip", client.clone()),
+            (ProxyHeader::single("cloudfront-viewer-address"), "cloudfront-viewer-address", format!("{client}:1")),
         ] {
             let lines = [junk.clone(), entry.into_bytes()];
             let lines = if on_one_line { vec![lines.join(&b", "[..])] } else { lines.to_vec() };
+            let hops = 1 + usize::from(name.contains("forwarded"));
+            let by_hops = direct().trusted_hops(hops).proxy_header(header.clone());
+            prop_assert!(counts_as(by_hops, forwarded(name, &lines), &client), "{name}");
             prop_assert!(counts_as(behind(header), forwarded(name, &lines), &client), "{name}");
         }
     }
 
     #[test]
-    fn any_header_is_counted_as_one_client(junk in header_bytes()) {
+    fn any_header_is_counted_as_one_client(junk in header_bytes(PIECES)) {
         for (header, name) in [(ProxyHeader::x_forwarded_for(), "x-forwarded-for"), (ProxyHeader::forwarded(), "forwarded")] {
             let rig = Rig::new(behind(header));
             prop_assert_eq!(rig.passes(11, forwarded(name, &[&junk])).now_or_never(), Some(10));

@@ -19,6 +19,18 @@ fn ordinary_spellings_are_accepted() {
         ("1_000 requests per sec", Quota::per_second(1000)),
         ("3 an hour", Quota::per_hour(3)),
         ("1 every 250 ms", Quota::new(1, ms(250))),
+        ("5/1h30m", Quota::new(5, secs(5_400))),
+        ("10/1m0s", Quota::per_minute(10)),
+        ("1/s max_wait 1m30s", Quota::per_second(1).max_wait(secs(90))),
+        ("5 per 1 hour 30 minutes burst 2", Quota::new(5, secs(5_400)).burst(2)),
+        ("10rps", Quota::per_second(10)),
+        ("60 RPM", Quota::per_minute(60)),
+        ("20qps", Quota::per_second(20)),
+        ("1000-H", Quota::per_hour(1000)),
+        ("10-M", Quota::per_minute(10)),
+        ("1k/s burst 2K", Quota::per_second(1000).burst(2000)),
+        ("2M/day", Quota::per_day(2_000_000)),
+        ("10 per second (burst 20)", Quota::per_second(10).burst(20)),
         ("2/week", Quota::new(2, secs(604_800))),
         ("10/s burst 20", Quota::per_second(10).burst(20)),
         (
@@ -44,7 +56,12 @@ fn anything_unclear_is_refused_with_its_cause() {
         ("5/1.5s", "decimal mark"),
         ("10/M", "a minute or a month"),
         ("10 per month", "vary in length"),
-        ("10k/s", "found \"k/s\""),
+        ("10m/s", "found \"m/s\""),
+        ("5000M/d", "4294967295"),
+        ("100/day;10/min", "use two rules"),
+        ("100 per day and 10 per minute", "use two rules"),
+        ("10/s burst 20, 500rph", "use two rules"),
+        ("5/1m1h", "not an option"),
         ("100", "expected \"/\" or \"per\""),
         ("100/60", "with its unit"),
         ("-5/s", "expected a count"),
@@ -73,6 +90,10 @@ fn serde_uses_the_same_text() {
     assert!(
         serde_json::from_str::<Quota>("\"1,000/s\"").unwrap_err().to_string().contains("separator")
     );
+    for not_text in ["100", r#"{"count": 5}"#] {
+        let error = serde_json::from_str::<Quota>(not_text).unwrap_err().to_string();
+        assert!(error.contains(r#"expected a quota as text; write it like "100/s""#), "{error}");
+    }
 }
 
 proptest! {
@@ -88,6 +109,14 @@ proptest! {
         let full = plain.burst(n).initial(n / 2).max_wait(ms(u64::from(n) - 1));
         for quota in [plain, full, plain.leaky_bucket(n), plain.fixed_window(), plain.sliding_window(n), plain.sliding_log()] {
             prop_assert_eq!(quota.to_string().parse(), Ok(quota));
+        }
+    }
+
+    #[test]
+    fn any_text_parses_or_is_refused_with_a_remedy(text in "([0-9]{1,21}|[-/;( kMhms]|rp|burst|\\PC){0,8}") {
+        match text.parse::<Quota>() {
+            Ok(quota) => prop_assert_eq!(quota.to_string().parse(), Ok(quota)),
+            Err(error) => prop_assert!(error.to_string().contains("; ")),
         }
     }
 

@@ -1,9 +1,10 @@
 //! Headers, bodies and typed decisions.
 
+use axum::response::IntoResponse;
 use axum::{Extension, Router, routing};
 use futures_util::FutureExt;
 use serde_json::json;
-use tower_weir::{Allowance, Headers, Quota, Reason, Rule};
+use tower_weir::{Allowance, Headers, Limiter, ManualClock, Quota, Reason, Rule};
 
 use crate::support::*;
 
@@ -23,6 +24,16 @@ on_each_store!(
         let refused = rig.send(user("a").cost(5)).await;
         assert_eq!(refused.verdict(), (429, Some(12)));
         assert_eq!(refused.header("ratelimit"), Some("\"r\";r=3;t=6"));
+    }
+
+    async fn a_refund_shows_in_its_own_responses_headers(store: Store) {
+        let failures = rule(Quota::per_minute(1)).refund_when(|status| status.is_success());
+        let rig = store.rig(limits().rule(failures).per_user(Quota::per_hour(3)));
+        for expected in ["\"r\";r=1;t=0", "\"r\";r=1;t=0", "\"user\";r=0;t=1200"] {
+            assert_eq!(rig.send(user("a")).await.header("ratelimit"), Some(expected));
+        }
+        let failed = rig.send(user("b").header("x-status", "401")).await;
+        assert_eq!(failed.header("ratelimit"), Some("\"r\";r=0;t=60"));
     }
 
     async fn names_stay_text_in_headers_and_json(store: Store) {
@@ -128,4 +139,57 @@ fn memory_decides_on_the_first_poll_with_no_runtime() {
     let rig = Rig::on_tokio_time(only(Quota::per_hour(1)));
     let statuses = [(); 2].map(|()| rig.send(user("a")).now_or_never().map(|reply| reply.status()));
     assert_eq!(statuses, [Some(200), Some(429)]);
+}
+
+#[tokio::test]
+async fn draft_12_renames_the_parameters_of_the_state_only() {
+    let reply =
+        Rig::new(only(Quota::per_minute(6)).headers(Headers::Draft12)).send(user("a")).await;
+    assert_eq!(reply.header("ratelimit"), Some("\"r\";a=5;w=10"));
+    assert_eq!(reply.header("ratelimit-policy"), Some("\"r\";q=6;w=60"));
+}
+
+async fn assert_same(one: Reply, other: Reply) {
+    assert_eq!((one.status(), one.0.headers()), (other.status(), other.0.headers()));
+    assert_eq!(one.refusal().retry_after(), other.refusal().retry_after());
+    assert_eq!(one.text().await, other.text().await);
+}
+
+#[tokio::test]
+async fn a_refusal_converts_to_the_response_that_the_layer_gives() {
+    let quota = Quota::per_minute(1);
+    let refused = async |headers| {
+        let rig = Rig::new(only(quota).headers(headers));
+        rig.advance(secs(1_000));
+        rig.send(user("a")).await;
+        rig.send(user("a")).await
+    };
+    for headers in [Headers::Ietf, Headers::Draft12, Headers::Legacy, Headers::None] {
+        let reply = refused(headers).await;
+        assert_same(Reply(reply.refusal().clone().into_response()), reply).await;
+    }
+
+    let limiter = Limiter::builder("r", quota).clock(ManualClock::new()).build().unwrap();
+    let handler = async move || limiter.try_acquire("name in the body", 1).await;
+    let app = Router::new().route("/", routing::get(handler));
+    assert_eq!(send(app.clone(), anyone()).await.status(), 200);
+    let mut reply = send(app, anyone()).await;
+    reply.0.headers_mut().remove("content-length");
+    assert_same(reply, refused(Headers::Ietf).await).await;
+}
+
+#[tokio::test]
+async fn a_hook_can_see_the_request() {
+    let rig = Rig::new(only(Quota::per_minute(1)).refusal_body_for(|refusal, request| {
+        match request.uri.path() {
+            "/api" => refusal.clone().into_response(),
+            path => format!("not {path}").into_response(),
+        }
+    }));
+    rig.send(anyone()).await;
+    assert_eq!(rig.send(get("/page")).await.text().await, "not /page");
+    let refused = rig.send(get("/api")).await;
+    assert_eq!(refused.0.headers().get_all("ratelimit").iter().count(), 1);
+    assert_eq!(refused.json().await["status"], 429);
+    assert_eq!(rig.send(get("/page").method("HEAD")).await.text().await, "");
 }

@@ -24,16 +24,6 @@ use crate::support::*;
 #[expect(dead_code, reason = "only the example's router is used")]
 mod example;
 
-async fn serve(app: Router) -> SocketAddr {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let address = listener.local_addr().unwrap();
-    tokio::spawn(
-        axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>())
-            .into_future(),
-    );
-    address
-}
-
 async fn open(server: SocketAddr, path: &str, user: &str) -> TcpStream {
     let mut socket = TcpStream::connect(server).await.unwrap();
     let request =
@@ -129,4 +119,57 @@ async fn a_client_that_disconnects_leaves_the_queue() {
     rig.advance(secs(3_600));
     assert_eq!(fetch(server, "/", "ada").await.0, 200);
     assert_eq!(SERVED.load(Relaxed), 2);
+}
+
+/// An HTTP/2 connection.
+async fn http2(server: SocketAddr) -> hyper::client::conn::http2::SendRequest<axum::body::Body> {
+    let socket = TokioIo::new(TcpStream::connect(server).await.unwrap());
+    let executor = hyper_util::rt::TokioExecutor::new();
+    let (sender, connection) =
+        hyper::client::conn::http2::handshake(executor, socket).await.unwrap();
+    tokio::spawn(connection);
+    sender
+}
+
+#[tokio::test]
+async fn a_refused_head_request_has_no_body_over_http_2() {
+    let router = Router::new().route("/", routing::get(async || "hello"));
+    let service = tower::Layer::layer(&Rig::new(limits().global(Quota::per_hour(1))).layer, router);
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let server = listener.local_addr().unwrap();
+    tokio::spawn(async move {
+        let socket = TokioIo::new(listener.accept().await.unwrap().0);
+        let http = hyper::server::conn::http2::Builder::new(hyper_util::rt::TokioExecutor::new());
+        http.serve_connection(socket, TowerToHyperService::new(service)).await
+    });
+    let mut client = http2(server).await;
+    for status in [200, 429] {
+        let response =
+            client.send_request(get("http://test/").method("HEAD").into()).await.unwrap();
+        assert_eq!(response.status(), status);
+        assert_eq!(Reply(response.map(axum::body::Body::new)).text().await, "");
+    }
+}
+
+#[tokio::test]
+async fn tonic_counts_a_call_sent_with_another_method() {
+    let pattern = "POST /grpc.health.v1.Health/Check";
+    let rig = Rig::new(RateLimitLayer::builder().per_route(pattern, Quota::per_hour(2)));
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let server = listener.local_addr().unwrap();
+    let (_, health) = tonic_health::server::health_reporter();
+    let grpc = tonic::transport::Server::builder().layer(rig.layer).add_service(health);
+    tokio::spawn(grpc.serve_with_incoming(tonic::transport::server::TcpIncoming::from(listener)));
+
+    let mut client = http2(server).await;
+    let mut answered = 0;
+    for _ in 0..6 {
+        let empty_message = axum::body::Body::from(vec![0; 5]);
+        let call = Request::put("http://test/grpc.health.v1.Health/Check").body(empty_message);
+        let response = client.send_request(call.unwrap()).await.unwrap();
+        answered += usize::from(
+            response.status() == 200 && !response.headers().contains_key("grpc-status"),
+        );
+    }
+    assert_eq!(answered, 2);
 }

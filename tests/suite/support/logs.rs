@@ -35,6 +35,13 @@ impl Logs {
         let wanted = |line: &&str| line.contains(&format!(" {level} tower_weir"));
         self.text().lines().filter(wanted).map(str::to_owned).collect()
     }
+
+    /// Asserts that there is exactly one line at `level`, and that it has these words.
+    #[track_caller]
+    pub(crate) fn assert_one(&self, level: &str, words: &str) {
+        let lines = self.at(level);
+        assert!(lines.len() == 1 && lines[0].contains(words), "{words:?} in {lines:#?}");
+    }
 }
 
 impl io::Write for Logs {

@@ -1,6 +1,9 @@
 //! What the tests share: a layer on a manual clock, requests, and a view of the log.
 
 pub(crate) mod logs;
+#[cfg(target_os = "linux")]
+pub(crate) mod nginx;
+mod ports;
 #[cfg(feature = "redis")]
 pub(crate) mod redis_server;
 
@@ -13,6 +16,7 @@ use axum::extract::ConnectInfo;
 use http::request::Parts;
 use http::{HeaderValue, Request, Response};
 use http_body_util::BodyExt;
+use proptest::prelude::{Just, Strategy, prop, prop_oneof};
 use proptest::test_runner::{Config, RngSeed};
 use tower::{Layer, Service, ServiceExt, service_fn};
 use tower_weir::{
@@ -237,6 +241,26 @@ pub(crate) fn only(quota: Quota) -> RateLimitBuilder {
 pub(crate) fn every_algorithm(count: u32) -> [Quota; 4] {
     let quota = Quota::per_minute(count);
     [quota, quota.fixed_window(), quota.sliding_window(6), quota.sliding_log()]
+}
+
+/// Serves `app` on a loopback port.
+pub(crate) async fn serve(app: axum::Router) -> SocketAddr {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap();
+    tokio::spawn(
+        axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>())
+            .into_future(),
+    );
+    address
+}
+
+/// Any bytes that a header can hold, with plenty of the `pieces` that its parser looks for.
+pub(crate) fn header_bytes(pieces: &'static [&str]) -> impl Strategy<Value = Vec<u8>> {
+    let piece = prop_oneof![
+        prop::sample::select(pieces).prop_map(|piece| piece.as_bytes().to_vec()),
+        prop_oneof![Just(b'\t'), 0x20..0x7f_u8, 0x80..=0xff_u8].prop_map(|byte| vec![byte]),
+    ];
+    prop::collection::vec(piece, 0..40).prop_map(|pieces| pieces.concat())
 }
 
 pub(crate) fn seeded(cases: u32) -> Config {

@@ -1,7 +1,7 @@
 //! A real redis-server on a free loopback port, stopped by its process id when dropped.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,19 +10,13 @@ use std::time::{Duration, Instant};
 use tempfile::TempDir;
 use tower_weir::{Outage, RedisStore};
 
+pub(crate) use super::ports::free_port;
+
 pub(crate) struct Server {
     pub(crate) port: u16,
     process: Child,
     directory: TempDir,
     sentinel: bool,
-}
-
-/// A port below the range that outgoing connections use, so that it stays free across a restart.
-pub(crate) fn free_port() -> u16 {
-    static TAKEN: AtomicU32 = AtomicU32::new(0);
-    let start = std::process::id().wrapping_mul(397);
-    let candidate = |_| (11_000 + start.wrapping_add(TAKEN.fetch_add(1, Relaxed)) % 20_000) as u16;
-    (0..1_000).map(candidate).find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
 }
 
 impl Server {
