@@ -8,15 +8,17 @@ use std::process::ExitCode;
 use axum::Router;
 use axum::routing::get;
 use tokio::net::TcpListener;
-use tower_weir::{ConfigError, Key, Quota, RateLimitLayer};
+use tower_weir::{ConfigError, Key, Quota, RateLimitLayer, Rule};
 
 pub(crate) fn app() -> Result<Router, ConfigError> {
     let limits = RateLimitLayer::builder()
-        // A real service would key by a user that it has authenticated.
+        // Anyone can make up this header. A real service keys by a user that it has authenticated.
         .user_key(Key::header("x-user").or(Key::ip()))
         .global(Quota::per_second(1000))
         .per_user(Quota::per_second(10))
         .per_route("GET /search", Quota::per_second(5))
+        // So that making up names gets a client only so far.
+        .rule(Rule::new("address", Quota::per_second(100)).key(Key::ip()))
         .build()?;
 
     Ok(Router::new()
