@@ -39,9 +39,10 @@ fn sender(builder: RateLimitBuilder) -> impl FnMut(u32) -> usize {
     }
 }
 
-fn bytes_held() -> usize {
+/// Signed, because a difference between two readings is negative if another thread frees memory.
+fn bytes_held() -> isize {
     let stats = ALLOCATOR.stats();
-    stats.bytes_allocated - stats.bytes_deallocated
+    stats.bytes_allocated.cast_signed() - stats.bytes_deallocated.cast_signed()
 }
 
 fn per_user(quota: Quota, clock: &ManualClock) -> RateLimitBuilder {

@@ -10,11 +10,11 @@ mod race;
 use std::time::Duration;
 
 use peers::{Pace, UserHeader};
-use race::{Bare, Runner, Traffic, race};
+use race::{Bare, ByLimiter, Runner, Traffic, race};
 use tower::{Layer, ServiceBuilder};
 use tower_governor::key_extractor::{GlobalKeyExtractor, PeerIpKeyExtractor};
 use tower_weir::{
-    Adaptive, Headers, Key, MemoryStore, Quota, RateLimitBuilder, RateLimitLayer, Rule,
+    Adaptive, Headers, Key, Limiter, MemoryStore, Quota, RateLimitBuilder, RateLimitLayer, Rule,
 };
 
 /// A key's state runs out between its visits.
@@ -140,12 +140,25 @@ fn against_itself() {
         ("quota per request", rule(wide).quota_from(|_| Some(Quota::per_second(2_000_000)))),
         ("refund", rule(wide).refund_when(|_| true)),
         ("cap in flight", Rule::in_flight("r", 10)),
+        ("shadow", rule(wide).shadow()),
     ] {
         compare(name, || {
             [plain().rule(rule.key(Key::ip())), plain().per_user(wide)]
                 .map(|builder| ours(Traffic::USUAL, builder))
         });
     }
+
+    let bucket = || ours(Traffic::USUAL, plain().per_user(wide));
+    compare("expose_allowance", || {
+        [ours(Traffic::USUAL, plain().per_user(wide).expose_allowance()), bucket()]
+    });
+    compare("a new key each time", || {
+        let lasting = plain().per_user(Quota::per_hour(1));
+        [ours(Traffic { all_new: true, ..Traffic::USUAL }, lasting), bucket()]
+    });
+    compare("Limiter::try_acquire", || {
+        [Runner::new(Traffic::USUAL, ByLimiter(Limiter::new("r", wide).unwrap())), bucket()]
+    });
 }
 
 fn main() {

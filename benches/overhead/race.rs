@@ -12,8 +12,10 @@ use std::time::{Duration, Instant};
 
 use axum::body::Body;
 use axum::extract::ConnectInfo;
+use futures_util::FutureExt;
 use http::{Request, Response};
 use tower::Service;
+use tower_weir::Limiter;
 
 /// Requests are built this many at a time, outside the timing and still warm in the cache.
 const BATCH: u32 = 100;
@@ -37,10 +39,32 @@ impl Service<Request<Body>> for Bare {
     }
 }
 
+/// A bare service that first asks a `Limiter` about the request's `x-user`.
+#[derive(Clone)]
+pub(crate) struct ByLimiter(pub(crate) Limiter);
+
+impl Service<Request<Body>> for ByLimiter {
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = Ready<Result<Response<Body>, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let user = request.headers()["x-user"].to_str().unwrap();
+        assert_eq!(self.0.try_acquire(user, 1).now_or_never(), Some(Ok(())));
+        Bare.call(request)
+    }
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Traffic {
     /// Clients, each with its own address and `x-user`. A multiple of the batch.
     pub(crate) keys: u32,
+    /// After the first `keys`, no client comes twice.
+    pub(crate) all_new: bool,
     /// The requests of one client all go to one of `/r0/7`, `/r1/7` and so on.
     pub(crate) routes: u32,
     pub(crate) threads: u32,
@@ -49,11 +73,13 @@ pub(crate) struct Traffic {
 }
 
 impl Traffic {
-    pub(crate) const USUAL: Self = Self { keys: 10_000, routes: 1, threads: 1, status: 200 };
+    pub(crate) const USUAL: Self =
+        Self { keys: 10_000, all_new: false, routes: 1, threads: 1, status: 200 };
 
     fn request(self, turn: u32) -> Request<Body> {
         // A prime stride visits every key, in an order that no prefetcher follows.
-        let key = (u64::from(turn) * 7_919 % u64::from(self.keys)) as u32;
+        let known = (u64::from(turn) * 7_919 % u64::from(self.keys)) as u32;
+        let key = if self.all_new { turn } else { known };
         Request::get(format!("/r{}/7", key % self.routes))
             .header("x-user", format!("user-{key}"))
             .extension(ConnectInfo(SocketAddr::from((Ipv4Addr::from_bits(0x0a00_0000 + key), 1))))
@@ -103,8 +129,8 @@ impl Runner {
             (self.traffic, Barrier::new(self.traffic.threads as usize));
         let run = |thread: u32| {
             barrier.wait();
-            let (time, statuses) =
-                (self.lap)((round as u32 * threads + thread) * (REQUESTS + 3_100), REQUESTS);
+            let first = self.traffic.keys + (round as u32 * threads + thread) * (REQUESTS + 3_100);
+            let (time, statuses) = (self.lap)(first, REQUESTS);
             (statuses == u64::from(status) * u64::from(REQUESTS)).then_some(time)
         };
         let time = thread::scope(|scope| {
