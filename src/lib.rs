@@ -50,11 +50,12 @@
 mod algorithm;
 mod clock;
 mod control;
+mod engine;
 mod error;
 mod head;
 mod headers;
-mod identity;
 mod key;
+mod key_hash;
 mod layer;
 mod limiter;
 mod quota;
@@ -69,11 +70,12 @@ mod warnings;
 
 pub use clock::ManualClock;
 pub use control::Adaptive;
+pub use engine::{Allowance, Reason, Refusal, RuleStats, Stats};
 pub use error::{ConfigError, StoreError};
 pub use headers::Headers;
 pub use key::{Key, KeyValue, MissingKey, ProxyHeader};
 pub use layer::{Handle, LookupError, RateLimit, RateLimitBuilder, RateLimitLayer, ResponseFuture};
-pub use limiter::{Allowance, Limiter, LimiterBuilder, Reason, Refusal, RuleStats, Stats};
+pub use limiter::{Limiter, LimiterBuilder};
 pub use quota::Quota;
 pub use rule::Rule;
 pub use store::{MemoryStore, Store};

@@ -8,8 +8,8 @@ use http::StatusCode;
 use http::request::Parts;
 
 use crate::control::Adaptive;
+use crate::engine::{Limit, RuleConfig};
 use crate::key::{Key, MissingKey};
-use crate::limiter::{Limit, Spec};
 use crate::quota::Quota;
 use crate::store::Scope;
 
@@ -46,7 +46,7 @@ pub struct Rule {
     pub(crate) routes: Vec<String>,
     pub(crate) except_routes: Vec<String>,
     pub(crate) except_networks: Vec<String>,
-    pub(crate) spec: Box<Spec>,
+    pub(crate) spec: Box<RuleConfig>,
 }
 
 impl Rule {
@@ -81,7 +81,7 @@ impl Rule {
             routes: Vec::new(),
             except_routes: Vec::new(),
             except_networks: Vec::new(),
-            spec: Box::new(Spec::new(name, limit)),
+            spec: Box::new(RuleConfig::new(name, limit)),
         }
     }
 

@@ -1,26 +1,26 @@
-//! The counting itself: pure functions of state, terms, cost and the time.
+//! The counting itself: pure functions of state, params, cost and the time.
 //!
-//! Buckets, fixed windows and in-flight caps keep their whole state in one [`Word`]. Sliding
-//! windows and logs keep a list. An [`Account`] holds either, with the terms it was counted in.
+//! Buckets, fixed windows and in-flight caps keep their whole state in one [`PackedState`]. Sliding
+//! windows and logs keep a list. An [`BoxedState`] holds either, with the params it was counted in.
 
-mod account;
+mod boxed;
 mod bucket;
+mod dispatch;
 mod fixed_window;
-mod governor;
+mod gcra;
 mod in_flight;
+mod params;
 mod sliding;
-mod terms;
-mod word;
 
-pub(crate) use account::Account;
-pub(crate) use terms::{Kind, Scale, Terms};
-pub(crate) use word::{ShortCut, Word};
+pub(crate) use boxed::BoxedState;
+pub(crate) use dispatch::{PackedState, ShortCut};
+pub(crate) use params::{Kind, Params, Scale};
 
 use crate::clock::Nanos;
 
 /// One rule's answer to one request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Ruling {
+pub(crate) enum Verdict {
     /// The request may go on after `delay`, which is usually zero.
     Pass { delay: Nanos },
     /// The same request would pass after `wait`.
@@ -29,7 +29,7 @@ pub(crate) enum Ruling {
     Never,
 }
 
-impl Ruling {
+impl Verdict {
     pub(crate) const NOW: Self = Self::Pass { delay: 0 };
 
     #[inline]
@@ -40,7 +40,7 @@ impl Ruling {
 
 /// Where a key stands.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) struct Standing {
+pub(crate) struct Usage {
     /// Whole units in use. Waiting requests or a lowered quota can put this above the limit.
     pub(crate) used: u32,
     /// The time until one more unit is free, or zero if none is in use.
@@ -49,7 +49,7 @@ pub(crate) struct Standing {
 
 /// Units to give back to a key.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Credit {
+pub(crate) struct Refund {
     pub(crate) cost: u32,
     /// The scale that they were charged at.
     pub(crate) scale: Scale,

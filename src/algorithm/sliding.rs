@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use super::{Credit, Kind, Ruling, Standing, Terms};
+use super::{Kind, Params, Refund, Usage, Verdict};
 use crate::clock::{MICROSECOND, Nanos};
 
 #[derive(Debug, Clone, Copy)]
@@ -24,13 +24,13 @@ pub(super) struct Entries {
 }
 
 /// When a charge made at `now` stops counting.
-fn expiry_of_charge(terms: &Terms, now: Nanos) -> Nanos {
-    if terms.kind == Kind::SlidingLog {
-        return now + terms.period;
+fn expiry_of_charge(params: &Params, now: Nanos) -> Nanos {
+    if params.kind == Kind::SlidingLog {
+        return now + params.period;
     }
     // In microseconds, as on Redis. A segment need not be a whole number of them.
-    let (now, period) = (now / MICROSECOND, terms.period / MICROSECOND);
-    let (offset, segments) = (now % period, u64::from(terms.segments));
+    let (now, period) = (now / MICROSECOND, params.period / MICROSECOND);
+    let (offset, segments) = (now % period, u64::from(params.segments));
     let segment_start = (offset * segments / period * period).div_ceil(segments);
     (now - offset + segment_start + period) * MICROSECOND
 }
@@ -53,18 +53,18 @@ impl Entries {
         }
     }
 
-    pub(super) fn judge(&self, terms: &Terms, now: Nanos, cost: u32) -> Ruling {
-        let Some(room) = terms.limit.checked_sub(cost) else {
-            return Ruling::Never;
+    pub(super) fn check(&self, params: &Params, now: Nanos, cost: u32) -> Verdict {
+        let Some(room) = params.limit.checked_sub(cost) else {
+            return Verdict::Never;
         };
         match self.used().saturating_sub(room) {
-            0 => Ruling::NOW,
-            excess => Ruling::Refuse { wait: self.freed_at(excess).saturating_sub(now) },
+            0 => Verdict::NOW,
+            excess => Verdict::Refuse { wait: self.freed_at(excess).saturating_sub(now) },
         }
     }
 
-    pub(super) fn charge(&mut self, terms: &Terms, now: Nanos, cost: u32) {
-        let expiry = expiry_of_charge(terms, now);
+    pub(super) fn charge(&mut self, params: &Params, now: Nanos, cost: u32) {
+        let expiry = expiry_of_charge(params, now);
         let total = self.total_before(self.list.len()).wrapping_add(cost.into());
         match self.list.back_mut() {
             Some(newest) if newest.expiry >= expiry => newest.total = total,
@@ -72,17 +72,17 @@ impl Entries {
         }
     }
 
-    pub(super) fn standing(&self, terms: &Terms, now: Nanos) -> Standing {
+    pub(super) fn usage(&self, params: &Params, now: Nanos) -> Usage {
         let used = self.used();
-        let for_one_more = used.saturating_sub(terms.limit) + 1;
-        Standing { used, next: self.freed_at(for_one_more).saturating_sub(now) }
+        let for_one_more = used.saturating_sub(params.limit) + 1;
+        Usage { used, next: self.freed_at(for_one_more).saturating_sub(now) }
     }
 
-    pub(super) fn credit(&mut self, credit: Credit) {
-        let found = self.list.binary_search_by_key(&credit.mark, |entry| entry.expiry);
+    pub(super) fn refund(&mut self, refund: Refund) {
+        let found = self.list.binary_search_by_key(&refund.mark, |entry| entry.expiry);
         let Ok(index) = found else { return };
         let held = self.list[index].total.wrapping_sub(self.total_before(index));
-        let returned = held.min(credit.cost.into());
+        let returned = held.min(refund.cost.into());
         for entry in self.list.range_mut(index..) {
             entry.total = entry.total.wrapping_sub(returned);
         }

@@ -9,22 +9,22 @@ use parking_lot::Mutex;
 
 use super::adaptive::{Adaptive, Gauge, Source};
 use super::controller::{Ceiling, GaugeControl, LatencyControl, Sample};
-use crate::algorithm::Terms;
+use crate::algorithm::Params;
 use crate::clock::{MILLISECOND, Nanos, SECOND, nanos, seconds};
 
 const SHORTEST_SAMPLE: Nanos = 50 * MILLISECOND;
 const GAUGE_SAMPLE: Nanos = 500 * MILLISECOND;
-/// A sample runs on until it has this many replies, or for [`PATIENCE`].
+/// A sample runs on until it has this many replies, or for [`LONGEST_SAMPLE`].
 const ENOUGH_REPLIES: u64 = 10;
-const PATIENCE: Nanos = SECOND;
+const LONGEST_SAMPLE: Nanos = SECOND;
 /// A window lets its units through in lumps, so a sample spans one if it is no longer than this.
 const LONGEST_WINDOW: Nanos = 2 * SECOND;
 const DEFAULT_FLOOR: f64 = 0.01;
 const MAX_COHORTS: usize = 256;
 
 /// A quota's rate, in units a second.
-fn rate(terms: &Terms) -> f64 {
-    f64::from(terms.count) / seconds(terms.period)
+fn rate(params: &Params) -> f64 {
+    f64::from(params.count) / seconds(params.period)
 }
 
 /// How a request that reached the service ended.
@@ -37,7 +37,7 @@ pub(crate) enum Ending {
 
 pub(crate) struct Regulator {
     rule: String,
-    subject: (Terms, bool),
+    subject: (Params, bool),
     settings: Adaptive,
     target: Option<Nanos>,
     shortest_sample: Nanos,
@@ -96,34 +96,34 @@ struct Cohort {
 }
 
 impl Regulator {
-    /// A regulator for a rule with these terms, which is `keyed` or not. It is `previous` if nothing
+    /// A regulator for a rule with these params, which is `keyed` or not. It is `previous` if nothing
     /// has changed, and otherwise starts from the rate that `previous` had come down to.
     pub(crate) fn succeed(
         previous: Option<&Arc<Self>>,
         rule: &str,
         settings: &Adaptive,
-        (terms, keyed): (&Terms, bool),
+        (params, keyed): (&Params, bool),
         now: Nanos,
     ) -> Arc<Self> {
         let factor = match previous {
-            Some(old) if old.subject == (*terms, keyed) && old.settings.is_same(settings) => {
+            Some(old) if old.subject == (*params, keyed) && old.settings.is_same(settings) => {
                 return old.clone();
             }
             Some(old) if old.last_factor() < 1.0 => {
-                (old.last_factor() * rate(&old.subject.0) / rate(terms)).min(1.0)
+                (old.last_factor() * rate(&old.subject.0) / rate(params)).min(1.0)
             }
             _ => 1.0,
         };
         let target = settings.latency.map(nanos);
-        let lump = if terms.is_bucket() { 0 } else { terms.period };
-        let one_unit = 1.0 / f64::from(terms.count);
+        let lump = if params.is_bucket() { 0 } else { params.period };
+        let one_unit = 1.0 / f64::from(params.count);
         Arc::new(Self {
             rule: rule.to_owned(),
-            subject: (*terms, keyed),
+            subject: (*params, keyed),
             settings: settings.clone(),
             target,
             shortest_sample: target
-                .map_or(GAUGE_SAMPLE, |target| (target / 2).clamp(SHORTEST_SAMPLE, PATIENCE))
+                .map_or(GAUGE_SAMPLE, |target| (target / 2).clamp(SHORTEST_SAMPLE, LONGEST_SAMPLE))
                 .max(lump.min(LONGEST_WINDOW)),
             floor: settings.floor.unwrap_or(DEFAULT_FLOOR.max(one_unit)),
             factor: AtomicU64::new(factor.to_bits()),
@@ -135,7 +135,7 @@ impl Regulator {
                 last_ended: now,
                 occupancy: Occupancy { units: 0.0, since: now, unit_seconds: 0.0 },
                 cohorts: VecDeque::with_capacity(8),
-                ceiling: Ceiling::new(rate(terms), keyed),
+                ceiling: Ceiling::new(rate(params), keyed),
                 latency: target
                     .map(|target| (LatencyControl::new(seconds(target), factor), factor)),
                 gauge_sample: Sample::default(),
@@ -242,7 +242,7 @@ impl Regulator {
     fn is_due(&self, state: &State, now: Nanos) -> bool {
         let elapsed = now.saturating_sub(state.since);
         let enough = self.target.is_none() || state.replies >= ENOUGH_REPLIES;
-        elapsed >= self.shortest_sample && (enough || elapsed >= PATIENCE)
+        elapsed >= self.shortest_sample && (enough || elapsed >= LONGEST_SAMPLE)
     }
 
     /// Steps the latency controller, and returns the gauges' sample if that is due as well.

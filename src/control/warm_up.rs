@@ -3,7 +3,7 @@
 //! Demand is measured in spells. A spell starts with a request and ends with the first request
 //! after it has run its length, so evenly spaced requests measure exactly, however slow they are.
 
-use crate::algorithm::Terms;
+use crate::algorithm::Params;
 use crate::clock::{Nanos, SECOND};
 
 const COLD_DIVISOR: u32 = 3;
@@ -20,10 +20,10 @@ pub(crate) struct WarmUp {
 
 impl WarmUp {
     /// Counts a request, and returns the factor that applies to it.
-    pub(crate) fn record(&mut self, terms: &Terms, ramp: Nanos, cost: u32, now: Nanos) -> f64 {
+    pub(crate) fn record(&mut self, params: &Params, ramp: Nanos, cost: u32, now: Nanos) -> f64 {
         let elapsed = now.saturating_sub(self.spell_start);
-        if cost > 0 && elapsed >= spell_length(terms, ramp) {
-            let warmth = self.warmth_at(terms, ramp, now);
+        if cost > 0 && elapsed >= spell_length(params, ramp) {
+            let warmth = self.warmth_at(params, ramp, now);
             *self = Self {
                 warmth,
                 spell_start: now,
@@ -34,18 +34,18 @@ impl WarmUp {
             self.spell_start = now;
         }
         self.demand = self.demand.saturating_add(cost.into());
-        self.factor(terms, ramp, now)
+        self.factor(params, ramp, now)
     }
 
-    fn factor(&self, terms: &Terms, ramp: Nanos, now: Nanos) -> f64 {
+    fn factor(&self, params: &Params, ramp: Nanos, now: Nanos) -> f64 {
         let cold = 1.0 / f64::from(COLD_DIVISOR);
-        cold + (1.0 - cold) * self.warmth_at(terms, ramp, now)
+        cold + (1.0 - cold) * self.warmth_at(params, ramp, now)
     }
 
-    fn warmth_at(&self, terms: &Terms, ramp: Nanos, now: Nanos) -> f64 {
+    fn warmth_at(&self, params: &Params, ramp: Nanos, now: Nanos) -> f64 {
         let elapsed = now.saturating_sub(self.spell_start);
-        let length = spell_length(terms, ramp);
-        let reaches_cold_rate = |time| time_at_cold_rate(terms, self.demand) >= time;
+        let length = spell_length(params, ramp);
+        let reaches_cold_rate = |time| time_at_cold_rate(params, self.demand) >= time;
         let busy = if elapsed < length {
             // Until the spell is over, it is taken to go the way of the last.
             let busy = self.last_spell_was_busy || reaches_cold_rate(length);
@@ -63,13 +63,13 @@ impl WarmUp {
     }
 }
 
-fn time_at_cold_rate(terms: &Terms, units: u64) -> Nanos {
-    let time = u128::from(units) * u128::from(terms.period * Nanos::from(COLD_DIVISOR));
-    Nanos::try_from(time / u128::from(terms.count)).unwrap_or(Nanos::MAX)
+fn time_at_cold_rate(params: &Params, units: u64) -> Nanos {
+    let time = u128::from(units) * u128::from(params.period * Nanos::from(COLD_DIVISOR));
+    Nanos::try_from(time / u128::from(params.count)).unwrap_or(Nanos::MAX)
 }
 
 /// The quota's period if the ramp has room for several, and never too short to expect a request.
-fn spell_length(terms: &Terms, ramp: Nanos) -> Nanos {
-    let length = terms.period.min(ramp / 4).max(SECOND);
-    length.max(time_at_cold_rate(terms, 1))
+fn spell_length(params: &Params, ramp: Nanos) -> Nanos {
+    let length = params.period.min(ramp / 4).max(SECOND);
+    length.max(time_at_cold_rate(params, 1))
 }

@@ -11,7 +11,7 @@ use super::proxy_check::{Mistake, ProxyCheck};
 use super::proxy_header::{Format, ProxyHeader, header_name, is_forwarding_header};
 use crate::error::ConfigError;
 use crate::head::Head;
-use crate::identity::{Digester, Id};
+use crate::key_hash::{KeyHash, KeyHasher};
 
 /// The most entries read from a forwarding header.
 const MAX_HOPS: usize = 32;
@@ -111,16 +111,16 @@ impl ClientFinder {
 
     /// The identity of the client, or failing that of its nearest known proxy.
     #[inline(always)]
-    pub(super) fn identify(&self, request: &Head, digester: &Digester) -> Option<Id> {
+    pub(super) fn identify(&self, request: &Head, hasher: &KeyHasher) -> Option<KeyHash> {
         if self.check.wants_a_sample() {
             self.warn_of_mistake(request, false);
         }
-        Some(self.identity(self.counted_address(request)?, digester))
+        Some(self.identity(self.counted_address(request)?, hasher))
     }
 
     #[inline(always)]
-    pub(super) fn identity(&self, address: Address, digester: &Digester) -> Id {
-        digester.address(address.group(self.ipv6_mask))
+    pub(super) fn identity(&self, address: Address, hasher: &KeyHasher) -> KeyHash {
+        hasher.address(address.group(self.ipv6_mask))
     }
 
     /// The address that the request counts against, before any grouping by prefix.

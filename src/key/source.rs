@@ -11,7 +11,7 @@ use super::fields;
 use super::proxy_header::is_forwarding_header;
 use crate::error::ConfigError;
 use crate::head::Head;
-use crate::identity::{Digester, Id};
+use crate::key_hash::{KeyHash, KeyHasher};
 use crate::route::{self, Pattern};
 
 type WriteText = dyn Fn(&Head, &mut Text) -> fmt::Result + Send + Sync;
@@ -148,15 +148,15 @@ impl Source {
         &self,
         request: &Head,
         clients: &ClientFinder,
-        digester: &Digester,
-    ) -> Option<Id> {
+        hasher: &KeyHasher,
+    ) -> Option<KeyHash> {
         // The two commonest keys are inlined into the caller.
         match self {
-            Self::Ip => clients.identify(request, digester),
+            Self::Ip => clients.identify(request, hasher),
             Self::Header(name) => {
-                digest_text(digester, request.headers.get(name)?.as_bytes().trim_ascii())
+                digest_text(hasher, request.headers.get(name)?.as_bytes().trim_ascii())
             }
-            _ => self.find_other(request, clients, digester),
+            _ => self.find_other(request, clients, hasher),
         }
     }
 
@@ -164,10 +164,10 @@ impl Source {
         &self,
         request: &Head,
         clients: &ClientFinder,
-        digester: &Digester,
-    ) -> Option<Id> {
-        let find = |source: &Self| source.find(request, clients, digester);
-        let digest = |text: &[u8]| digest_text(digester, text);
+        hasher: &KeyHasher,
+    ) -> Option<KeyHash> {
+        let find = |source: &Self| source.find(request, clients, hasher);
+        let digest = |text: &[u8]| digest_text(hasher, text);
         match self {
             Self::Ip | Self::Header(_) => find(self),
             Self::Bearer => digest(fields::bearer(request)?),
@@ -185,18 +185,18 @@ impl Source {
                 digest(&text.0)
             }
             Self::Route => digest(matched_template(request)?.as_bytes()),
-            Self::And(left, right) => Some(left.pair(digester, find(left)?, find(right)?)),
+            Self::And(left, right) => Some(left.pair(hasher, find(left)?, find(right)?)),
             Self::Or(first, second) => match find(first) {
-                Some(id) => Some(digester.arm(true, id)),
-                None => Some(digester.arm(false, find(second)?)),
+                Some(id) => Some(hasher.arm(true, id)),
+                None => Some(hasher.arm(false, find(second)?)),
             },
             Self::Invalid(_) => None,
         }
     }
 
     /// The identity of `self.and(..)`, which lives with whichever side names the client.
-    pub(super) fn pair(&self, digester: &Digester, left: Id, right: Id) -> Id {
-        digester.both(left, right, if self.names_a_client() { left } else { right })
+    pub(super) fn pair(&self, hasher: &KeyHasher, left: KeyHash, right: KeyHash) -> KeyHash {
+        hasher.both(left, right, if self.names_a_client() { left } else { right })
     }
 }
 
@@ -221,8 +221,8 @@ impl fmt::Debug for Source {
 }
 
 #[inline]
-pub(super) fn digest_text(digester: &Digester, text: &[u8]) -> Option<Id> {
-    (!text.is_empty()).then(|| digester.text(text))
+pub(super) fn digest_text(hasher: &KeyHasher, text: &[u8]) -> Option<KeyHash> {
+    (!text.is_empty()).then(|| hasher.text(text))
 }
 
 #[cfg(feature = "axum")]

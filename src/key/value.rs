@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use super::client::ClientFinder;
 use super::fields::host_name;
 use super::source::{Source, digest_text};
-use crate::identity::{Digester, Id};
+use crate::key_hash::{KeyHash, KeyHasher};
 
 /// Names one count of a rule, to [look it up](crate::Handle::peek) or
 /// [reset it](crate::Handle::reset).
@@ -52,41 +52,41 @@ impl KeyValue {
         &self,
         key: Option<&Source>,
         clients: &ClientFinder,
-        digester: &Digester,
-    ) -> Option<Id> {
+        hasher: &KeyHasher,
+    ) -> Option<KeyHash> {
         match self.0 {
-            Value::Shared => Some(Id::SHARED),
-            _ => self.0.id(key?, clients, digester),
+            Value::Shared => Some(KeyHash::SHARED),
+            _ => self.0.id(key?, clients, hasher),
         }
     }
 }
 
 impl Value {
-    fn id(&self, key: &Source, clients: &ClientFinder, digester: &Digester) -> Option<Id> {
-        let id = |value: &Self, key| value.id(key, clients, digester);
+    fn id(&self, key: &Source, clients: &ClientFinder, hasher: &KeyHasher) -> Option<KeyHash> {
+        let id = |value: &Self, key| value.id(key, clients, hasher);
         match (key, self) {
             (Source::Ip, Self::Address(address)) => {
-                Some(clients.identity((*address).into(), digester))
+                Some(clients.identity((*address).into(), hasher))
             }
             (Source::Ip, Self::Text(text)) => {
                 id(&Self::Address(str::from_utf8(text).ok()?.trim().parse().ok()?), key)
             }
             (Source::Header(_) | Source::Bearer, Self::Text(text)) => {
-                digest_text(digester, text.trim_ascii())
+                digest_text(hasher, text.trim_ascii())
             }
-            (Source::Host, Self::Text(text)) => digest_text(digester, &host_name(text)),
+            (Source::Host, Self::Text(text)) => digest_text(hasher, &host_name(text)),
             (Source::And(left, right), Self::Pair(pair)) => {
-                Some(left.pair(digester, id(&pair.0, left)?, id(&pair.1, right)?))
+                Some(left.pair(hasher, id(&pair.0, left)?, id(&pair.1, right)?))
             }
             (Source::Or(_, second), Self::Fallback(value)) => {
-                Some(digester.arm(false, id(value, second)?))
+                Some(hasher.arm(false, id(value, second)?))
             }
             (Source::Or(first, second), _) => match id(self, first) {
-                Some(id) => Some(digester.arm(true, id)),
-                None => Some(digester.arm(false, id(self, second)?)),
+                Some(id) => Some(hasher.arm(true, id)),
+                None => Some(hasher.arm(false, id(self, second)?)),
             },
             (Source::And(..), _) => None,
-            (_, Self::Text(text)) => digest_text(digester, text),
+            (_, Self::Text(text)) => digest_text(hasher, text),
             _ => None,
         }
     }

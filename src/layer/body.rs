@@ -6,13 +6,13 @@ use std::task::{Context, Poll, ready};
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
-use crate::limiter::Hold;
+use crate::engine::Permit;
 
 pin_project! {
     pub(super) struct HeldBody<B> {
         #[pin]
         pub(super) inner: B,
-        pub(super) hold: Option<Hold>,
+        pub(super) hold: Option<Permit>,
     }
 }
 

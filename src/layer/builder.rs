@@ -9,12 +9,12 @@ use http::Extensions;
 use http::request::Parts;
 
 use super::RateLimitLayer;
-use super::policy::{Options, Policy, Shared};
+use super::policy::{HttpRules, Options, Shared};
 use crate::clock::ManualClock;
+use crate::engine::{Context, Refusal, RuleConfig};
 use crate::error::ConfigError;
 use crate::headers::Headers;
 use crate::key::{ClientFinder, ClientSettings, Key, Networks, ProxyHeader};
-use crate::limiter::{Engine, Refusal, Spec};
 use crate::quota::Quota;
 use crate::response::RefusalHook;
 use crate::rule::{OnRequest, Rule};
@@ -86,7 +86,7 @@ impl RateLimitBuilder {
     }
 
     fn shorthand(mut self, mut rule: Rule, origin: Origin) -> Self {
-        rule.spec.name = Spec::free_name(&rule.spec.name, |name| {
+        rule.spec.name = RuleConfig::free_name(&rule.spec.name, |name| {
             (self.rules.iter())
                 .any(|(other, from)| *from != Origin::Given && other.spec.name == name)
         });
@@ -283,8 +283,8 @@ impl RateLimitBuilder {
             refusal_body: self.refusal_body,
         };
         let name = self.name.unwrap_or_else(|| "default".to_owned());
-        let engine = Engine::new(name, self.store, self.clock)?;
-        let policy = Policy::new(Arc::new(options), &engine, rules.collect(), None)?;
+        let engine = Context::new(name, self.store, self.clock)?;
+        let policy = HttpRules::new(Arc::new(options), &engine, rules.collect(), None)?;
         user_key.0.check()?;
         Ok(RateLimitLayer { shared: Arc::new(Shared::new(policy)) })
     }

@@ -1,4 +1,4 @@
-//! One decision for a request: by the short cut if it can be, or else with a bill.
+//! One decision for a request: by the short cut if it can be, or else with a batch.
 
 use std::sync::Arc;
 
@@ -6,14 +6,14 @@ use axum_core::response::Response;
 use http::request::Parts;
 
 use super::future::{Held, Ticket, Turn};
-use super::policy::Policy;
+use super::policy::HttpRules;
 use super::select::Wants;
 use crate::clock::Nanos;
+use crate::engine::{Allowance, Figures, Refusal};
 use crate::head::Head;
 use crate::headers::Headers;
-use crate::limiter::{Allowance, Figures, Refusal};
 use crate::response::{self, RateLimitHeaders};
-use crate::store::{Bill, PendingBill, Want};
+use crate::store::{Batch, PendingBatch, Want};
 
 /// What to do with a request next.
 pub(super) enum Step {
@@ -23,20 +23,20 @@ pub(super) enum Step {
 }
 
 pub(super) enum Wait {
-    ForStore(Arc<Policy>, PendingBill),
-    InQueue(Arc<Policy>, Nanos, Box<Ticket>),
+    ForStore(Arc<HttpRules>, PendingBatch),
+    InQueue(Arc<HttpRules>, Nanos, Box<Ticket>),
 }
 
 /// Why a request did not take the short cut.
 #[derive(Clone, Copy)]
 pub(super) enum Detour {
-    /// Its wants, at this time, need a bill.
-    Bill(Nanos),
+    /// Its wants, at this time, need a batch.
+    Batch(Nanos),
     /// This rule rejects it for having no key.
     MissingKey(usize),
 }
 
-impl Policy {
+impl HttpRules {
     /// Admits the usual request and gives it a `stamp`, or else leaves its `wants` for
     /// [`decide`](Self::decide). Both are filled in place, being too large to return cheaply.
     pub(super) fn admit_at_once(
@@ -60,7 +60,7 @@ impl Policy {
     fn take(&self, wants: &mut [Want], stamp: &mut Option<RateLimitHeaders>) -> Result<(), Detour> {
         let (now, report) = (self.limits.clock().now(), self.options.headers != Headers::None);
         if self.options.expose_allowance || !self.limits.admit_at_once(wants, now, report) {
-            return Err(Detour::Bill(now));
+            return Err(Detour::Batch(now));
         }
         if report && let Some(charge) = self.limits.headline_at_once(wants) {
             *stamp = self.stamp(charge.rule, &self.limits.figures(&charge), now);
@@ -74,29 +74,29 @@ impl Policy {
         wants: &[Want],
         detour: Detour,
     ) -> Step {
-        let mut bill = Bill::default();
+        let mut batch = Batch::default();
         match detour {
-            Detour::Bill(now) => bill.now = now,
+            Detour::Batch(now) => batch.now = now,
             Detour::MissingKey(rule) => return self.refuse(request, self.missing_key(rule), None),
         }
-        bill.report = self.options.headers != Headers::None || self.options.expose_allowance;
-        self.add_charges(request, wants, &mut bill);
-        match self.limits.decide(&mut bill) {
-            None => self.conclude(request, &bill),
+        batch.report = self.options.headers != Headers::None || self.options.expose_allowance;
+        self.add_charges(request, wants, &mut batch);
+        match self.limits.decide(&mut batch) {
+            None => self.conclude(request, &batch),
             Some(pending) => Step::Wait(Wait::ForStore(self.clone(), pending)),
         }
     }
 
     #[inline]
-    fn conclude(self: &Arc<Self>, request: &mut Parts, bill: &Bill) -> Step {
-        let Some(admission) = self.limits.settle(bill) else {
-            let mut refusal = self.limits.refusal(bill);
+    fn conclude(self: &Arc<Self>, request: &mut Parts, batch: &Batch) -> Step {
+        let Some(admission) = self.limits.settle(batch) else {
+            let mut refusal = self.limits.refusal(batch);
             if self.options.headers == Headers::Legacy {
-                refusal.made_at = bill.now;
+                refusal.made_at = batch.now;
             }
-            return self.refuse(request, refusal, self.limits.headline(bill).map(|c| c.rule));
+            return self.refuse(request, refusal, self.limits.headline(batch).map(|c| c.rule));
         };
-        let headline = bill.report.then(|| self.limits.headline(bill)).flatten();
+        let headline = batch.report.then(|| self.limits.headline(batch)).flatten();
         if let Some(charge) = headline.filter(|_| self.options.expose_allowance) {
             let ours = self.limits.allowance(charge);
             let outer = request.extensions.get::<Allowance>();
@@ -104,22 +104,23 @@ impl Policy {
                 request.extensions.insert(ours);
             }
         }
-        let ticket = match self.limits.hold(bill, &admission) {
+        let ticket = match self.limits.hold(batch, &admission) {
             Some(hold) => {
                 let (policy, delay) = (self.clone(), admission.delay);
                 Ticket {
-                    hold: Some(Held { hold, policy, decided_at: bill.now, delay }),
+                    hold: Some(Held { hold, policy, decided_at: batch.now, delay }),
                     stamp: None,
                 }
             }
             None => Ticket {
                 hold: None,
-                stamp: headline.and_then(|c| self.stamp(c.rule, &self.limits.figures(c), bill.now)),
+                stamp: headline
+                    .and_then(|c| self.stamp(c.rule, &self.limits.figures(c), batch.now)),
             },
         };
         match admission.delay {
             0 => Step::Call(ticket),
-            delay => Step::Wait(Wait::InQueue(self.clone(), bill.now + delay, Box::new(ticket))),
+            delay => Step::Wait(Wait::InQueue(self.clone(), batch.now + delay, Box::new(ticket))),
         }
     }
 
@@ -154,8 +155,8 @@ impl Wait {
                     Step::Call(ticket) => return Ok((request, ticket)),
                     Step::Refuse(response) => return Err(response),
                     Step::Wait(Self::ForStore(policy, pending)) => {
-                        let bill = pending.await;
-                        policy.conclude(&mut request, &bill)
+                        let batch = pending.await;
+                        policy.conclude(&mut request, &batch)
                     }
                     Step::Wait(Self::InQueue(policy, until, ticket)) => {
                         policy.limits.clock().sleep_until(until).await;

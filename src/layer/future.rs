@@ -14,10 +14,10 @@ use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use super::body::HeldBody;
-use super::policy::Policy;
+use super::policy::HttpRules;
 use crate::clock::Nanos;
 use crate::control::Ending;
-use crate::limiter::Hold;
+use crate::engine::Permit;
 use crate::response::{RateLimitHeaders, grpc};
 
 /// What an admitted request carries to its response.
@@ -28,8 +28,8 @@ pub(super) struct Ticket {
 
 /// A hold, whose headers are made from the response because a refund changes them.
 pub(super) struct Held {
-    pub(super) hold: Hold,
-    pub(super) policy: Arc<Policy>,
+    pub(super) hold: Permit,
+    pub(super) policy: Arc<HttpRules>,
     pub(super) decided_at: Nanos,
     pub(super) delay: Nanos,
 }

@@ -3,11 +3,11 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::policy::{Policy, Shared};
+use super::policy::{HttpRules, Shared};
+use crate::engine::{Allowance, Limit, Stats};
 use crate::error::{ConfigError, StoreError};
-use crate::identity::Id;
 use crate::key::KeyValue;
-use crate::limiter::{Allowance, Limit, Stats};
+use crate::key_hash::KeyHash;
 use crate::quota::Quota;
 use crate::rule::Rule;
 
@@ -80,12 +80,16 @@ impl Handle {
 
     fn change(
         &self,
-        rules: impl FnOnce(&Policy) -> Result<Vec<Rule>, ConfigError>,
+        rules: impl FnOnce(&HttpRules) -> Result<Vec<Rule>, ConfigError>,
     ) -> Result<(), ConfigError> {
         let _changing = self.shared.changing.lock();
         let old = self.shared.policy.load_full();
-        let new =
-            Policy::new(old.options.clone(), old.limits.engine(), rules(&old)?, Some(&old.limits))?;
+        let new = HttpRules::new(
+            old.options.clone(),
+            old.limits.engine(),
+            rules(&old)?,
+            Some(&old.limits),
+        )?;
         self.shared.policy.store(Arc::new(new));
         Ok(())
     }
@@ -128,10 +132,14 @@ impl Handle {
     }
 }
 
-fn locate(policy: &Policy, rule: &str, value: &KeyValue) -> Result<(usize, Id), LookupError> {
+fn locate(
+    policy: &HttpRules,
+    rule: &str,
+    value: &KeyValue,
+) -> Result<(usize, KeyHash), LookupError> {
     let index = policy.limits.find(rule).ok_or(LookupError::UnknownRule)?;
-    let digester = &policy.limits.books()[index].digester;
-    let id = value.id(policy.filters[index].key.as_deref(), &policy.options.clients, digester);
+    let hasher = &policy.limits.books()[index].hasher;
+    let id = value.id(policy.filters[index].key.as_deref(), &policy.options.clients, hasher);
     Ok((index, id.ok_or(LookupError::WrongKey)?))
 }
 

@@ -6,24 +6,24 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
+use crate::engine::{Context, Figures, RuleSet};
 use crate::error::ConfigError;
 use crate::headers::Headers;
 use crate::key::{ClientFinder, Networks, Source};
-use crate::limiter::{Engine, Figures, Limits};
-use crate::response::{Label, RefusalHook};
+use crate::response::{Prerendered, RefusalHook};
 use crate::route::{Pattern, Routes, likely_mistake};
 use crate::rule::{OnRequest, Rule};
 use crate::warnings::{Once, Warnings};
 
 /// What a layer, its services and its handles have in common.
 pub(super) struct Shared {
-    pub(super) policy: ArcSwap<Policy>,
+    pub(super) policy: ArcSwap<HttpRules>,
     /// Orders changes among themselves. Requests never take it.
     pub(super) changing: Mutex<()>,
 }
 
 impl Shared {
-    pub(super) fn new(policy: Policy) -> Self {
+    pub(super) fn new(policy: HttpRules) -> Self {
         Self { policy: ArcSwap::from_pointee(policy), changing: Mutex::new(()) }
     }
 }
@@ -47,13 +47,13 @@ pub(super) struct Options {
 }
 
 /// Never changes, so a request sees one set of rules from start to end.
-pub(super) struct Policy {
+pub(super) struct HttpRules {
     pub(super) options: Arc<Options>,
-    pub(super) limits: Arc<Limits>,
+    pub(super) limits: Arc<RuleSet>,
     /// By the rule's index in `limits`, as are the labels.
     pub(super) rules: Box<[Rule]>,
     pub(super) filters: Box<[Filter]>,
-    pub(super) labels: Box<[Label]>,
+    pub(super) labels: Box<[Prerendered]>,
     /// The rules with no route.
     pub(super) everywhere: Box<[usize]>,
     /// For each rule with a route, itself and those, in order.
@@ -86,13 +86,13 @@ pub(super) enum Routed {
     Exemption,
 }
 
-impl Policy {
+impl HttpRules {
     /// Takes over the usage of `previous`, which an error leaves untouched.
     pub(super) fn new(
         options: Arc<Options>,
-        engine: &Arc<Engine>,
+        engine: &Arc<Context>,
         given: Vec<Rule>,
-        previous: Option<&Limits>,
+        previous: Option<&RuleSet>,
     ) -> Result<Self, ConfigError> {
         let mut routes = Routes::default();
         for pattern in &options.exempt_routes {
@@ -103,7 +103,7 @@ impl Policy {
             .collect::<Result<Vec<_>, _>>()?;
 
         let specs = given.iter().map(|rule| (*rule.spec).clone()).collect();
-        let limits = Limits::new(engine, specs, previous)?;
+        let limits = RuleSet::new(engine, specs, previous)?;
         let rules: Box<[Rule]> =
             limits.positions().map(|position| given[position].clone()).collect();
         let filters: Box<[Filter]> =
@@ -134,7 +134,7 @@ impl Policy {
             options,
             filters,
             labels: (limits.books().iter())
-                .map(|book| Label::new(&book.name, &Figures::unused(&book.terms)))
+                .map(|book| Prerendered::new(&book.name, &Figures::unused(&book.params)))
                 .collect(),
             with_everywhere: (0..rules.len()).map(with_everywhere).collect(),
             everywhere,

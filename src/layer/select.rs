@@ -5,21 +5,21 @@ use std::sync::Arc;
 use http::request::Parts;
 use smallvec::{SmallVec, smallvec};
 
-use super::policy::{Policy, Routed};
-use crate::algorithm::{Standing, Terms};
+use super::policy::{HttpRules, Routed};
+use crate::algorithm::{Params, Usage};
+use crate::engine::{Reason, Refusal};
 use crate::head::Head;
-use crate::identity::Id;
 use crate::key::{MissingKey, Source};
-use crate::limiter::{Reason, Refusal};
+use crate::key_hash::KeyHash;
 use crate::quota::Quota;
-use crate::store::{Bill, Book, Charge, Want};
+use crate::store::{Batch, Book, Charge, Want};
 
 pub(super) type Wants = SmallVec<[Want; 8]>;
 
 /// The last key that was found, since the rules for one user usually follow each other.
-type LastKey<'a> = Option<(&'a Arc<Source>, &'a Book, Option<Id>)>;
+type LastKey<'a> = Option<(&'a Arc<Source>, &'a Book, Option<KeyHash>)>;
 
-impl Policy {
+impl HttpRules {
     /// Adds a want for each rule that applies, in the rules' order. The error is the index of a rule
     /// that rejects the request for having no key.
     #[inline(always)]
@@ -105,14 +105,14 @@ impl Policy {
             None => 1,
         };
         let id = match (&filter.key, *last_key) {
-            (None, _) => Some(Id::SHARED),
+            (None, _) => Some(KeyHash::SHARED),
             (Some(key), Some((last, its_book, id)))
-                if Arc::ptr_eq(key, last) && book.digester.is_same(&its_book.digester) =>
+                if Arc::ptr_eq(key, last) && book.hasher.is_same(&its_book.hasher) =>
             {
                 id
             }
             (Some(key), _) => {
-                let id = key.find(request, &self.options.clients, &book.digester);
+                let id = key.find(request, &self.options.clients, &book.hasher);
                 *last_key = Some((key, book, id));
                 id
             }
@@ -125,7 +125,7 @@ impl Policy {
                 {
                     self.options.warnings.warn(Some(&book.name), key.missing_warning());
                 }
-                Id::SHARED
+                KeyHash::SHARED
             }
             (None, MissingKey::Reject) if cost > 0 => {
                 self.limits.count_refusal(index, 0);
@@ -133,21 +133,21 @@ impl Policy {
             }
             (None, _) => return Ok(None),
         };
-        Ok(Some(Want { rule: index, id, cost, standing: Standing::default() }))
+        Ok(Some(Want { rule: index, id, cost, usage: Usage::default() }))
     }
 
     /// Adds a charge for each want, in the request's own quota where a rule lets it choose.
-    pub(super) fn add_charges(&self, request: &Parts, wants: &[Want], bill: &mut Bill) {
+    pub(super) fn add_charges(&self, request: &Parts, wants: &[Want], batch: &mut Batch) {
         for want in wants {
             let plan = self.rules[want.rule].plan.as_ref().and_then(|choose| choose(request));
             let plan = plan.and_then(|quota| self.plan(quota, &self.limits.books()[want.rule]));
-            bill.charges.push(Charge { plan, ..want.into() });
+            batch.charges.push(Charge { plan, ..want.into() });
         }
     }
 
-    /// The terms of a request's own quota, unless the rule's are to apply.
-    fn plan(&self, quota: Quota, book: &Book) -> Option<Terms> {
-        let terms = Terms::new(quota).inspect_err(|error| {
+    /// The params of a request's own quota, unless the rule's are to apply.
+    fn plan(&self, quota: Quota, book: &Book) -> Option<Params> {
+        let params = Params::new(quota).inspect_err(|error| {
             if self.warned_of_plan.is_first() {
                 tracing::warn!(
                     rule = ?book.name,
@@ -156,6 +156,6 @@ impl Policy {
                 );
             }
         });
-        terms.ok().filter(|terms| *terms != book.terms)
+        params.ok().filter(|params| *params != book.params)
     }
 }

@@ -12,7 +12,7 @@ use tower_service::Service;
 
 use super::decide::{Detour, Step};
 use super::future::ResponseFuture;
-use super::policy::{Policy, Shared};
+use super::policy::{HttpRules, Shared};
 use super::select::Wants;
 use crate::head::Head;
 
@@ -67,7 +67,7 @@ impl<S: Clone> RateLimit<S> {
     fn call_with_closures<B>(
         &mut self,
         request: Request<B>,
-        policy: Guard<Arc<Policy>>,
+        policy: Guard<Arc<HttpRules>>,
     ) -> ResponseFuture<S, B>
     where
         S: Service<Request<B>>,
@@ -87,7 +87,7 @@ impl<S: Clone> RateLimit<S> {
     fn call_by_bill<B>(
         &mut self,
         request: Request<B>,
-        policy: Guard<Arc<Policy>>,
+        policy: Guard<Arc<HttpRules>>,
         wants: &Wants,
         detour: Detour,
     ) -> ResponseFuture<S, B>

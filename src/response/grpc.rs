@@ -1,11 +1,11 @@
-//! Refusals and statuses in gRPC's terms.
+//! OverLimitCache and statuses in gRPC's terms.
 
 use axum_core::body::Body;
 use axum_core::response::Response;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-use crate::limiter::{Reason, Refusal};
+use crate::engine::{Reason, Refusal};
 
 const STATUS: HeaderName = HeaderName::from_static("grpc-status");
 const MESSAGE: HeaderName = HeaderName::from_static("grpc-message");

@@ -2,12 +2,12 @@
 
 use http::{HeaderMap, HeaderValue};
 
-use super::label::{Label, header_value};
+use super::prerendered::{Prerendered, header_value};
 use super::stacking;
 use crate::algorithm::Kind;
 use crate::clock::{Nanos, SECOND};
+use crate::engine::Figures;
 use crate::headers::Headers;
-use crate::limiter::Figures;
 
 /// Headers that are ready to go on a response.
 pub(crate) enum RateLimitHeaders {
@@ -20,7 +20,7 @@ impl RateLimitHeaders {
     #[inline]
     pub(crate) fn new(
         style: Headers,
-        label: &Label,
+        label: &Prerendered,
         figures: &Figures,
         now: Nanos,
     ) -> Option<Self> {
@@ -41,7 +41,7 @@ impl RateLimitHeaders {
     }
 
     #[inline]
-    fn ietf(label: &Label, figures: &Figures, parameters: [&str; 2]) -> Self {
+    fn ietf(label: &Prerendered, figures: &Figures, parameters: [&str; 2]) -> Self {
         let [left_is, reset_is] = parameters;
         let mut left = itoa::Buffer::new();
         let mut reset = itoa::Buffer::new();

@@ -5,10 +5,10 @@
 
 pub(crate) mod grpc;
 mod headers;
-mod label;
+mod prerendered;
 mod refusal;
 mod stacking;
 
 pub(crate) use headers::RateLimitHeaders;
-pub(crate) use label::Label;
+pub(crate) use prerendered::Prerendered;
 pub(crate) use refusal::{RefusalHook, refuse};

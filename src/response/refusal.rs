@@ -11,8 +11,8 @@ use http_body::Body as _;
 
 use super::grpc;
 use super::headers::RateLimitHeaders;
-use super::label::{Label, header_value, problem};
-use crate::limiter::{Reason, Refusal};
+use super::prerendered::{Prerendered, header_value, problem};
+use crate::engine::{Reason, Refusal};
 
 /// A user's replacement for the problem document.
 pub(crate) type RefusalHook = Arc<dyn Fn(&Refusal, &Parts) -> Response + Send + Sync>;
@@ -21,7 +21,7 @@ pub(crate) type RefusalHook = Arc<dyn Fn(&Refusal, &Parts) -> Response + Send + 
 pub(crate) fn refuse(
     request: &Parts,
     refusal: Refusal,
-    label: Option<&Label>,
+    label: Option<&Prerendered>,
     hook: Option<&RefusalHook>,
 ) -> Response {
     let mut response = match (grpc::content_type(&request.headers), hook) {
@@ -58,7 +58,7 @@ pub(crate) fn refuse(
 /// ```
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let label = self.allowance().map(|left| Label::new(left.rule(), &left.figures));
+        let label = self.allowance().map(|left| Prerendered::new(left.rule(), &left.figures));
         with_headers(problem_response(&self, label.as_ref()), self, label.as_ref())
     }
 }
@@ -71,7 +71,7 @@ fn status(refusal: &Refusal) -> StatusCode {
     }
 }
 
-fn problem_response(refusal: &Refusal, label: Option<&Label>) -> Response {
+fn problem_response(refusal: &Refusal, label: Option<&Prerendered>) -> Response {
     let body = match (refusal.reason(), label) {
         (Reason::OverQuota, Some(label)) if refusal.rules().len() == 1 => label.over_quota.clone(),
         (reason, _) => problem(reason, refusal.rules()),
@@ -83,7 +83,7 @@ fn problem_response(refusal: &Refusal, label: Option<&Label>) -> Response {
     response
 }
 
-fn with_headers(mut response: Response, refusal: Refusal, label: Option<&Label>) -> Response {
+fn with_headers(mut response: Response, refusal: Refusal, label: Option<&Prerendered>) -> Response {
     if let Some(wait) = refusal.retry_after() {
         // Rounding down would make an obedient client fail, and 0 would make it spin.
         let seconds = (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).max(1);

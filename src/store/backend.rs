@@ -4,21 +4,21 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use super::memory::Memory;
-use super::{Bill, Book, Charge, Placement, Receipt, Scope, Settings};
-use crate::algorithm::{Kind, Terms};
+use super::{Batch, Book, Charge, Placement, Receipt, Scope, Settings};
+use crate::algorithm::{Kind, Params};
 use crate::clock::{Clock, Nanos};
 use crate::error::{ConfigError, StoreError};
-use crate::identity::{Digester, Id};
+use crate::key_hash::{KeyHash, KeyHasher};
 use crate::quota::Quota;
 
 /// A decision that needs a shared store. Dropping it gives back what was taken on this node.
-pub(crate) type PendingBill = Pin<Box<dyn Future<Output = Bill> + Send>>;
+pub(crate) type PendingBatch = Pin<Box<dyn Future<Output = Batch> + Send>>;
 
 pub(crate) struct Backend {
     memory: Arc<Memory>,
-    digester: Digester,
+    hasher: KeyHasher,
     #[cfg(feature = "redis")]
-    redis: Option<Arc<super::redis::Shared>>,
+    redis: Option<Arc<super::redis::RedisBackend>>,
 }
 
 impl Backend {
@@ -28,10 +28,12 @@ impl Backend {
         Ok(Self {
             #[cfg(feature = "redis")]
             redis: (settings.redis.as_ref())
-                .map(|redis| super::redis::Shared::new(redis, name, memory.clone(), clock.clone()))
+                .map(|redis| {
+                    super::redis::RedisBackend::new(redis, name, memory.clone(), clock.clone())
+                })
                 .transpose()?,
             memory,
-            digester: Digester::keyed(),
+            hasher: KeyHasher::keyed(),
         })
     }
 
@@ -40,70 +42,70 @@ impl Backend {
     pub(crate) fn open(
         &self,
         name: Arc<str>,
-        (terms, quota): (Terms, Option<Quota>),
+        (params, quota): (Params, Option<Quota>),
         (scope, placement, shadow): (Scope, Placement, bool),
         previous: Option<&Book>,
         now: Nanos,
     ) -> Book {
         let counts =
-            |terms: &Terms, scope| (terms.kind == Kind::InFlight, scope != Scope::Everyone);
-        let ledger = match previous {
-            Some(old) if counts(&old.terms, old.scope) == counts(&terms, scope) => {
-                if old.terms != terms {
-                    old.ledger.rebase(terms, now);
+            |params: &Params, scope| (params.kind == Kind::InFlight, scope != Scope::Everyone);
+        let table = match previous {
+            Some(old) if counts(&old.params, old.scope) == counts(&params, scope) => {
+                if old.params != params {
+                    old.table.rebase(params, now);
                 }
-                old.ledger.clone()
+                old.table.clone()
             }
-            _ => self.memory.open(terms, scope != Scope::Everyone, now),
+            _ => self.memory.open(params, scope != Scope::Everyone, now),
         };
         let book = Book {
             name,
-            terms,
+            params,
             scope,
             placement,
             shadow,
-            digester: self.digester.clone(),
-            ledger,
+            hasher: self.hasher.clone(),
+            table,
             #[cfg(feature = "redis")]
-            shelf: None,
+            remote: None,
             #[cfg(feature = "redis")]
             claim: None,
         };
         #[cfg(feature = "redis")]
         if let Some(redis) = self.redis.as_ref().filter(|_| placement != Placement::Local) {
-            let shelf = previous
-                .and_then(|old| old.shelf.clone())
-                .unwrap_or_else(|| redis.shelf(&book.name));
+            let remote = previous
+                .and_then(|old| old.remote.clone())
+                .unwrap_or_else(|| redis.remote(&book.name));
             let claim = match previous {
-                Some(old) if old.terms == terms && old.claim.is_some() => old.claim.clone(),
+                Some(old) if old.params == params && old.claim.is_some() => old.claim.clone(),
                 _ => quota.and_then(|quota| redis.claim(&book.name, quota)).map(Arc::new),
             };
-            return Book { shelf: Some(shelf), claim, digester: Digester::Portable, ..book };
+            return Book { remote: Some(remote), claim, hasher: KeyHasher::Portable, ..book };
         }
         book
     }
 
-    /// Takes every charge or none. The answers are in `bill`, or in the one that is returned.
+    /// Takes every charge or none. The answers are in `batch`, or in the one that is returned.
     #[inline]
-    pub(crate) fn decide(&self, books: &Arc<[Book]>, bill: &mut Bill) -> Option<PendingBill> {
+    pub(crate) fn decide(&self, books: &Arc<[Book]>, batch: &mut Batch) -> Option<PendingBatch> {
         #[cfg(feature = "redis")]
         if let Some(redis) = &self.redis {
-            return redis.decide(books, bill);
+            return redis.decide(books, batch);
         }
-        self.memory.decide(books, bill, |_| true, true);
+        self.memory.decide(books, batch, |_| true, true);
         None
     }
 
-    pub(crate) fn credit(&self, books: &[Book], receipt: Receipt, now: Nanos) {
+    pub(crate) fn refund(&self, books: &[Book], receipt: Receipt, now: Nanos) {
         let book = &books[receipt.rule];
         #[cfg(feature = "redis")]
         if let Some(redis) = &self.redis {
-            return redis.credit(book, receipt, now);
+            return redis.refund(book, receipt, now);
         }
-        book.ledger.credit(receipt.id, receipt.credit, now);
+        book.table.refund(receipt.id, receipt.refund, now);
     }
 
-    /// Answers a charge of nothing. With `as_found`, in the terms the key was last counted in.
+    /// Answers a charge of nothing. With `as_found`, in the params the key was last counted in.
     pub(crate) async fn peek(
         &self,
         books: &[Book],
@@ -113,33 +115,39 @@ impl Backend {
     ) -> Result<Charge, StoreError> {
         let book = &books[charge.rule];
         #[cfg(feature = "redis")]
-        if let (Some(redis), Some(shelf)) = (&self.redis, &book.shelf) {
-            return redis.peek(book, shelf, charge, as_found, now).await;
+        if let (Some(redis), Some(remote)) = (&self.redis, &book.remote) {
+            return redis.peek(book, remote, charge, as_found, now).await;
         }
         if as_found {
-            charge.plan = book.ledger.terms_of(charge.id);
+            charge.plan = book.table.params_of(charge.id);
         }
-        let mut bill = Bill::default();
-        (bill.now, bill.report) = (now, true);
-        bill.charges.push(charge);
-        self.memory.decide(books, &mut bill, |_| true, false);
-        Ok(bill.charges.remove(0))
+        let mut batch = Batch::default();
+        (batch.now, batch.report) = (now, true);
+        batch.charges.push(charge);
+        self.memory.decide(books, &mut batch, |_| true, false);
+        Ok(batch.charges.remove(0))
     }
 
-    pub(crate) async fn reset(&self, book: &Book, id: Id, now: Nanos) -> Result<(), StoreError> {
+    pub(crate) async fn reset(
+        &self,
+        book: &Book,
+        id: KeyHash,
+        now: Nanos,
+    ) -> Result<(), StoreError> {
         #[cfg(feature = "redis")]
-        if let (Some(redis), Some(shelf)) = (&self.redis, &book.shelf) {
-            return redis.reset(book, shelf, id, now).await;
+        if let (Some(redis), Some(remote)) = (&self.redis, &book.remote) {
+            return redis.reset(book, remote, id, now).await;
         }
-        book.ledger.reset(id, now);
+        book.table.reset(id, now);
         Ok(())
     }
 
     /// The fullest key's share of its configured limit, and that limit.
     pub(crate) fn fullest(&self, book: &Book, now: Nanos) -> Option<(f64, u32)> {
-        let sightings = book.ledger.survey(now).into_iter();
+        let sightings = book.table.survey(now).into_iter();
         #[cfg(feature = "redis")]
-        let sightings = sightings.chain(book.shelf.as_ref().and_then(|shelf| shelf.fullest(now)));
+        let sightings =
+            sightings.chain(book.remote.as_ref().and_then(|remote| remote.fullest(now)));
         sightings.max_by(|a, b| a.0.total_cmp(&b.0))
     }
 

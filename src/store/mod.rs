@@ -1,19 +1,19 @@
-//! Where counts are kept. A store decides a whole [`Bill`] at once, and knows nothing of HTTP.
+//! Where counts are kept. A store decides a whole [`Batch`] at once, and knows nothing of HTTP.
 
 mod backend;
-mod bill;
-mod book;
+mod batch;
 mod memory;
 #[cfg(feature = "redis")]
 mod redis;
+mod rule;
 
-pub(crate) use backend::{Backend, PendingBill};
-pub(crate) use bill::{Bill, Charge, Receipt, Source, Want};
-pub(crate) use book::{Book, Placement, Scope};
+pub(crate) use backend::{Backend, PendingBatch};
+pub(crate) use batch::{Batch, Charge, Receipt, Source, Want};
 pub(crate) use memory::Memory;
 pub use memory::MemoryStore;
 #[cfg(feature = "redis")]
 pub use redis::{Outage, RedisStats, RedisStore};
+pub(crate) use rule::{Book, Placement, Scope};
 pub(crate) use sealed::Settings;
 
 /// A place to keep counts: [`MemoryStore`], or `RedisStore` with the `redis` feature.

@@ -1,18 +1,18 @@
-//! Counts in this process: a ledger for each rule, split into locked shards, under one cap on keys.
+//! Counts in this process: a table for each rule, split into locked shards, under one cap on keys.
 
-mod census;
+mod capacity;
 mod entry;
-mod ledger;
 mod shard;
+mod table;
 
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use self::census::Census;
-pub(crate) use self::ledger::Ledger;
-use super::{Bill, Book, Charge, Want};
-use crate::algorithm::Terms;
+use self::capacity::Capacity;
+pub(crate) use self::table::KeyTable;
+use super::{Batch, Book, Charge, Want};
+use crate::algorithm::Params;
 use crate::clock::Nanos;
 use crate::error::ConfigError;
 
@@ -52,7 +52,7 @@ impl Default for MemoryStore {
 }
 
 pub(crate) struct Memory {
-    census: Arc<Census>,
+    capacity: Arc<Capacity>,
 }
 
 impl Memory {
@@ -63,23 +63,23 @@ impl Memory {
                 "allow more keys than you expect clients",
             ));
         }
-        Ok(Self { census: Arc::new(Census::new(settings.max_keys)) })
+        Ok(Self { capacity: Arc::new(Capacity::new(settings.max_keys)) })
     }
 
-    pub(crate) fn open(&self, terms: Terms, keyed: bool, now: Nanos) -> Arc<Ledger> {
-        Ledger::new(&self.census, terms, keyed, now)
+    pub(crate) fn open(&self, params: Params, keyed: bool, now: Nanos) -> Arc<KeyTable> {
+        KeyTable::new(&self.capacity, params, keyed, now)
     }
 
     pub(crate) fn keys_held(&self) -> usize {
-        self.census.held()
+        self.capacity.held()
     }
 
     pub(crate) fn keys_evicted(&self) -> u64 {
-        self.census.evicted()
+        self.capacity.evicted()
     }
 
     /// A short cut for the usual request, whose keys are all known and all have room. It takes every
-    /// want, and gives each its standing if `report`. Otherwise it changes nothing and is false.
+    /// want, and gives each its usage if `report`. Otherwise it changes nothing and is false.
     #[inline(always)]
     pub(crate) fn take_at_once(
         books: &[Book],
@@ -88,7 +88,7 @@ impl Memory {
         report: bool,
     ) -> bool {
         let [want, others @ ..] = wants else { return true };
-        let (mut shard, key) = books[want.rule].ledger.lock(want.id);
+        let (mut shard, key) = books[want.rule].table.lock(want.id);
         let others_agree = || others.is_empty() || Self::take_the_rest(books, others, now, report);
         shard.take_at_once((key, want), now, report, others_agree).is_some()
     }
@@ -105,40 +105,40 @@ impl Memory {
     pub(crate) fn decide(
         &self,
         books: &[Book],
-        bill: &mut Bill,
+        batch: &mut Batch,
         mine: impl Fn(&Charge) -> bool,
         may_charge: bool,
     ) -> bool {
-        let (now, timeout, report) = (bill.now, bill.timeout, bill.report);
+        let (now, timeout, report) = (batch.now, batch.timeout, batch.report);
         let mut admitted = may_charge;
         let mut open = SmallVec::<[_; 4]>::new();
-        for charge in bill.charges.iter_mut().filter(|charge| mine(charge)) {
+        for charge in batch.charges.iter_mut().filter(|charge| mine(charge)) {
             let book = &books[charge.rule];
-            let (mut shard, key) = book.ledger.lock(charge.id);
+            let (mut shard, key) = book.table.lock(charge.id);
             let draft = shard.assess(key, charge, now, timeout);
-            admitted &= charge.ruling.passes() || book.shadow;
+            admitted &= charge.verdict.passes() || book.shadow;
             open.push((shard, draft, charge));
         }
 
         let mut grew = false;
         while let Some((mut shard, draft, charge)) = open.pop() {
-            let take = admitted && charge.ruling.passes() && charge.cost > 0;
+            let take = admitted && charge.verdict.passes() && charge.cost > 0;
             let change = shard.conclude(&draft, charge, take, report || !admitted);
-            grew |= books[charge.rule].ledger.resized(change);
+            grew |= books[charge.rule].table.resized(change);
         }
         drop(open);
 
         if grew {
-            self.make_room(books, bill);
+            self.make_room(books, batch);
         }
         admitted
     }
 
     /// Brings the store back under its cap, so that each request pays for the keys it adds.
     #[cold]
-    fn make_room(&self, books: &[Book], bill: &Bill) {
-        for charge in bill.charges.iter().filter(|charge| charge.mark.is_some()) {
-            self.census.make_room(&books[charge.rule].ledger, charge.id, bill.now);
+    fn make_room(&self, books: &[Book], batch: &Batch) {
+        for charge in batch.charges.iter().filter(|charge| charge.mark.is_some()) {
+            self.capacity.make_room(&books[charge.rule].table, charge.id, batch.now);
         }
     }
 }

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use crate::algorithm::Terms;
+use crate::algorithm::Params;
 use crate::quota::Quota;
 use crate::registry::{Registration, Registry};
 
@@ -17,7 +17,7 @@ pub(super) type Places = Arc<[String]>;
 struct User {
     places: Places,
     quota: Quota,
-    terms: Terms,
+    params: Params,
 }
 
 /// One limiter's use of a rule's keys.
@@ -25,7 +25,7 @@ pub(in crate::store) struct KeyClaim(Registration<User>);
 
 impl KeyClaim {
     pub(super) fn new(places: &Places, prefix: &str, rule: &str, quota: Quota) -> Option<Self> {
-        let user = User { places: places.clone(), quota, terms: Terms::new(quota).ok()? };
+        let user = User { places: places.clone(), quota, params: Params::new(quota).ok()? };
         let claim = Self(USERS.register(format!("{prefix:?} {rule:?}"), user));
         if let Some(other) = claim.clash() {
             tracing::error!(
@@ -41,7 +41,7 @@ impl KeyClaim {
     /// The quota under which another limiter counts the same keys.
     pub(in crate::store) fn clash(&self) -> Option<Quota> {
         let other = self.0.find_clash(|ours, theirs| {
-            ours.terms != theirs.terms
+            ours.params != theirs.params
                 && !Arc::ptr_eq(&ours.places, &theirs.places)
                 && ours.places.iter().any(|place| theirs.places.contains(place))
         });

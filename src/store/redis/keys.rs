@@ -1,8 +1,8 @@
-//! Key names: `<prefix>:v1:{<home>}:<rule>:<digest>`.
+//! Key names: `<prefix>:v1:{<hash_tag>}:<rule>:<digest>`.
 
 use std::fmt::Write;
 
-use crate::identity::Id;
+use crate::key_hash::KeyHash;
 
 /// Changes with the names, the digests or the stored values, so that releases never misread each other.
 const FORMAT: &str = "v1";
@@ -23,20 +23,20 @@ impl KeyNames {
         }
     }
 
-    pub(super) fn of(&self, id: Id) -> Vec<u8> {
+    pub(super) fn of(&self, id: KeyHash) -> Vec<u8> {
         let mut name = Vec::with_capacity(self.head.len() + self.middle.len() + 36);
         name.extend(self.head.as_bytes());
-        name.extend(hex(id.home().to_be_bytes()));
+        name.extend(hex(id.hash_tag().to_be_bytes()));
         name.extend(self.middle.as_bytes());
         name.extend(hex(id.to_bytes()));
         name
     }
 }
 
-/// The Cluster slot of every key with this home, which is the part between the braces.
-pub(super) fn slot(home: u16) -> u16 {
+/// The Cluster slot of every key with this hash_tag, which is the part between the braces.
+pub(super) fn slot(hash_tag: u16) -> u16 {
     let mut checksum = crc16::State::<crc16::XMODEM>::new();
-    hex(home.to_be_bytes()).for_each(|digit| checksum.update(&[digit]));
+    hex(hash_tag.to_be_bytes()).for_each(|digit| checksum.update(&[digit]));
     checksum.get() % CLUSTER_SLOTS
 }
 

@@ -7,12 +7,12 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::refusals::{REQUESTS_PER_CALL, RuleKey};
-use super::shared::Shelf;
+use super::backend::RedisRule;
+use super::over_limit::{REQUESTS_PER_CALL, RuleKey};
 use super::wire::Answer;
-use crate::algorithm::{Credit, Standing, Terms};
+use crate::algorithm::{Params, Refund, Usage};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
-use crate::identity::{Id, random_hasher};
+use crate::key_hash::{KeyHash, random_hasher};
 use crate::store::{Book, Charge, Source};
 
 /// Tokens that are still unspent this long after their grant go back.
@@ -31,13 +31,13 @@ struct Table {
 }
 
 struct Lease {
-    shelf: Arc<Shelf>,
-    terms: Terms,
+    remote: Arc<RedisRule>,
+    params: Params,
     /// Its `cost` is the tokens in hand.
-    tokens: Credit,
+    tokens: Refund,
     granted_at: Nanos,
     /// The bucket in Redis, just after the last grant.
-    standing: Standing,
+    usage: Usage,
     window_start: Nanos,
     /// Units wanted in this window and in the last.
     demand: [u32; 2],
@@ -47,10 +47,10 @@ struct Lease {
 
 /// Tokens on their way back to Redis.
 pub(super) struct Unspent {
-    pub(super) shelf: Arc<Shelf>,
-    pub(super) id: Id,
-    pub(super) terms: Terms,
-    pub(super) credit: Credit,
+    pub(super) remote: Arc<RedisRule>,
+    pub(super) id: KeyHash,
+    pub(super) params: Params,
+    pub(super) refund: Refund,
 }
 
 /// The right to refill one lease. Other requests for it wait until this is dropped.
@@ -73,12 +73,12 @@ impl Leases {
     pub(super) fn spend(
         &self,
         book: &Book,
-        shelf: &Arc<Shelf>,
+        remote: &Arc<RedisRule>,
         charge: &mut Charge,
         now: Nanos,
     ) -> Option<Unspent> {
-        let terms = charge.full_terms(book);
-        if !terms.is_leasable() || !(1..=charge.limit(book)).contains(&charge.cost) {
+        let params = charge.full_params(book);
+        if !params.is_leasable() || !(1..=charge.limit(book)).contains(&charge.cost) {
             return None;
         }
         let mut table = self.0.lock();
@@ -86,11 +86,11 @@ impl Leases {
         let lease = match table.leases.entry((book.serial(), charge.id)) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(_) if full => return None,
-            Entry::Vacant(entry) => entry.insert(Lease::new(shelf.clone(), charge, *terms, now)),
+            Entry::Vacant(entry) => entry.insert(Lease::new(remote.clone(), charge, *params, now)),
         };
-        let stale = lease.terms != *terms || now >= lease.granted_at + TERM;
+        let stale = lease.params != *params || now >= lease.granted_at + TERM;
         let unspent = if stale { lease.surrender(charge.id) } else { None };
-        lease.terms = *terms;
+        lease.params = *params;
         lease.note_demand(charge.cost, now);
         lease.pay(charge);
         unspent
@@ -144,11 +144,11 @@ impl Leases {
     }
 
     /// Takes back units that were paid from a lease. False if they must go back to Redis instead.
-    pub(super) fn put_back(&self, key: RuleKey, credit: Credit) -> bool {
+    pub(super) fn put_back(&self, key: RuleKey, refund: Refund) -> bool {
         let mut table = self.0.lock();
-        let lease = table.leases.get_mut(&key).filter(|lease| lease.tokens.mark == credit.mark);
+        let lease = table.leases.get_mut(&key).filter(|lease| lease.tokens.mark == refund.mark);
         lease
-            .map(|lease| lease.tokens.cost = lease.tokens.cost.saturating_add(credit.cost))
+            .map(|lease| lease.tokens.cost = lease.tokens.cost.saturating_add(refund.cost))
             .is_some()
     }
 
@@ -185,18 +185,18 @@ impl Table {
         let open =
             charge.source == Source::Nobody && (1..=charge.limit(book)).contains(&charge.cost);
         let lease = self.leases.get_mut(&(book.serial(), charge.id))?;
-        (open && lease.terms == *charge.full_terms(book)).then_some(lease)
+        (open && lease.params == *charge.full_params(book)).then_some(lease)
     }
 }
 
 impl Lease {
-    fn new(shelf: Arc<Shelf>, charge: &Charge, terms: Terms, now: Nanos) -> Self {
+    fn new(remote: Arc<RedisRule>, charge: &Charge, params: Params, now: Nanos) -> Self {
         Self {
-            shelf,
-            terms,
-            tokens: Credit { cost: 0, scale: charge.scale, mark: 0, only_if_last: false },
+            remote,
+            params,
+            tokens: Refund { cost: 0, scale: charge.scale, mark: 0, only_if_last: false },
             granted_at: now,
-            standing: Standing::default(),
+            usage: Usage::default(),
             window_start: now,
             demand: [0; 2],
             refill: None,
@@ -218,19 +218,18 @@ impl Lease {
         };
         self.tokens.cost = left;
         (charge.source, charge.mark) = (Source::Lease, Some(self.tokens.mark));
-        charge.standing =
-            Standing { used: self.standing.used.saturating_sub(left), ..self.standing };
+        charge.usage = Usage { used: self.usage.used.saturating_sub(left), ..self.usage };
         true
     }
 
-    fn surrender(&mut self, id: Id) -> Option<Unspent> {
-        let credit = self.tokens;
+    fn surrender(&mut self, id: KeyHash) -> Option<Unspent> {
+        let refund = self.tokens;
         self.tokens.cost = 0;
-        (credit.cost > 0).then(|| Unspent {
-            shelf: self.shelf.clone(),
+        (refund.cost > 0).then(|| Unspent {
+            remote: self.remote.clone(),
             id,
-            terms: self.terms,
-            credit,
+            params: self.params,
+            refund,
         })
     }
 }
@@ -244,16 +243,16 @@ impl Refill<'_> {
     /// Stocks the lease from Redis's answer to `charge`.
     pub(super) fn fill(&mut self, charge: &mut Charge, answer: &Answer, now: Nanos) {
         let Some(mark) = answer.mark else {
-            charge.standing.used = answer.standing.used.saturating_sub(self.in_hand);
+            charge.usage.used = answer.usage.used.saturating_sub(self.in_hand);
             return;
         };
         self.in_hand = 0;
         charge.source = Source::Lease;
-        charge.standing.used = answer.standing.used.saturating_sub(answer.granted);
+        charge.usage.used = answer.usage.used.saturating_sub(answer.granted);
         if let Some(lease) = self.leases.0.lock().leases.get_mut(&self.key) {
             let cost = lease.tokens.cost.saturating_add(answer.granted);
-            lease.tokens = Credit { cost, scale: charge.scale, mark, only_if_last: false };
-            (lease.granted_at, lease.standing) = (now, answer.standing);
+            lease.tokens = Refund { cost, scale: charge.scale, mark, only_if_last: false };
+            (lease.granted_at, lease.usage) = (now, answer.usage);
         }
     }
 }

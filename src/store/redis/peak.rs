@@ -3,15 +3,15 @@
 use parking_lot::Mutex;
 
 use super::wire::Answer;
-use crate::algorithm::Terms;
+use crate::algorithm::Params;
 use crate::clock::Nanos;
-use crate::identity::Id;
+use crate::key_hash::KeyHash;
 
 #[derive(Default)]
 pub(super) struct Peak(Mutex<Option<Sighting>>);
 
 struct Sighting {
-    id: Id,
+    id: KeyHash,
     fullness: f64,
     limit: u32,
     drains_evenly: bool,
@@ -20,14 +20,14 @@ struct Sighting {
 }
 
 impl Peak {
-    pub(super) fn observe(&self, id: Id, terms: &Terms, answer: &Answer, now: Nanos) {
+    pub(super) fn observe(&self, id: KeyHash, params: &Params, answer: &Answer, now: Nanos) {
         // As in memory, a bucket is measured against its size now and a window against its count.
-        let whole = if terms.is_bucket() { answer.limit } else { terms.limit };
+        let whole = if params.is_bucket() { answer.limit } else { params.limit };
         let sighting = Sighting {
             id,
-            fullness: f64::from(answer.standing.used) / f64::from(whole),
-            limit: terms.limit,
-            drains_evenly: terms.is_bucket(),
+            fullness: f64::from(answer.usage.used) / f64::from(whole),
+            limit: params.limit,
+            drains_evenly: params.is_bucket(),
             at: now,
             lifetime: answer.lifetime,
         };
@@ -38,7 +38,7 @@ impl Peak {
         }
     }
 
-    pub(super) fn forget(&self, id: Id) {
+    pub(super) fn forget(&self, id: KeyHash) {
         self.0.lock().take_if(|sighting| sighting.id == id);
     }
 

@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::keys::KeyNames;
 use super::transport::{Access, Address, Layout, Servers};
 use super::wire::{self, Action, Item};
-use crate::algorithm::Terms;
+use crate::algorithm::Params;
 use crate::error::{ConfigError, StoreError};
-use crate::identity::Id;
+use crate::key_hash::KeyHash;
 use crate::quota::Quota;
 use crate::store::MemoryStore;
 
@@ -186,10 +186,10 @@ impl RedisStore {
             return refuse("the Redis prefix is longer than 256 bytes", "shorten it");
         }
         // A reset is a real write, so it fails wherever a charge would. No rule has an empty name.
-        let (names, terms) = (KeyNames::new(&self.prefix, ""), Terms::new(Quota::per_second(1))?);
-        let probe = move |home| {
-            let item = Item::new(names.of(Id::shared_at(home)), terms);
-            wire::job(Action::Reset, home, None, [item])
+        let (names, params) = (KeyNames::new(&self.prefix, ""), Params::new(Quota::per_second(1))?);
+        let probe = move |hash_tag| {
+            let item = Item::new(names.of(KeyHash::shared_in(hash_tag)), params);
+            wire::job(Action::Reset, hash_tag, None, [item])
         };
         Servers::new(
             name,

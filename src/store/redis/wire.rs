@@ -3,14 +3,14 @@
 use bytes::{Buf, BufMut};
 
 use super::transport::{Job, Script};
-use crate::algorithm::{Ruling, Scale, Standing, Terms};
+use crate::algorithm::{Params, Scale, Usage, Verdict};
 use crate::clock::{MICROSECOND, Nanos};
 
 const SOURCE: &str = concat!(
-    include_str!("lua/terms.lua"),
+    include_str!("lua/params.lua"),
     include_str!("lua/bucket.lua"),
     include_str!("lua/window.lua"),
-    include_str!("lua/account.lua"),
+    include_str!("lua/state.lua"),
     include_str!("lua/main.lua"),
 );
 const ANSWER_SIZE: usize = 46;
@@ -24,15 +24,15 @@ pub(super) enum Action {
     /// Take every item or none.
     Charge = 1,
     DryRun = 2,
-    Credit = 3,
+    Refund = 3,
     Reset = 4,
 }
 
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Manner {
+pub(super) enum Mode {
     Plain = 0,
     Shadow = 1,
-    /// Answer in the terms that the key was last counted in.
+    /// Answer in the params that the key was last counted in.
     AsFound = 2,
     OnlyIfLast = 3,
 }
@@ -40,60 +40,60 @@ pub(super) enum Manner {
 /// One key's part of a job.
 pub(super) struct Item {
     pub(super) key: Vec<u8>,
-    pub(super) terms: Terms,
+    pub(super) params: Params,
     pub(super) scale: Scale,
-    pub(super) manner: Manner,
+    pub(super) mode: Mode,
     pub(super) cost: u32,
     /// Further units wanted for a lease.
     pub(super) extra: u32,
-    pub(super) patience: Nanos,
+    pub(super) max_delay: Nanos,
     /// The debt, in ticks, of a bucket that has no key.
     pub(super) withheld: u128,
     pub(super) mark: u64,
 }
 
 impl Item {
-    pub(super) fn new(key: Vec<u8>, terms: Terms) -> Self {
+    pub(super) fn new(key: Vec<u8>, params: Params) -> Self {
         Self {
             key,
-            terms,
+            params,
             scale: Scale::WHOLE,
-            manner: Manner::Plain,
+            mode: Mode::Plain,
             cost: 0,
             extra: 0,
-            patience: 0,
+            max_delay: 0,
             withheld: 0,
             mark: 0,
         }
     }
 
     fn pack(&self, out: &mut Vec<u8>) {
-        // The terms are stored as they are sent, so their layout is part of the format.
-        let terms = &self.terms;
-        out.put_u8(terms.kind as u8);
-        out.put_u16_le(terms.segments);
-        out.put_u32_le(terms.limit);
-        out.put_f64_le(if terms.is_bucket() { 0 } else { terms.period / MICROSECOND } as f64);
-        out.put_f64_le(terms.tick());
-        out.put_f64_le(terms.interval as f64);
-        out.put_f64_le(terms.span().div_ceil(MICROSECOND) as f64);
+        // The params are stored as they are sent, so their layout is part of the format.
+        let params = &self.params;
+        out.put_u8(params.kind as u8);
+        out.put_u16_le(params.segments);
+        out.put_u32_le(params.limit);
+        out.put_f64_le(if params.is_bucket() { 0 } else { params.period / MICROSECOND } as f64);
+        out.put_f64_le(params.tick());
+        out.put_f64_le(params.interval as f64);
+        out.put_f64_le(params.span().div_ceil(MICROSECOND) as f64);
 
-        let scaled = terms.scaled(self.scale);
-        out.put_u8(self.manner as u8);
+        let scaled = params.scaled(self.scale);
+        out.put_u8(self.mode as u8);
         out.put_u32_le(self.cost);
         out.put_u32_le(self.extra);
         out.put_u32_le(scaled.limit);
         out.put_f64_le(scaled.interval as f64);
-        out.put_f64_le(self.patience as f64);
+        out.put_f64_le(self.max_delay as f64);
         out.put_f64_le(self.withheld as f64);
         out.put_f64_le(self.mark as f64);
     }
 }
 
-/// A job on the keys at `home`, at `time` or else by Redis's own clock.
+/// A job on the keys at `hash_tag`, at `time` or else by Redis's own clock.
 pub(super) fn job(
     action: Action,
-    home: u16,
+    hash_tag: u16,
     time: Option<Nanos>,
     items: impl IntoIterator<Item = Item>,
 ) -> Job {
@@ -106,13 +106,13 @@ pub(super) fn job(
         item.pack(&mut argument);
         keys.push(item.key);
     }
-    Job { keys, argument, home }
+    Job { keys, argument, hash_tag }
 }
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Answer {
-    pub(super) ruling: Ruling,
-    pub(super) standing: Standing,
+    pub(super) verdict: Verdict,
+    pub(super) usage: Usage,
     /// Set if the cost was taken. It is in Redis's microseconds, and only ever sent back.
     pub(super) mark: Option<u64>,
     /// Units leased beyond the cost.
@@ -124,16 +124,16 @@ pub(super) struct Answer {
 
 pub(super) fn answers(reply: &[u8]) -> impl Iterator<Item = Answer> {
     reply.chunks_exact(ANSWER_SIZE).map(|mut packed| {
-        let (ruling, taken) = (packed.get_u8(), packed.get_u8() == 1);
+        let (verdict, taken) = (packed.get_u8(), packed.get_u8() == 1);
         let [granted, used, limit] = [(); 3].map(|()| packed.get_u32_le());
         let [wait, next, mark, lifetime] = [(); 4].map(|()| packed.get_f64_le() as u64);
         Answer {
-            ruling: match ruling {
-                0 => Ruling::Pass { delay: wait },
-                1 => Ruling::Refuse { wait },
-                _ => Ruling::Never,
+            verdict: match verdict {
+                0 => Verdict::Pass { delay: wait },
+                1 => Verdict::Refuse { wait },
+                _ => Verdict::Never,
             },
-            standing: Standing { used, next },
+            usage: Usage { used, next },
             mark: taken.then_some(mark),
             granted,
             limit,

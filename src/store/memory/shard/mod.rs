@@ -8,32 +8,32 @@ use std::sync::Arc;
 use hashbrown::HashTable;
 
 use super::entry::{Entry, Fingerprint};
-use crate::algorithm::{Account, Credit, ShortCut, Terms, Word};
+use crate::algorithm::{BoxedState, PackedState, Params, Refund, ShortCut};
 use crate::clock::Nanos;
 use crate::store::{Charge, Source, Want};
 
 /// What a shard's slim entries are counted in.
 #[derive(Debug)]
 pub(super) struct Basis {
-    terms: Terms,
+    params: Params,
     short_cut: ShortCut,
     /// When the rule was created.
     born: Nanos,
 }
 
 impl Basis {
-    pub(super) fn new(terms: Terms, born: Nanos) -> Arc<Self> {
-        Arc::new(Self { terms, short_cut: ShortCut::new(&terms), born })
+    pub(super) fn new(params: Params, born: Nanos) -> Arc<Self> {
+        Arc::new(Self { params, short_cut: ShortCut::new(&params), born })
     }
 
     #[inline]
-    fn blank(&self) -> Word {
-        self.terms.blank(self.born)
+    fn blank(&self) -> PackedState {
+        self.params.blank(self.born)
     }
 
     /// Whether an absent key has less than a whole allowance, so that a full one must be stored.
     fn is_filling(&self, now: Nanos) -> bool {
-        self.terms.expiry(self.blank()) > now
+        self.params.expiry(self.blank()) > now
     }
 }
 
@@ -53,7 +53,7 @@ pub(super) struct Draft {
     key: Fingerprint,
     bucket: Option<usize>,
     /// The state before and after the charge, unless it needs a whole account.
-    words: Option<(Word, Word)>,
+    words: Option<(PackedState, PackedState)>,
 }
 
 /// The change in a shard's number of keys.
@@ -80,7 +80,7 @@ impl Shard {
     }
 
     /// The common case in one step: a known key with a slim entry, which passes at once. If it is
-    /// that and `others_agree`, takes the cost, and gives `want` its standing if `report`.
+    /// that and `others_agree`, takes the cost, and gives `want` its usage if `report`.
     #[inline(always)]
     pub(super) fn take_at_once(
         &mut self,
@@ -91,21 +91,21 @@ impl Shard {
     ) -> Option<()> {
         // The visit that is due to sweep goes the long way.
         let (visits, now) = (self.visits.checked_add(1)?, self.observe(now));
-        let Basis { terms, short_cut, .. } = &*self.basis;
+        let Basis { params, short_cut, .. } = &*self.basis;
         let entry = self.table.find_mut(key.hash, |entry| entry.key() == key)?;
-        let after = short_cut.pass(terms, entry.word()?, now, want.cost)?;
+        let after = short_cut.pass(params, entry.word()?, now, want.cost)?;
         if !others_agree() {
             return None;
         }
         entry.set_word(after);
         self.visits = visits;
         if report {
-            want.standing = terms.standing(after, now);
+            want.usage = params.usage(after, now);
         }
         Some(())
     }
 
-    /// Gives `charge` its ruling, and takes nothing.
+    /// Gives `charge` its verdict, and takes nothing.
     #[inline]
     pub(super) fn assess(
         &mut self,
@@ -121,13 +121,13 @@ impl Shard {
             None => Some(self.basis.blank()),
         };
         charge.source = Source::Memory;
-        let terms = &self.basis.terms;
+        let params = &self.basis.params;
         let words = match word {
             Some(before)
-                if charge.plan.is_none() && charge.scale.is_whole() && !terms.is_sliding() =>
+                if charge.plan.is_none() && charge.scale.is_whole() && !params.is_sliding() =>
             {
                 let after;
-                (charge.ruling, after) = terms.judge(before, now, charge.cost, timeout);
+                (charge.verdict, after) = params.check(before, now, charge.cost, timeout);
                 Some((before, after))
             }
             _ => {
@@ -138,7 +138,7 @@ impl Shard {
         Draft { key, bucket, words }
     }
 
-    /// Takes the cost if `take`, and gives `charge` its standing if `report`.
+    /// Takes the cost if `take`, and gives `charge` its usage if `report`.
     #[inline]
     pub(super) fn conclude(
         &mut self,
@@ -149,12 +149,12 @@ impl Shard {
     ) -> Growth {
         let mut growth = 0;
         if let Some((before, after)) = draft.words {
-            let terms = &self.basis.terms;
+            let params = &self.basis.params;
             if report {
-                charge.standing = terms.standing(if take { after } else { before }, self.latest);
+                charge.usage = params.usage(if take { after } else { before }, self.latest);
             }
             if take {
-                charge.mark = Some(terms.expiry(after));
+                charge.mark = Some(params.expiry(after));
                 growth = self.put(draft.bucket, Entry::slim(draft.key, after));
             }
         } else {
@@ -173,13 +173,13 @@ impl Shard {
         charge: &mut Charge,
         timeout: Option<Nanos>,
     ) {
-        let (now, terms) = (self.latest, charge.plan.unwrap_or(self.basis.terms));
-        let judge = |account: &mut Account| {
-            account.convert(&terms, now);
-            account.judge(charge.scale, now, charge.cost, timeout)
+        let (now, params) = (self.latest, charge.plan.unwrap_or(self.basis.params));
+        let check = |account: &mut BoxedState| {
+            account.convert(&params, now);
+            account.check(charge.scale, now, charge.cost, timeout)
         };
-        charge.ruling =
-            self.edit(bucket, judge).unwrap_or_else(|| judge(&mut self.blank_account(terms)));
+        charge.verdict =
+            self.edit(bucket, check).unwrap_or_else(|| check(&mut self.blank_account(params)));
     }
 
     fn conclude_account(
@@ -190,38 +190,38 @@ impl Shard {
         report: bool,
     ) -> Growth {
         let (now, plan) = (self.latest, charge.plan);
-        let mut conclude = |account: &mut Account| {
+        let mut conclude = |account: &mut BoxedState| {
             if take {
                 account.charge(charge.scale, now, charge.cost);
                 charge.mark = Some(account.expiry());
             }
             if report {
-                charge.standing = account.standing(charge.scale, now);
+                charge.usage = account.usage(charge.scale, now);
             }
         };
         if self.edit(draft.bucket, &mut conclude).is_some() {
             return 0;
         }
-        let mut account = self.blank_account(plan.unwrap_or(self.basis.terms));
+        let mut account = self.blank_account(plan.unwrap_or(self.basis.params));
         conclude(&mut account);
         match take {
-            true => self.put(None, Entry::new(draft.key, account, &self.basis.terms)),
+            true => self.put(None, Entry::new(draft.key, account, &self.basis.params)),
             false => 0,
         }
     }
 
-    fn blank_account(&self, terms: Terms) -> Account {
-        Account::new(terms, terms.blank(self.basis.born))
+    fn blank_account(&self, params: Params) -> BoxedState {
+        BoxedState::new(params, params.blank(self.basis.born))
     }
 
     fn edit<T>(
         &mut self,
         bucket: Option<usize>,
-        edit: impl FnOnce(&mut Account) -> T,
+        edit: impl FnOnce(&mut BoxedState) -> T,
     ) -> Option<T> {
-        let terms = &self.basis.terms;
+        let params = &self.basis.params;
         let entry = self.table.get_bucket_mut(bucket?)?;
-        Some(entry.edit((terms, terms), self.latest, edit))
+        Some(entry.edit((params, params), self.latest, edit))
     }
 
     #[inline]
@@ -240,9 +240,9 @@ impl Shard {
         self.edit(self.find(key), |account| account.fullness(now))
     }
 
-    /// The terms that a key was last counted in.
-    pub(super) fn terms_of(&mut self, key: Fingerprint) -> Option<Terms> {
-        self.edit(self.find(key), |account| *account.terms())
+    /// The params that a key was last counted in.
+    pub(super) fn params_of(&mut self, key: Fingerprint) -> Option<Params> {
+        self.edit(self.find(key), |account| *account.params())
     }
 
     pub(super) fn remove(&mut self, key: Fingerprint) -> Growth {
@@ -257,18 +257,18 @@ impl Shard {
         }
     }
 
-    pub(super) fn credit(&mut self, key: Fingerprint, credit: Credit, now: Nanos) {
+    pub(super) fn refund(&mut self, key: Fingerprint, refund: Refund, now: Nanos) {
         let now = self.observe(now);
-        self.edit(self.find(key), |account| account.credit(now, credit));
+        self.edit(self.find(key), |account| account.refund(now, refund));
     }
 
-    /// Moves every key that is in the shard's terms to new ones.
+    /// Moves every key that is in the shard's params to new ones.
     pub(super) fn rebase(&mut self, basis: Arc<Basis>, now: Nanos) {
         let now = self.observe(now);
-        let (old, new) = (&self.basis.terms, &basis.terms);
+        let (old, new) = (&self.basis.params, &basis.params);
         for entry in self.table.iter_mut() {
             entry.edit((old, new), now, |account| {
-                if account.terms() == old {
+                if account.params() == old {
                     account.convert(new, now);
                     account.settle();
                 }

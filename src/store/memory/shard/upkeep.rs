@@ -36,7 +36,7 @@ impl Shard {
         if !self.basis.is_filling(self.latest) {
             for bucket in self.advance_hand(SWEEP) {
                 if let Ok(entry) = self.table.get_bucket_entry(bucket)
-                    && entry.get().expiry(&self.basis.terms) < self.latest.saturating_sub(GRACE)
+                    && entry.get().expiry(&self.basis.params) < self.latest.saturating_sub(GRACE)
                 {
                     entry.remove();
                     growth -= 1;
@@ -71,7 +71,7 @@ impl Shard {
         let now = self.observe(now);
         for bucket in self.advance_hand(buckets) {
             if let Some(entry) = self.table.get_bucket_mut(bucket) {
-                see(entry.key(), entry.fullness(&self.basis.terms, now).0);
+                see(entry.key(), entry.fullness(&self.basis.params, now).0);
             }
         }
         self.hand == 0
@@ -86,7 +86,7 @@ impl Shard {
         let (now, before) = (self.observe(now), self.len());
         let keep_all = self.basis.is_filling(now);
         self.table.retain(|entry| {
-            let (fullness, limit) = entry.fullness(&self.basis.terms, now);
+            let (fullness, limit) = entry.fullness(&self.basis.params, now);
             see(fullness, limit);
             keep_all || fullness > 0.0
         });

@@ -2,9 +2,9 @@
 -- its packed answers, or a list holding an error. Nothing is written until every job is decided.
 
 -- Action 2 is a dry run: a charge that takes nothing.
-local CHARGE, CREDIT, RESET = 1, 3, 4
+local CHARGE, REFUND, RESET = 1, 3, 4
 local SHADOW, AS_FOUND, ONLY_IF_LAST = 1, 2, 3
-local CHARGE_SIZE = TERMS_SIZE + 45
+local CHARGE_SIZE = PARAMS_SIZE + 45
 local MAX_UNITS = 2 ^ 32 - 1
 
 local redis_clock
@@ -21,64 +21,64 @@ local function read_clock(given)
 end
 
 local function read_charge(job, at, key)
-  local terms, manner, cost, extra, limit, interval, patience, withheld, mark =
+  local params, mode, cost, extra, limit, interval, max_delay, withheld, mark =
     unpack('<c39BI4I4I4dddd', job, at)
   return {
     key = key,
-    terms = read_terms(terms),
-    manner = manner,
-    only_if_last = manner == ONLY_IF_LAST,
+    params = read_params(params),
+    mode = mode,
+    only_if_last = mode == ONLY_IF_LAST,
     cost = cost,
     extra = extra, -- further units wanted for a lease
-    limit = limit, -- with the interval, the terms after warm-up and adaptation
+    limit = limit, -- with the interval, the params after warm-up and adaptation
     interval = interval,
-    patience = patience,
+    max_delay = max_delay,
     withheld = withheld, -- the debt of a bucket that has no key
     mark = mark,
-    account = false,
-    ruling = PASS,
+    state = false,
+    verdict = PASS,
     wait = 0,
   }
 end
 
-local function judge(charge, clock)
-  local account = open_account(charge, clock)
-  charge.account = account
-  if charge.manner == AS_FOUND then
-    charge.limit, charge.interval = account.terms.limit, account.terms.interval
-  elseif account.terms ~= charge.terms then
-    convert(account, charge.terms)
+local function check(charge, clock)
+  local state = open_state(charge, clock)
+  charge.state = state
+  if charge.mode == AS_FOUND then
+    charge.limit, charge.interval = state.params.limit, state.params.interval
+  elseif state.params ~= charge.params then
+    convert(state, charge.params)
   end
   if charge.cost > charge.limit then
-    charge.ruling = NEVER
+    charge.verdict = NEVER
   elseif charge.cost > 0 then
-    charge.ruling, charge.wait = account.algorithm.judge(account, charge)
-    if charge.ruling == REFUSE then
-      charge.wait = until_forgotten_at_most(account, charge.wait)
+    charge.verdict, charge.wait = state.algorithm.check(state, charge)
+    if charge.verdict == REFUSE then
+      charge.wait = until_forgotten_at_most(state, charge.wait)
     end
   end
 end
 
 -- A lease gets a quarter of what is left, so batches shrink as the bucket empties. The last
 -- few requests' worth go in one, since each further call would serve almost nobody.
-local function lease(account, charge)
-  local left = max(charge.limit - bucket.standing(account, charge), 0)
+local function lease(state, charge)
+  local left = max(charge.limit - bucket.usage(state, charge), 0)
   local granted = min(charge.extra, max(floor(left / 4), min(left, 64 * charge.cost)))
-  bucket.charge(account, granted, charge)
+  bucket.charge(state, granted, charge)
   return granted
 end
 
-local function conclude(charge, admitted)
-  local account, taken, granted = charge.account, 0, 0
-  if admitted and charge.ruling == PASS and charge.cost > 0 then
-    account.algorithm.charge(account, charge.cost, charge)
-    account.carried_since, account.forget_at, account.changed = 0, 0, true
-    taken, granted = 1, charge.extra > 0 and lease(account, charge) or 0
+local function commit(charge, admitted)
+  local state, taken, granted = charge.state, 0, 0
+  if admitted and charge.verdict == PASS and charge.cost > 0 then
+    state.algorithm.charge(state, charge.cost, charge)
+    state.carried_since, state.forget_at, state.changed = 0, 0, true
+    taken, granted = 1, charge.extra > 0 and lease(state, charge) or 0
   end
-  local used, until_next = account.algorithm.standing(account, charge)
-  local ends = expiry(account)
-  return pack('<BBI4I4I4dddd', charge.ruling, taken, granted, min(used, MAX_UNITS), charge.limit,
-    charge.wait, until_forgotten_at_most(account, until_next), ends, (ends - account.now) * 1000)
+  local used, until_next = state.algorithm.usage(state, charge)
+  local ends = expiry(state)
+  return pack('<BBI4I4I4dddd', charge.verdict, taken, granted, min(used, MAX_UNITS), charge.limit,
+    charge.wait, until_forgotten_at_most(state, until_next), ends, (ends - state.now) * 1000)
 end
 
 local function run(job, first_key)
@@ -88,16 +88,16 @@ local function run(job, first_key)
     charges[index] = read_charge(job, at + (index - 1) * CHARGE_SIZE, KEYS[first_key + index - 1])
   end
 
-  if action == CREDIT or action == RESET then
+  if action == REFUND or action == RESET then
     for _, charge in ipairs(charges) do
       if action == RESET then
-        new_account(charge.key, charge.terms, clock.now)
+        new_state(charge.key, charge.params, clock.now)
       end
-      local account = open_account(charge, clock)
-      if action == CREDIT then
-        account.algorithm.credit(account, charge)
+      local state = open_state(charge, clock)
+      if action == REFUND then
+        state.algorithm.refund(state, charge)
       end
-      account.changed = true
+      state.changed = true
     end
     return ''
   end
@@ -105,11 +105,11 @@ local function run(job, first_key)
   local admitted, answers = action == CHARGE, ''
   for index = 1, #charges do
     local charge = charges[index]
-    judge(charge, clock)
-    admitted = admitted and (charge.ruling == PASS or charge.manner == SHADOW)
+    check(charge, clock)
+    admitted = admitted and (charge.verdict == PASS or charge.mode == SHADOW)
   end
   for index = 1, #charges do
-    answers = answers .. conclude(charges[index], admitted)
+    answers = answers .. commit(charges[index], admitted)
   end
   return answers
 end
@@ -121,9 +121,9 @@ for index, job in ipairs(ARGV) do
   replies[index] = ok and reply or { tostring(type(reply) == 'table' and reply.err or reply) }
   first_key = first_key + floor(#job / CHARGE_SIZE)
 end
-for _, account in pairs(accounts) do
-  if account.changed then
-    write_account(account)
+for _, state in pairs(states) do
+  if state.changed then
+    write_state(state)
   end
 end
 return replies

@@ -18,150 +18,150 @@ local function define_window()
   end
 
   -- Returns an entry's expiry and running total.
-  local function entry(account, index)
-    local written, at = account.written[index], offset(index)
+  local function entry(state, index)
+    local written, at = state.written[index], offset(index)
     if written then
       return unpack('<dd', written)
-    elseif at + ENTRY_SIZE <= #account.stored then
-      return unpack('<dd', account.stored, at + 1)
+    elseif at + ENTRY_SIZE <= #state.stored then
+      return unpack('<dd', state.stored, at + 1)
     end
-    return unpack('<dd', redis.call('GETRANGE', account.key, at, at + ENTRY_SIZE - 1))
+    return unpack('<dd', redis.call('GETRANGE', state.key, at, at + ENTRY_SIZE - 1))
   end
 
-  local function set_entry(account, index, expiry, total)
-    account.written[index] = pack('<dd', expiry, total % WRAP)
+  local function set_entry(state, index, expiry, total)
+    state.written[index] = pack('<dd', expiry, total % WRAP)
   end
 
-  local function total_through(account, index)
-    if index < account.first then
-      return account.dropped
+  local function total_through(state, index)
+    if index < state.first then
+      return state.dropped
     end
-    local _, total = entry(account, index)
+    local _, total = entry(state, index)
     return total
   end
 
-  local function units_through(account, index)
-    return (total_through(account, index) - account.dropped) % WRAP
+  local function units_through(state, index)
+    return (total_through(state, index) - state.dropped) % WRAP
   end
 
   -- The first entry for which `holds` is true, as it is for all after it, or one past the last.
-  local function search(account, holds)
-    local low, high = account.first, account.last + 1
+  local function search(state, holds)
+    local low, high = state.first, state.last + 1
     local probe = low -- the answer is usually at the front
     while low < high do
-      if holds(entry(account, probe)) then
+      if holds(entry(state, probe)) then
         high = probe
       else
         low = probe + 1
       end
-      probe = low <= account.first + 1 and low or floor((low + high) / 2)
+      probe = low <= state.first + 1 and low or floor((low + high) / 2)
     end
     return low
   end
 
   -- The wait until `units` of those in use have stopped counting.
-  local function until_freed(account, units)
-    local index = search(account, function(_, total)
-      return (total - account.dropped) % WRAP >= units
+  local function until_freed(state, units)
+    local index = search(state, function(_, total)
+      return (total - state.dropped) % WRAP >= units
     end)
-    return (entry(account, index) - account.now) * 1000
+    return (entry(state, index) - state.now) * 1000
   end
 
-  local function expiry_of_charge(terms, now)
-    if terms.kind == SLIDING_LOG then
-      return now + terms.period
+  local function expiry_of_charge(params, now)
+    if params.kind == SLIDING_LOG then
+      return now + params.period
     end
-    local into_period = now % terms.period
-    local segment = floor(into_period * terms.segments / terms.period)
-    return now - into_period + ceil(segment * terms.period / terms.segments) + terms.period
+    local into_period = now % params.period
+    local segment = floor(into_period * params.segments / params.period)
+    return now - into_period + ceil(segment * params.period / params.segments) + params.period
   end
 
-  function window.clear(account)
-    account.dropped, account.first, account.last = 0, 1, 0
-    account.stored, account.written = '', {}
+  function window.clear(state)
+    state.dropped, state.first, state.last = 0, 1, 0
+    state.stored, state.written = '', {}
   end
 
-  function window.read(account, stored)
-    account.dropped, account.first, account.last = unpack('<ddd', stored, STATE_OFFSET + 1)
-    account.stored, account.written = stored, {}
+  function window.read(state, stored)
+    state.dropped, state.first, state.last = unpack('<ddd', stored, STATE_OFFSET + 1)
+    state.stored, state.written = stored, {}
   end
 
-  function window.write(account, header, ttl)
-    local key, first, last = account.key, account.first, account.last
+  function window.write(state, header, ttl)
+    local key, first, last = state.key, state.first, state.last
     local length = last - first + 1
     local entries = ''
     if length <= SHORT then
       for index = first, last do
-        entries = entries .. pack('<dd', entry(account, index))
+        entries = entries .. pack('<dd', entry(state, index))
       end
     else
-      for index, written in pairs(account.written) do
+      for index, written in pairs(state.written) do
         redis.call('SETRANGE', key, offset(index), written)
       end
       if first <= length then
-        redis.call('SETRANGE', key, 0, header .. pack('<ddd', account.dropped, first, last))
+        redis.call('SETRANGE', key, 0, header .. pack('<ddd', state.dropped, first, last))
         redis.call('PEXPIRE', key, ttl)
         return
       end
       -- Over half of the value is dropped entries, so copying the rest is paid for.
       entries = redis.call('GETRANGE', key, offset(first), offset(last + 1) - 1)
     end
-    redis.call('SET', key, header .. pack('<ddd', account.dropped, 1, length) .. entries, 'PX', ttl)
+    redis.call('SET', key, header .. pack('<ddd', state.dropped, 1, length) .. entries, 'PX', ttl)
   end
 
-  function window.expiry(account)
-    return account.last < account.first and account.now or (entry(account, account.last))
+  function window.expiry(state)
+    return state.last < state.first and state.now or (entry(state, state.last))
   end
 
-  function window.advance(account)
-    if window.expiry(account) <= account.now then
-      return window.clear(account)
+  function window.advance(state)
+    if window.expiry(state) <= state.now then
+      return window.clear(state)
     end
-    local first = search(account, function(expiry)
-      return expiry > account.now
+    local first = search(state, function(expiry)
+      return expiry > state.now
     end)
-    account.dropped, account.first = total_through(account, first - 1), first
+    state.dropped, state.first = total_through(state, first - 1), first
   end
 
-  function window.judge(account, charge)
-    local excess = units_through(account, account.last) + charge.cost - charge.limit
+  function window.check(state, charge)
+    local excess = units_through(state, state.last) + charge.cost - charge.limit
     if excess > 0 then
-      return REFUSE, until_freed(account, excess)
+      return REFUSE, until_freed(state, excess)
     end
     return PASS, 0
   end
 
-  function window.charge(account, units)
-    local expiry, newest = expiry_of_charge(account.terms, account.now), window.expiry(account)
-    local total = total_through(account, account.last) + units
+  function window.charge(state, units)
+    local expiry, newest = expiry_of_charge(state.params, state.now), window.expiry(state)
+    local total = total_through(state, state.last) + units
     if newest < expiry then
-      account.last = account.last + 1
+      state.last = state.last + 1
     end
-    set_entry(account, account.last, max(expiry, newest), total)
+    set_entry(state, state.last, max(expiry, newest), total)
   end
 
   -- The units in use, and the wait until one more is free.
-  function window.standing(account, rate)
-    local used = units_through(account, account.last)
-    return used, used > 0 and until_freed(account, max(used - rate.limit, 0) + 1) or 0
+  function window.usage(state, rate)
+    local used = units_through(state, state.last)
+    return used, used > 0 and until_freed(state, max(used - rate.limit, 0) + 1) or 0
   end
 
-  function window.credit(account, charge)
-    local found = search(account, function(expiry)
+  function window.refund(state, charge)
+    local found = search(state, function(expiry)
       return expiry >= charge.mark
     end)
-    if found > account.last or entry(account, found) ~= charge.mark then
+    if found > state.last or entry(state, found) ~= charge.mark then
       return
     end
-    local held = units_through(account, found) - units_through(account, found - 1)
+    local held = units_through(state, found) - units_through(state, found - 1)
     local returned = min(held, charge.cost)
     -- An entry with nothing left is closed over.
     local gap = returned == held and 1 or 0
-    for index = found + gap, account.last do
-      local expiry, total = entry(account, index)
-      set_entry(account, index - gap, expiry, total - returned)
+    for index = found + gap, state.last do
+      local expiry, total = entry(state, index)
+      set_entry(state, index - gap, expiry, total - returned)
     end
-    account.last = account.last - gap
+    state.last = state.last - gap
   end
 
   return window

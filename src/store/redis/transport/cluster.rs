@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 use redis::Value;
 
 use super::address::Address;
-use super::lane::Manners;
+use super::connection::ConnectionConfig;
 use super::node::Node;
 use super::target::{Target, ask_any};
 use super::throttle::Throttle;
@@ -18,7 +18,7 @@ const REFRESH_INTERVAL: Duration = Duration::from_millis(500);
 pub(super) struct Cluster {
     /// There is at least one.
     seeds: Vec<Address>,
-    manners: Arc<Manners>,
+    config: Arc<ConnectionConfig>,
     map: RwLock<Map>,
     refreshes: Throttle,
 }
@@ -33,8 +33,8 @@ struct Map {
 type Assignment = (u16, u16, Address);
 
 impl Cluster {
-    pub(super) fn new(seeds: Vec<Address>, manners: Arc<Manners>) -> Self {
-        Self { seeds, manners, map: RwLock::default(), refreshes: Throttle::default() }
+    pub(super) fn new(seeds: Vec<Address>, config: Arc<ConnectionConfig>) -> Self {
+        Self { seeds, config, map: RwLock::default(), refreshes: Throttle::default() }
     }
 
     pub(super) fn holder(&self, slot: u16) -> Option<Arc<Node>> {
@@ -60,7 +60,7 @@ impl Cluster {
 
     fn node_at(&self, map: &mut Map, address: Address) -> Arc<Node> {
         let new = || {
-            (address.clone(), Node::new(Target::AnyOf(vec![address.clone()]), self.manners.clone()))
+            (address.clone(), Node::new(Target::AnyOf(vec![address.clone()]), self.config.clone()))
         };
         map.nodes.entry(address.to_string()).or_insert_with(new).1.clone()
     }

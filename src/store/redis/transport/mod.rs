@@ -6,8 +6,8 @@
 
 mod address;
 mod cluster;
+mod connection;
 mod health;
-mod lane;
 mod node;
 mod servers;
 mod target;
@@ -25,7 +25,7 @@ pub(super) struct Job {
     pub(super) keys: Vec<Vec<u8>>,
     pub(super) argument: Vec<u8>,
     /// What all its keys have between their braces, on a Cluster.
-    pub(super) home: u16,
+    pub(super) hash_tag: u16,
 }
 
 pub(super) struct Script {

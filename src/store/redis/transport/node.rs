@@ -5,11 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use parking_lot::Mutex;
-use tokio::runtime::Id;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot};
 
-use super::lane::{self, Call, Manners, Reply, Sending};
+use super::connection::{self, Call, ConnectionConfig, Reply, Sending};
 use super::target::Target;
 use super::{Fault, Job, Retry};
 use crate::runtime;
@@ -19,9 +18,9 @@ const TOLERANCE: u32 = 5;
 
 pub(super) struct Node {
     target: Arc<Target>,
-    manners: Arc<Manners>,
+    config: Arc<ConnectionConfig>,
     /// One for each runtime, so that a request never depends on a runtime other than its own.
-    lanes: Mutex<Vec<(Id, mpsc::Sender<Call>)>>,
+    connections: Mutex<Vec<(tokio::runtime::Id, mpsc::Sender<Call>)>>,
     failures: AtomicU32,
     resting: AtomicBool,
     /// Whether the log last said that this server is failing.
@@ -29,11 +28,11 @@ pub(super) struct Node {
 }
 
 impl Node {
-    pub(super) fn new(target: Target, manners: Arc<Manners>) -> Arc<Self> {
+    pub(super) fn new(target: Target, config: Arc<ConnectionConfig>) -> Arc<Self> {
         Arc::new(Self {
             target: Arc::new(target),
-            manners,
-            lanes: Mutex::default(),
+            config,
+            connections: Mutex::default(),
             failures: AtomicU32::new(0),
             resting: AtomicBool::new(false),
             reported: AtomicBool::new(false),
@@ -42,7 +41,7 @@ impl Node {
 
     pub(super) async fn send(&self, job: Arc<Job>, sending: Sending) -> Reply {
         let (reply, answer) = oneshot::channel();
-        match self.lane().try_send(Call { job, sending, reply }) {
+        match self.connection().try_send(Call { job, sending, reply }) {
             Ok(()) => answer
                 .await
                 .unwrap_or_else(|_| Err(Fault::Server("the runtime shut down".to_owned()))),
@@ -55,16 +54,16 @@ impl Node {
         }
     }
 
-    fn lane(&self) -> mpsc::Sender<Call> {
+    fn connection(&self) -> mpsc::Sender<Call> {
         let runtime = runtime::current();
-        let mut lanes = self.lanes.lock();
-        lanes.retain(|(_, lane)| !lane.is_closed());
-        if let Some((_, lane)) = lanes.iter().find(|(id, _)| *id == runtime.id()) {
-            return lane.clone();
+        let mut connections = self.connections.lock();
+        connections.retain(|(_, connection)| !connection.is_closed());
+        if let Some((_, connection)) = connections.iter().find(|(id, _)| *id == runtime.id()) {
+            return connection.clone();
         }
-        let lane = lane::open(&runtime, self.target.clone(), self.manners.clone());
-        lanes.push((runtime.id(), lane.clone()));
-        lane
+        let connection = connection::open(&runtime, self.target.clone(), self.config.clone());
+        connections.push((runtime.id(), connection.clone()));
+        connection
     }
 
     pub(super) fn is_resting(&self) -> bool {

@@ -8,8 +8,8 @@ use tokio::time::Instant;
 
 use super::address::{Access, Address, Layout};
 use super::cluster::Cluster;
+use super::connection::{ConnectionConfig, Reply, Sending};
 use super::health::Health;
-use super::lane::{Manners, Reply, Sending};
 use super::node::Node;
 use super::target::Target;
 use super::{Fault, Job, Retry, Script};
@@ -21,7 +21,7 @@ use crate::store::redis::keys;
 const MAX_ATTEMPTS: usize = 6;
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Makes a harmless job for the keys at a given home.
+/// Makes a harmless job for the keys at a given hash_tag.
 type Probe = Box<dyn Fn(u16) -> Job + Send + Sync>;
 
 pub(in crate::store::redis) struct Servers {
@@ -43,7 +43,7 @@ impl Servers {
         probe: Probe,
     ) -> Result<Arc<Self>, ConfigError> {
         let is_cluster = matches!(layout, Layout::Cluster(_));
-        let manners = Arc::new(Manners { script, timeout, is_cluster });
+        let config = Arc::new(ConnectionConfig { script, timeout, is_cluster });
         let holder =
             |address: &Address| address.clone().with_credentials(access).with_roots(access);
         let (target, cluster) = match layout {
@@ -66,10 +66,10 @@ impl Servers {
             }
             Layout::Cluster(seeds) => {
                 let seeds = seeds.iter().map(holder).collect::<Result<Vec<_>, _>>()?;
-                (Target::AnyOf(seeds.clone()), Some(Cluster::new(seeds, manners.clone())))
+                (Target::AnyOf(seeds.clone()), Some(Cluster::new(seeds, config.clone())))
             }
         };
-        let (entry, health) = (Node::new(target, manners), Arc::new(Health::new(name)));
+        let (entry, health) = (Node::new(target, config), Arc::new(Health::new(name)));
         Ok(Arc::new(Self { entry, cluster, timeout, health, probe }))
     }
 
@@ -91,8 +91,8 @@ impl Servers {
         job: Job,
         deadline: Instant,
     ) -> Reply {
-        let (home, started) = (job.home, Instant::now());
-        let holder = self.cluster.as_ref().and_then(|cluster| cluster.holder(keys::slot(home)));
+        let (hash_tag, started) = (job.hash_tag, Instant::now());
+        let holder = self.cluster.as_ref().and_then(|cluster| cluster.holder(keys::slot(hash_tag)));
         let mut node = holder.unwrap_or_else(|| self.entry.clone());
         // If another server used up the time, this one is not to blame.
         if node.is_resting() || started >= deadline {
@@ -102,7 +102,9 @@ impl Servers {
         match &reply {
             Ok(_) => self.health.answered(&node, Instant::now() - started),
             Err(Fault::Key(cause)) => self.health.bad_key(cause),
-            Err(Fault::Server(cause)) if self.health.failed(&node, cause) => self.watch(node, home),
+            Err(Fault::Server(cause)) if self.health.failed(&node, cause) => {
+                self.watch(node, hash_tag)
+            }
             Err(_) => {}
         }
         reply
@@ -119,9 +121,9 @@ impl Servers {
 
     pub(in crate::store::redis) async fn check(
         self: &Arc<Self>,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Result<(), StoreError> {
-        let deadline = Instant::now() + patience;
+        let deadline = Instant::now() + time_limit;
         self.deliver(&mut self.entry.clone(), (self.probe)(0), deadline).await?;
         Ok(())
     }
@@ -145,7 +147,7 @@ impl Servers {
                     sending.with_source = true;
                     continue;
                 }
-                Retry::Moved(place) => (place, Some(keys::slot(job.home))),
+                Retry::Moved(place) => (place, Some(keys::slot(job.hash_tag))),
                 Retry::Ask(place) => (place, None),
             };
             sending.asking = slot.is_none();
@@ -173,14 +175,14 @@ impl Servers {
     }
 
     /// Probes a resting node until it answers, with or without traffic.
-    fn watch(self: &Arc<Self>, node: Arc<Node>, home: u16) {
+    fn watch(self: &Arc<Self>, node: Arc<Node>, hash_tag: u16) {
         self.health.count_resting(1);
         let rest = Rest { servers: Arc::downgrade(self), health: self.health.clone(), node };
         runtime::current().spawn(async move {
             loop {
                 tokio::time::sleep(PROBE_INTERVAL).await;
                 let Some(servers) = rest.servers.upgrade() else { return };
-                if servers.is_back(&rest.node, home).await {
+                if servers.is_back(&rest.node, hash_tag).await {
                     return rest.health.recovered(&rest.node);
                 }
             }
@@ -188,14 +190,14 @@ impl Servers {
     }
 
     /// Whether a resting node answers, or the Cluster has given its slots to others.
-    async fn is_back(self: &Arc<Self>, node: &Arc<Node>, home: u16) -> bool {
+    async fn is_back(self: &Arc<Self>, node: &Arc<Node>, hash_tag: u16) -> bool {
         self.refresh_map();
         if self.cluster.as_ref().is_some_and(|cluster| cluster.is_mapped() && !cluster.knows(node))
         {
             return true;
         }
         let mut tried = node.clone();
-        let reply = self.deliver(&mut tried, (self.probe)(home), self.deadline()).await;
+        let reply = self.deliver(&mut tried, (self.probe)(hash_tag), self.deadline()).await;
         // A node that sends us elsewhere is well, whatever we find there.
         !Arc::ptr_eq(&tried, node) || matches!(reply, Ok(_) | Err(Fault::Resting))
     }

@@ -4,31 +4,31 @@ use std::hash::{BuildHasher, Hasher};
 
 /// The digest of an identity. The identity cannot be read back from it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct Id {
+pub(crate) struct KeyHash {
     pub(crate) high: u64,
     pub(crate) low: u64,
     /// Sixteen bits, in a whole word because copying a short field with its padding stalls the CPU.
-    home: u64,
+    hash_tag: u64,
 }
 
-impl Id {
+impl KeyHash {
     /// The one count of a rule with no key, and of requests whose key is missing.
-    pub(crate) const SHARED: Self = Self { high: 0, low: 0, home: 0 };
+    pub(crate) const SHARED: Self = Self { high: 0, low: 0, hash_tag: 0 };
 
     #[inline]
     fn new(high: u64, low: u64) -> Self {
-        Self { high, low, home: high >> 48 }
+        Self { high, low, hash_tag: high >> 48 }
     }
 
     /// Alike for the keys that one client leads, so a Redis Cluster keeps them in one slot.
     #[cfg(feature = "redis")]
-    pub(crate) fn home(self) -> u16 {
-        self.home as u16
+    pub(crate) fn hash_tag(self) -> u16 {
+        self.hash_tag as u16
     }
 
     #[cfg(feature = "redis")]
-    pub(crate) fn shared_at(home: u16) -> Self {
-        Self { home: home.into(), ..Self::SHARED }
+    pub(crate) fn shared_in(hash_tag: u16) -> Self {
+        Self { hash_tag: hash_tag.into(), ..Self::SHARED }
     }
 
     #[inline]
@@ -53,7 +53,7 @@ enum Tag {
 }
 
 #[derive(Clone)]
-pub(crate) enum Digester {
+pub(crate) enum KeyHasher {
     /// Fast, and keyed at random so that no client can aim at a collision. For one process only.
     Keyed([ahash::RandomState; 2]),
     /// The first 128 bits of SHA-256, which is the same on every node and in every release.
@@ -68,7 +68,7 @@ pub(crate) fn random_hasher() -> ahash::RandomState {
     ahash::RandomState::with_seeds(seed(0), seed(1), seed(2), seed(3))
 }
 
-impl Digester {
+impl KeyHasher {
     pub(crate) fn keyed() -> Self {
         Self::Keyed([random_hasher(), random_hasher()])
     }
@@ -80,31 +80,31 @@ impl Digester {
     }
 
     #[inline]
-    pub(crate) fn text(&self, text: &[u8]) -> Id {
+    pub(crate) fn text(&self, text: &[u8]) -> KeyHash {
         self.digest(Tag::Text, text)
     }
 
     /// An IPv6 address, or an IPv4 address in its IPv4-mapped form.
     #[inline(always)]
-    pub(crate) fn address(&self, bits: u128) -> Id {
+    pub(crate) fn address(&self, bits: u128) -> KeyHash {
         self.number(Tag::Address, bits)
     }
 
-    /// The identity of a pair. It lives with `home`, which is one of the two.
-    pub(crate) fn both(&self, left: Id, right: Id, home: Id) -> Id {
+    /// The identity of a pair. It lives with `hash_tag`, which is one of the two.
+    pub(crate) fn both(&self, left: KeyHash, right: KeyHash, hash_tag: KeyHash) -> KeyHash {
         let pair = [left.to_bytes(), right.to_bytes()];
-        Id { home: home.home, ..self.digest(Tag::Both, pair.as_flattened()) }
+        KeyHash { hash_tag: hash_tag.hash_tag, ..self.digest(Tag::Both, pair.as_flattened()) }
     }
 
     /// An identity as found by the first or the second of two alternatives.
     #[inline]
-    pub(crate) fn arm(&self, first: bool, id: Id) -> Id {
+    pub(crate) fn arm(&self, first: bool, id: KeyHash) -> KeyHash {
         let tag = if first { Tag::First } else { Tag::Second };
-        Id { home: id.home, ..self.number(tag, id.bits()) }
+        KeyHash { hash_tag: id.hash_tag, ..self.number(tag, id.bits()) }
     }
 
     #[inline(always)]
-    fn digest(&self, tag: Tag, bytes: &[u8]) -> Id {
+    fn digest(&self, tag: Tag, bytes: &[u8]) -> KeyHash {
         match self {
             Self::Keyed(keys) => keyed_hash(keys, tag, |hasher| hasher.write(bytes)),
             #[cfg(feature = "redis")]
@@ -113,7 +113,7 @@ impl Digester {
     }
 
     #[inline(always)]
-    fn number(&self, tag: Tag, number: u128) -> Id {
+    fn number(&self, tag: Tag, number: u128) -> KeyHash {
         match self {
             Self::Keyed(keys) => keyed_hash(keys, tag, |hasher| hasher.write_u128(number)),
             #[cfg(feature = "redis")]
@@ -123,21 +123,25 @@ impl Digester {
 }
 
 #[inline(always)]
-fn keyed_hash(keys: &[ahash::RandomState; 2], tag: Tag, write: impl Fn(&mut ahash::AHasher)) -> Id {
+fn keyed_hash(
+    keys: &[ahash::RandomState; 2],
+    tag: Tag,
+    write: impl Fn(&mut ahash::AHasher),
+) -> KeyHash {
     let (mut first, mut second) = (keys[0].build_hasher(), keys[1].build_hasher());
     for hasher in [&mut first, &mut second] {
         hasher.write_u8(tag as u8);
         write(hasher);
     }
-    Id::new(first.finish(), second.finish())
+    KeyHash::new(first.finish(), second.finish())
 }
 
 #[cfg(feature = "redis")]
-fn portable_hash(tag: Tag, bytes: &[u8]) -> Id {
+fn portable_hash(tag: Tag, bytes: &[u8]) -> KeyHash {
     use bytes::Buf;
     use sha2::{Digest, Sha256};
 
     let hash = Sha256::new().chain_update([tag as u8]).chain_update(bytes).finalize();
     let mut hash = &hash[..];
-    Id::new(hash.get_u64(), hash.get_u64())
+    KeyHash::new(hash.get_u64(), hash.get_u64())
 }

@@ -1,40 +1,40 @@
-//! Refusals that a node repeats from memory, so that a flooding client costs Redis next to nothing.
+//! OverLimitCache that a node repeats from memory, so that a flooding client costs Redis next to nothing.
 
 use std::collections::HashMap;
 
 use parking_lot::Mutex;
 
-use crate::algorithm::{Ruling, Standing, Terms};
+use crate::algorithm::{Params, Usage, Verdict};
 use crate::clock::{Nanos, SECOND};
-use crate::identity::Id;
+use crate::key_hash::KeyHash;
 use crate::store::{Book, Charge, Source};
 
 /// A refund or a reset on another node shows here after at most this long.
 const LONGEST_MEMORY: Nanos = SECOND;
-/// Beyond this many, further refusals are Redis's each time.
+/// Beyond this many, further over_limit are Redis's each time.
 const MAX_REFUSALS: usize = 50_000;
 /// A hot leased rule whose bucket is empty refuses this many requests before it asks again.
 pub(super) const REQUESTS_PER_CALL: u32 = 64;
 
 /// A rule, by a number that outlasts changes to it, and one of its keys.
-pub(super) type RuleKey = (u64, Id);
+pub(super) type RuleKey = (u64, KeyHash);
 
 #[derive(Default)]
-pub(super) struct Refusals(Mutex<Table>);
+pub(super) struct OverLimitCache(Mutex<Table>);
 
 #[derive(Default)]
 struct Table {
-    refusals: HashMap<RuleKey, Remembered>,
+    over_limit: HashMap<RuleKey, CachedRefusal>,
     purged_at: Nanos,
 }
 
-struct Remembered {
-    terms: Terms,
+struct CachedRefusal {
+    params: Params,
     timeout: Option<Nanos>,
     cost: u32,
     at: Nanos,
     wait: Nanos,
-    standing: Standing,
+    usage: Usage,
     /// It stands past its wait for this long and this many requests, to let tokens gather.
     gathering: (Nanos, u32),
 }
@@ -44,12 +44,12 @@ pub(super) struct Shortage {
     /// The units that the wait is for.
     pub(super) cost: u32,
     pub(super) wait: Nanos,
-    pub(super) standing: Standing,
+    pub(super) usage: Usage,
     /// The rule is leased and so busy that asking for each new token would be a call a request.
     pub(super) gather: bool,
 }
 
-impl Refusals {
+impl OverLimitCache {
     pub(super) fn remember(
         &self,
         book: &Book,
@@ -58,24 +58,24 @@ impl Refusals {
         timeout: Option<Nanos>,
         now: Nanos,
     ) {
-        let terms = charge.terms(book);
-        let remembered = Remembered {
-            terms,
+        let params = charge.params(book);
+        let remembered = CachedRefusal {
+            params,
             timeout,
             cost: shortage.cost,
             at: now,
             wait: shortage.wait,
-            standing: shortage.standing,
+            usage: shortage.usage,
             // For no longer than a quarter of the refill, so that the bucket cannot overflow.
-            gathering: (terms.span() / 4, if shortage.gather { REQUESTS_PER_CALL } else { 0 }),
+            gathering: (params.span() / 4, if shortage.gather { REQUESTS_PER_CALL } else { 0 }),
         };
         let mut table = self.0.lock();
         if now > table.purged_at + LONGEST_MEMORY {
             table.purged_at = now;
-            table.refusals.retain(|_, refusal| now < refusal.at + LONGEST_MEMORY);
+            table.over_limit.retain(|_, refusal| now < refusal.at + LONGEST_MEMORY);
         }
-        if table.refusals.len() < MAX_REFUSALS {
-            table.refusals.insert((book.serial(), charge.id), remembered);
+        if table.over_limit.len() < MAX_REFUSALS {
+            table.over_limit.insert((book.serial(), charge.id), remembered);
         }
     }
 
@@ -90,37 +90,37 @@ impl Refusals {
         now: Nanos,
     ) {
         let mut table = self.0.lock();
-        let Some(refusal) = table.refusals.get_mut(&(book.serial(), charge.id)) else {
+        let Some(refusal) = table.over_limit.get_mut(&(book.serial(), charge.id)) else {
             return;
         };
         let age = now.saturating_sub(refusal.at);
         let (gathering_time, gathering_requests) = &mut refusal.gathering;
         let stands = age < refusal.wait || (age < *gathering_time && *gathering_requests > 0);
-        let (terms, needed) = (charge.terms(book), charge.cost.saturating_sub(in_hand));
+        let (params, needed) = (charge.params(book), charge.cost.saturating_sub(in_hand));
         let same_case =
-            (refusal.terms, refusal.timeout) == (terms, timeout) && needed >= refusal.cost;
+            (refusal.params, refusal.timeout) == (params, timeout) && needed >= refusal.cost;
         if !(stands && same_case && age < LONGEST_MEMORY) {
             return;
         }
-        let after = |further| Ruling::Refuse {
+        let after = |further| Verdict::Refuse {
             wait: refusal.wait.saturating_add(further).saturating_sub(age).max(1),
         };
-        charge.ruling = match needed - refusal.cost {
-            _ if charge.cost > terms.limit => Ruling::Never,
+        charge.verdict = match needed - refusal.cost {
+            _ if charge.cost > params.limit => Verdict::Never,
             0 => after(0),
             // A larger cost has a longer wait, and only a bucket's can be worked out from here.
-            units if terms.is_bucket() => after(terms.refill_time(units)),
+            units if params.is_bucket() => after(params.refill_time(units)),
             _ => return,
         };
         *gathering_requests = gathering_requests.saturating_sub(1);
         charge.source = Source::Redis;
-        charge.standing = Standing {
-            next: refusal.standing.next.saturating_sub(age).max(1),
-            used: refusal.standing.used.saturating_sub(in_hand),
+        charge.usage = Usage {
+            next: refusal.usage.next.saturating_sub(age).max(1),
+            used: refusal.usage.used.saturating_sub(in_hand),
         };
     }
 
     pub(super) fn forget(&self, key: RuleKey) {
-        self.0.lock().refusals.remove(&key);
+        self.0.lock().over_limit.remove(&key);
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use crate::algorithm::Terms;
+use crate::algorithm::Params;
 use crate::control::Adaptive;
 use crate::error::ConfigError;
 use crate::quota::{MAX_SPAN, Quota};
@@ -13,7 +13,7 @@ const MAX_RULES: usize = 10_000;
 const MAX_NAME_BYTES: usize = 512;
 
 #[derive(Debug, Clone)]
-pub(crate) struct Spec {
+pub(crate) struct RuleConfig {
     pub(crate) name: String,
     pub(crate) limit: Limit,
     pub(crate) scope: Scope,
@@ -34,7 +34,7 @@ pub(crate) enum Limit {
     InFlight(u32),
 }
 
-impl Spec {
+impl RuleConfig {
     pub(crate) fn new(name: String, limit: Limit) -> Self {
         Self {
             name,
@@ -75,8 +75,8 @@ impl Spec {
         }
     }
 
-    /// The terms of each rule, or the first fault among them.
-    pub(super) fn check_all(specs: &[Self]) -> Result<Vec<Terms>, ConfigError> {
+    /// The params of each rule, or the first fault among them.
+    pub(super) fn check_all(specs: &[Self]) -> Result<Vec<Params>, ConfigError> {
         if specs.len() > MAX_RULES {
             return Err(ConfigError::new(
                 "there are more than 10,000 rules",
@@ -93,7 +93,7 @@ impl Spec {
             .collect()
     }
 
-    fn check(&self) -> Result<Terms, ConfigError> {
+    fn check(&self) -> Result<Params, ConfigError> {
         let refuse = |fault, remedy| Err(ConfigError::new(fault, remedy));
         if self.name.is_empty() || self.name.len() > MAX_NAME_BYTES {
             return refuse("a name has from 1 to 512 bytes", "choose a short name");
@@ -118,13 +118,13 @@ impl Spec {
                 "a cap on requests in flight cannot warm up, adapt, lease, refund or take a quota",
                 "put that on a rule with a quota",
             ),
-            Limit::InFlight(cap) => Ok(Terms::in_flight(cap)),
-            Limit::Rate(quota) => match Terms::new(quota)? {
-                terms if self.leased && !terms.is_leasable() => refuse(
+            Limit::InFlight(cap) => Ok(Params::in_flight(cap)),
+            Limit::Rate(quota) => match Params::new(quota)? {
+                params if self.leased && !params.is_leasable() => refuse(
                     "only a token bucket without max_wait can be leased",
                     "remove leased, or change the quota",
                 ),
-                terms => Ok(terms),
+                params => Ok(params),
             },
         }
     }

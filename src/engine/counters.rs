@@ -15,7 +15,7 @@ pub(super) enum Event {
 }
 
 #[derive(Default)]
-pub(super) struct Tally {
+pub(super) struct Counters {
     stripes: [Stripe; STRIPES],
     #[cfg(feature = "metrics")]
     pub(super) series: std::sync::OnceLock<super::reporter::RuleSeries>,
@@ -25,7 +25,7 @@ pub(super) struct Tally {
 #[repr(align(64))]
 struct Stripe([AtomicU64; 4]);
 
-impl Tally {
+impl Counters {
     #[inline]
     pub(super) fn count(&self, event: Event) {
         static THREADS: AtomicUsize = AtomicUsize::new(0);

@@ -6,21 +6,21 @@ use std::sync::atomic::{AtomicIsize, AtomicU64, AtomicUsize};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::census::Census;
+use super::capacity::Capacity;
 use super::entry::Fingerprint;
 use super::shard::{Basis, Growth, Shard};
-use crate::algorithm::{Credit, Kind, Terms};
+use crate::algorithm::{Kind, Params, Refund};
 use crate::clock::Nanos;
-use crate::identity::Id;
+use crate::key_hash::KeyHash;
 
 /// Each on a cache line of its own, so that threads on different shards do not slow each other.
 #[repr(align(64))]
 struct Padded(Mutex<Shard>);
 
-pub(crate) struct Ledger {
+pub(crate) struct KeyTable {
     /// A power of two of them.
     shards: Box<[Padded]>,
-    census: Arc<Census>,
+    capacity: Arc<Capacity>,
     /// Whether its keys count toward the store's cap. One shared count does not, nor do in-flight
     /// slots, which open requests bound and which must never be dropped.
     capped: bool,
@@ -31,31 +31,36 @@ pub(crate) struct Ledger {
     born: Nanos,
 }
 
-/// Where a key is in its ledger.
+/// Where a key is in its table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Place {
     shard: usize,
     key: Fingerprint,
 }
 
-impl Ledger {
-    pub(super) fn new(census: &Arc<Census>, terms: Terms, keyed: bool, born: Nanos) -> Arc<Self> {
+impl KeyTable {
+    pub(super) fn new(
+        capacity: &Arc<Capacity>,
+        params: Params,
+        keyed: bool,
+        born: Nanos,
+    ) -> Arc<Self> {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
-        let basis = Basis::new(terms, born);
-        let shards = if keyed { shards_for(census.cap()) } else { 1 };
-        let ledger = Arc::new(Self {
+        let basis = Basis::new(params, born);
+        let shards = if keyed { shards_for(capacity.cap()) } else { 1 };
+        let table = Arc::new(Self {
             shards: (0..shards).map(|_| Padded(Mutex::new(Shard::new(basis.clone())))).collect(),
-            census: census.clone(),
-            capped: keyed && terms.kind != Kind::InFlight,
+            capacity: capacity.clone(),
+            capped: keyed && params.kind != Kind::InFlight,
             held: AtomicIsize::new(0),
             hand: AtomicUsize::new(0),
             serial: SERIAL.fetch_add(1, Relaxed),
             born,
         });
-        if ledger.capped {
-            census.enrol(&ledger);
+        if table.capped {
+            capacity.enrol(&table);
         }
-        ledger
+        table
     }
 
     /// Never changes and is never reused, so it orders locks even across a change of rules.
@@ -70,12 +75,12 @@ impl Ledger {
     }
 
     #[inline]
-    pub(super) fn place(&self, id: Id) -> Place {
+    pub(super) fn place(&self, id: KeyHash) -> Place {
         Place { shard: id.low as usize & (self.shards.len() - 1), key: id.into() }
     }
 
     #[inline]
-    pub(super) fn lock(&self, id: Id) -> (MutexGuard<'_, Shard>, Fingerprint) {
+    pub(super) fn lock(&self, id: KeyHash) -> (MutexGuard<'_, Shard>, Fingerprint) {
         let Place { shard, key } = self.place(id);
         (self.shards[shard].0.lock(), key)
     }
@@ -85,7 +90,7 @@ impl Ledger {
     pub(super) fn resized(&self, growth: Growth) -> bool {
         growth != 0 && self.capped && {
             self.held.fetch_add(growth, Relaxed);
-            self.census.resized(growth)
+            self.capacity.resized(growth)
         }
     }
 
@@ -93,29 +98,29 @@ impl Ledger {
         self.held.load(Relaxed).max(0) as usize
     }
 
-    pub(crate) fn credit(&self, id: Id, credit: Credit, now: Nanos) {
+    pub(crate) fn refund(&self, id: KeyHash, refund: Refund, now: Nanos) {
         let (mut shard, key) = self.lock(id);
-        shard.credit(key, credit, now);
+        shard.refund(key, refund, now);
     }
 
-    pub(crate) fn reset(self: &Arc<Self>, id: Id, now: Nanos) {
+    pub(crate) fn reset(self: &Arc<Self>, id: KeyHash, now: Nanos) {
         let (mut shard, key) = self.lock(id);
         let growth = shard.reset(key, now);
         drop(shard);
         if self.resized(growth) {
-            self.census.make_room(self, id, now);
+            self.capacity.make_room(self, id, now);
         }
     }
 
-    /// The terms that a key was last counted in.
-    pub(crate) fn terms_of(&self, id: Id) -> Option<Terms> {
+    /// The params that a key was last counted in.
+    pub(crate) fn params_of(&self, id: KeyHash) -> Option<Params> {
         let (mut shard, key) = self.lock(id);
-        shard.terms_of(key)
+        shard.params_of(key)
     }
 
-    /// Moves every key to new terms, one shard at a time, while requests carry on in the others.
-    pub(crate) fn rebase(&self, terms: Terms, now: Nanos) {
-        let basis = Basis::new(terms, self.born);
+    /// Moves every key to new params, one shard at a time, while requests carry on in the others.
+    pub(crate) fn rebase(&self, params: Params, now: Nanos) {
+        let basis = Basis::new(params, self.born);
         for shard in &self.shards {
             shard.0.lock().rebase(basis.clone(), now);
         }
@@ -163,9 +168,9 @@ impl Ledger {
     }
 }
 
-impl Drop for Ledger {
+impl Drop for KeyTable {
     fn drop(&mut self) {
-        self.census.resized(-*self.held.get_mut());
+        self.capacity.resized(-*self.held.get_mut());
     }
 }
 

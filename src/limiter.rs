@@ -4,17 +4,14 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::limits::{Engine, Limits};
-use super::outcome::Refusal;
-use super::spec::{Limit, Spec};
-use super::stats::Stats;
-use crate::algorithm::Ruling;
+use crate::algorithm::Verdict;
 use crate::clock::{ManualClock, Nanos, nanos};
+use crate::engine::{Context, Limit, Refusal, RuleConfig, RuleSet, Stats};
 use crate::error::{ConfigError, StoreError};
-use crate::identity::Id;
+use crate::key_hash::KeyHash;
 use crate::quota::{MAX_SPAN, Quota};
 use crate::runtime::block_on;
-use crate::store::{Bill, Charge, Scope, Settings, Store};
+use crate::store::{Batch, Charge, Scope, Settings, Store};
 
 /// Limits anything by key: a queue consumer, calls to a third party's API, messages on a socket.
 ///
@@ -40,7 +37,7 @@ use crate::store::{Bill, Charge, Scope, Settings, Store};
 /// ```
 #[derive(Clone)]
 pub struct Limiter {
-    limits: Arc<Limits>,
+    limits: Arc<RuleSet>,
 }
 
 impl Limiter {
@@ -56,7 +53,10 @@ impl Limiter {
     /// Starts a limiter with more settings than [`new`](Self::new) takes.
     pub fn builder(name: impl Into<String>, quota: Quota) -> LimiterBuilder {
         LimiterBuilder {
-            first: Spec { scope: Scope::Client, ..Spec::new(name.into(), Limit::Rate(quota)) },
+            first: RuleConfig {
+                scope: Scope::Client,
+                ..RuleConfig::new(name.into(), Limit::Rate(quota))
+            },
             more: Vec::new(),
             store: Settings::default(),
             clock: None,
@@ -86,20 +86,20 @@ impl Limiter {
         let mut patience = nanos(timeout.min(MAX_SPAN));
         let deadline = limits.clock().now() + patience;
         loop {
-            let mut bill =
-                Bill { now: limits.clock().now(), timeout: Some(patience), ..Bill::default() };
-            (bill.charges).extend(self.ids(key).map(|(rule, id)| Charge::new(rule, id, units)));
-            if let Some(pending) = limits.decide(&mut bill) {
-                bill = pending.await;
+            let mut batch =
+                Batch { now: limits.clock().now(), timeout: Some(patience), ..Batch::default() };
+            (batch.charges).extend(self.ids(key).map(|(rule, id)| Charge::new(rule, id, units)));
+            if let Some(pending) = limits.decide(&mut batch) {
+                batch = pending.await;
             }
-            if let Some(wait) = self.wait_for_windows(&bill).filter(|&wait| wait <= patience) {
-                limits.clock().sleep_until(bill.now + wait).await;
+            if let Some(wait) = self.wait_for_windows(&batch).filter(|&wait| wait <= patience) {
+                limits.clock().sleep_until(batch.now + wait).await;
                 patience = (patience - wait).min(deadline.saturating_sub(limits.clock().now()));
                 continue;
             }
-            let admission = limits.settle(&bill).ok_or_else(|| limits.refusal(&bill))?;
-            if let Some(mut hold) = limits.hold(&bill, &admission) {
-                limits.clock().sleep_until(bill.now + admission.delay).await;
+            let admission = limits.settle(&batch).ok_or_else(|| limits.refusal(&batch))?;
+            if let Some(mut hold) = limits.hold(&batch, &admission) {
+                limits.clock().sleep_until(batch.now + admission.delay).await;
                 hold.begin();
             }
             return Ok(());
@@ -177,19 +177,19 @@ impl Limiter {
         self.limits.stats()
     }
 
-    fn ids(&self, key: &str) -> impl Iterator<Item = (usize, Id)> {
+    fn ids(&self, key: &str) -> impl Iterator<Item = (usize, KeyHash)> {
         let books = self.limits.books().iter();
-        books.map(|book| book.digester.text(key.as_bytes())).enumerate()
+        books.map(|book| book.hasher.text(key.as_bytes())).enumerate()
     }
 
-    /// The time until there is room, if windows, and nothing else, refused the bill.
-    fn wait_for_windows(&self, bill: &Bill) -> Option<Nanos> {
+    /// The time until there is room, if windows, and nothing else, refused the batch.
+    fn wait_for_windows(&self, batch: &Batch) -> Option<Nanos> {
         let mut longest = None;
-        for charge in &bill.charges {
-            let is_window = !self.limits.books()[charge.rule].terms.is_bucket();
-            match charge.ruling {
-                Ruling::Pass { .. } => {}
-                Ruling::Refuse { wait } if is_window && charge.source.has_count() => {
+        for charge in &batch.charges {
+            let is_window = !self.limits.books()[charge.rule].params.is_bucket();
+            match charge.verdict {
+                Verdict::Pass { .. } => {}
+                Verdict::Refuse { wait } if is_window && charge.source.has_count() => {
                     longest = longest.max(Some(wait));
                 }
                 _ => return None,
@@ -201,7 +201,7 @@ impl Limiter {
 
 impl fmt::Debug for Limiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Limiter").field("name", &self.limits.engine.name).finish_non_exhaustive()
+        f.debug_struct("Limiter").field("name", &self.limits.engine().name).finish_non_exhaustive()
     }
 }
 
@@ -219,7 +219,7 @@ impl fmt::Debug for Limiter {
 #[derive(Debug, Clone)]
 #[must_use]
 pub struct LimiterBuilder {
-    first: Spec,
+    first: RuleConfig,
     more: Vec<Quota>,
     store: Settings,
     clock: Option<ManualClock>,
@@ -267,11 +267,15 @@ impl LimiterBuilder {
         let name = self.first.name.clone();
         let mut specs = vec![self.first];
         for quota in self.more {
-            let name = Spec::free_name(&name, |name| specs.iter().any(|spec| spec.name == name));
-            specs.push(Spec { scope: Scope::Client, ..Spec::new(name, Limit::Rate(quota)) });
+            let name =
+                RuleConfig::free_name(&name, |name| specs.iter().any(|spec| spec.name == name));
+            specs.push(RuleConfig {
+                scope: Scope::Client,
+                ..RuleConfig::new(name, Limit::Rate(quota))
+            });
         }
-        let engine = Engine::new(name, self.store, self.clock)?;
-        let limits = Limits::new(&engine, specs, None)?;
+        let engine = Context::new(name, self.store, self.clock)?;
+        let limits = RuleSet::new(&engine, specs, None)?;
         Ok(Limiter { limits })
     }
 }

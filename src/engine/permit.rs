@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::limits::Limits;
-use super::outcome::Figures;
-use crate::algorithm::{Kind, Ruling};
+use super::refusal::Figures;
+use super::rule_set::RuleSet;
+use crate::algorithm::{Kind, Verdict};
 use crate::clock::Nanos;
 use crate::control::Ending;
-use crate::store::{Bill, Receipt};
+use crate::store::{Batch, Receipt};
 
-pub(crate) struct Hold {
-    limits: Arc<Limits>,
+pub(crate) struct Permit {
+    limits: Arc<RuleSet>,
     claims: SmallVec<[Claim; 2]>,
     /// Each rule that headers could describe, as it stands after any refund.
     shown: SmallVec<[(usize, Figures); 3]>,
@@ -31,14 +31,14 @@ enum Claim {
     Timed { rule: usize, cost: u32, began: Option<Nanos> },
 }
 
-impl Hold {
-    pub(super) fn new(limits: &Arc<Limits>, bill: &Bill) -> Self {
+impl Permit {
+    pub(super) fn new(limits: &Arc<RuleSet>, batch: &Batch) -> Self {
         let mut claims = SmallVec::new();
         let mut shown = SmallVec::new();
-        for charge in bill.charges.iter().filter(|charge| charge.ruling.passes()) {
+        for charge in batch.charges.iter().filter(|charge| charge.verdict.passes()) {
             let (rule, cost) = (charge.rule, charge.cost);
             let (book, meter) = (&limits.books[rule], &limits.meters[rule]);
-            if bill.report && !book.shadow && charge.source.has_count() {
+            if batch.report && !book.shadow && charge.source.has_count() {
                 shown.push((rule, limits.figures(charge)));
             }
             if meter.regulator.is_some() && cost > 0 {
@@ -48,15 +48,15 @@ impl Hold {
             let Some(receipt) = charge.receipt() else {
                 continue;
             };
-            if book.terms.kind == Kind::InFlight {
+            if book.params.kind == Kind::InFlight {
                 claims.push(Claim::Slot(receipt));
             }
             if meter.spec.refundable {
                 claims.push(Claim::Refundable(receipt));
             }
-            if charge.ruling != Ruling::NOW && !book.shadow {
+            if charge.verdict != Verdict::NOW && !book.shadow {
                 let mut place = receipt;
-                place.credit.only_if_last = true;
+                place.refund.only_if_last = true;
                 claims.push(Claim::Place(place));
             }
         }
@@ -101,7 +101,7 @@ impl Hold {
     fn refund(&mut self, receipt: Receipt) {
         self.give_back(receipt);
         if let Some((_, figures)) = self.shown.iter_mut().find(|(rule, _)| *rule == receipt.rule) {
-            *figures = figures.refunded(receipt.credit.cost);
+            *figures = figures.refunded(receipt.refund.cost);
         }
     }
 
@@ -119,12 +119,12 @@ impl Hold {
     }
 
     fn give_back(&self, receipt: Receipt) {
-        let Limits { engine, books, .. } = &*self.limits;
-        engine.backend.credit(books, receipt, engine.clock.now());
+        let RuleSet { engine, books, .. } = &*self.limits;
+        engine.backend.refund(books, receipt, engine.clock.now());
     }
 }
 
-impl Drop for Hold {
+impl Drop for Permit {
     fn drop(&mut self) {
         for claim in &self.claims {
             self.release(*claim, Ending::Failure);

@@ -7,9 +7,9 @@ use http::HeaderValue;
 
 use crate::algorithm::Kind;
 use crate::clock::{Nanos, SECOND};
-use crate::limiter::{Figures, Reason};
+use crate::engine::{Figures, Reason};
 
-pub(crate) struct Label {
+pub(crate) struct Prerendered {
     /// The name as a structured-field string, with its quotes.
     pub(super) quoted: String,
     /// `RateLimit-Policy`, and the count and period that it states.
@@ -18,7 +18,7 @@ pub(crate) struct Label {
     pub(super) over_quota: Bytes,
 }
 
-impl Label {
+impl Prerendered {
     /// `usual` has the quota that most requests will be under.
     pub(crate) fn new(name: &str, usual: &Figures) -> Self {
         let quoted = structured_string(name);

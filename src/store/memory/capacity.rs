@@ -6,23 +6,23 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-use super::ledger::{Ledger, Place};
 use super::shard::Growth;
+use super::table::{KeyTable, Place};
 use crate::clock::{Nanos, SECOND};
-use crate::identity::Id;
+use crate::key_hash::KeyHash;
 
-/// Keys compared in each of two ledgers for an ordinary eviction.
+/// Keys compared in each of two tables for an ordinary eviction.
 const SAMPLE: usize = 8;
 /// A key that has used more of its limit than this is worth a longer search for another victim.
 const WORTH_KEEPING: f64 = 0.5;
-/// The most keys that the longer search looks at in one ledger, and in all.
+/// The most keys that the longer search looks at in one table, and in all.
 const SEARCH_PER_LEDGER: usize = 4_096;
 const SEARCH_IN_ALL: usize = 16_384;
 /// After a search finds nothing better, it is skipped once for each this many keys that it saw.
 const KEYS_PER_REST: usize = 16;
 const WARNING_INTERVAL: Nanos = 60 * SECOND;
 
-pub(super) struct Census {
+pub(super) struct Capacity {
     cap: usize,
     held: AtomicIsize,
     evicted: AtomicU64,
@@ -32,10 +32,10 @@ pub(super) struct Census {
 
 #[derive(Default)]
 struct Evictor {
-    ledgers: Vec<Weak<Ledger>>,
+    tables: Vec<Weak<KeyTable>>,
     turn: usize,
     /// The key last made room for. When all older keys are full, a flood's keys replace each other.
-    last_newcomer: Option<(Weak<Ledger>, Place)>,
+    last_newcomer: Option<(Weak<KeyTable>, Place)>,
     rest: usize,
     warned_at: Option<Nanos>,
 }
@@ -44,11 +44,11 @@ struct Evictor {
 struct Search {
     now: Nanos,
     newcomer: (u64, Place),
-    best: Option<(Arc<Ledger>, Place, f64)>,
+    best: Option<(Arc<KeyTable>, Place, f64)>,
     seen: usize,
 }
 
-impl Census {
+impl Capacity {
     pub(super) fn new(cap: usize) -> Self {
         Self {
             cap,
@@ -70,10 +70,10 @@ impl Census {
         self.evicted.load(Relaxed)
     }
 
-    pub(super) fn enrol(&self, ledger: &Arc<Ledger>) {
-        let ledgers = &mut self.evictor.lock().ledgers;
-        ledgers.retain(|ledger| ledger.strong_count() > 0);
-        ledgers.push(Arc::downgrade(ledger));
+    pub(super) fn enrol(&self, table: &Arc<KeyTable>) {
+        let tables = &mut self.evictor.lock().tables;
+        tables.retain(|table| table.strong_count() > 0);
+        tables.push(Arc::downgrade(table));
     }
 
     /// Records a change in the number of keys. True if it is growth beyond the cap.
@@ -83,15 +83,15 @@ impl Census {
     }
 
     /// Drops keys other than `newcomer` until the store is within its cap.
-    pub(super) fn make_room(&self, home: &Arc<Ledger>, newcomer: Id, now: Nanos) {
+    pub(super) fn make_room(&self, home: &Arc<KeyTable>, newcomer: KeyHash, now: Nanos) {
         let newcomer = home.place(newcomer);
         let mut evictor = self.evictor.lock();
         let mut lost_state = false;
         while self.held() > self.cap {
-            let Some((ledger, place, fullness)) = evictor.choose(home, newcomer, now) else {
+            let Some((table, place, fullness)) = evictor.choose(home, newcomer, now) else {
                 break;
             };
-            if ledger.remove(place) && fullness > 0.0 {
+            if table.remove(place) && fullness > 0.0 {
                 self.evicted.fetch_add(1, Relaxed);
                 lost_state = true;
             }
@@ -113,22 +113,22 @@ impl Census {
 impl Evictor {
     fn choose(
         &mut self,
-        home: &Arc<Ledger>,
+        home: &Arc<KeyTable>,
         newcomer: Place,
         now: Nanos,
-    ) -> Option<(Arc<Ledger>, Place, f64)> {
+    ) -> Option<(Arc<KeyTable>, Place, f64)> {
         let mut search = Search { now, newcomer: (home.serial(), newcomer), best: None, seen: 0 };
         search.sample(home);
         if let Some(other) = self.next_ledger() {
             search.sample(&other);
         }
         if !search.is_satisfied()
-            && let Some((ledger, place)) = &self.last_newcomer
-            && let Some(ledger) = ledger.upgrade()
-            && let Some(fullness) = ledger.fullness(*place, now)
+            && let Some((table, place)) = &self.last_newcomer
+            && let Some(table) = table.upgrade()
+            && let Some(fullness) = table.fullness(*place, now)
             && fullness <= WORTH_KEEPING
         {
-            search.consider(&ledger, *place, fullness);
+            search.consider(&table, *place, fullness);
         }
         if !search.is_satisfied() {
             match self.rest.checked_sub(1) {
@@ -140,12 +140,12 @@ impl Evictor {
     }
 
     fn search_further(&mut self, search: &mut Search) {
-        for _ in 0..self.ledgers.len() {
-            let Some(ledger) = self.next_ledger() else {
+        for _ in 0..self.tables.len() {
+            let Some(table) = self.next_ledger() else {
                 break;
             };
-            let stop = (search.seen + ledger.held().min(SEARCH_PER_LEDGER)).min(SEARCH_IN_ALL);
-            while search.seen < stop && search.sample(&ledger) {
+            let stop = (search.seen + table.held().min(SEARCH_PER_LEDGER)).min(SEARCH_IN_ALL);
+            while search.seen < stop && search.sample(&table) {
                 if search.is_satisfied() {
                     return;
                 }
@@ -154,30 +154,30 @@ impl Evictor {
         self.rest = search.seen / KEYS_PER_REST;
     }
 
-    /// Each ledger that holds keys, in turn.
-    fn next_ledger(&mut self) -> Option<Arc<Ledger>> {
-        (0..self.ledgers.len()).find_map(|_| {
-            self.turn = (self.turn + 1) % self.ledgers.len();
-            self.ledgers[self.turn].upgrade().filter(|ledger| ledger.held() > 0)
+    /// Each table that holds keys, in turn.
+    fn next_ledger(&mut self) -> Option<Arc<KeyTable>> {
+        (0..self.tables.len()).find_map(|_| {
+            self.turn = (self.turn + 1) % self.tables.len();
+            self.tables[self.turn].upgrade().filter(|table| table.held() > 0)
         })
     }
 }
 
 impl Search {
-    /// False if the ledger had no keys to show.
-    fn sample(&mut self, ledger: &Arc<Ledger>) -> bool {
+    /// False if the table had no keys to show.
+    fn sample(&mut self, table: &Arc<KeyTable>) -> bool {
         let before = self.seen;
-        ledger.sample(SAMPLE, self.now, |place, fullness| {
+        table.sample(SAMPLE, self.now, |place, fullness| {
             self.seen += 1;
-            self.consider(ledger, place, fullness);
+            self.consider(table, place, fullness);
         });
         self.seen > before
     }
 
-    fn consider(&mut self, ledger: &Arc<Ledger>, place: Place, fullness: f64) {
+    fn consider(&mut self, table: &Arc<KeyTable>, place: Place, fullness: f64) {
         let emptier = self.best.as_ref().is_none_or(|best| fullness < best.2);
-        if emptier && (ledger.serial(), place) != self.newcomer {
-            self.best = Some((ledger.clone(), place, fullness));
+        if emptier && (table.serial(), place) != self.newcomer {
+            self.best = Some((table.clone(), place, fullness));
         }
     }
 

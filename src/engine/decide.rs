@@ -1,4 +1,4 @@
-//! Reads one verdict out of a bill that the store has answered.
+//! Reads one verdict out of a batch that the store has answered.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -6,42 +6,42 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::hold::Hold;
-use super::limits::Limits;
-use super::outcome::{Allowance, Figures, Reason, Refusal};
-use super::tally::Event;
-use crate::algorithm::{Kind, Ruling};
+use super::counters::Event;
+use super::permit::Permit;
+use super::refusal::{Allowance, Figures, Reason, Refusal};
+use super::rule_set::RuleSet;
+use crate::algorithm::{Kind, Verdict};
 use crate::clock::{Nanos, SECOND};
-use crate::store::{Bill, Charge, Scope, Want};
+use crate::store::{Batch, Charge, Scope, Want};
 
 /// What a client is told when capacity is short and nobody knows for how long.
 const UNKNOWN_WAIT: Nanos = SECOND;
 
 /// A request that may go on.
 pub(crate) struct Admission {
-    /// How long after the bill's time.
+    /// How long after the batch's time.
     pub(crate) delay: Nanos,
     has_duties: bool,
 }
 
-impl Limits {
+impl RuleSet {
     /// Counts the result under each rule. `None` is a refusal.
     #[inline]
-    pub(crate) fn settle(&self, bill: &Bill) -> Option<Admission> {
-        if bill.is_blocked(&self.books) {
-            (bill.charges.iter())
-                .filter(|charge| !charge.ruling.passes())
+    pub(crate) fn settle(&self, batch: &Batch) -> Option<Admission> {
+        if batch.is_blocked(&self.books) {
+            (batch.charges.iter())
+                .filter(|charge| !charge.verdict.passes())
                 .for_each(|charge| self.count_refusal(charge.rule, charge.cost));
             return None;
         }
         let mut admission = Admission { delay: 0, has_duties: false };
-        for charge in &bill.charges {
-            match charge.ruling {
-                Ruling::Pass { delay } if delay > 0 && !self.books[charge.rule].shadow => {
+        for charge in &batch.charges {
+            match charge.verdict {
+                Verdict::Pass { delay } if delay > 0 && !self.books[charge.rule].shadow => {
                     admission.delay = admission.delay.max(delay);
                     self.count(charge.rule, Event::Delayed);
                 }
-                Ruling::Pass { .. } => self.count(charge.rule, Event::Allowed),
+                Verdict::Pass { .. } => self.count(charge.rule, Event::Allowed),
                 _ => self.count_refusal(charge.rule, charge.cost),
             }
             admission.has_duties |= self.meters[charge.rule].has_duties;
@@ -51,8 +51,8 @@ impl Limits {
 
     /// What an admitted request may have to give back, if anything.
     #[inline]
-    pub(crate) fn hold(self: &Arc<Self>, bill: &Bill, admission: &Admission) -> Option<Hold> {
-        (admission.delay > 0 || admission.has_duties).then(|| Hold::new(self, bill))
+    pub(crate) fn hold(self: &Arc<Self>, batch: &Batch, admission: &Admission) -> Option<Permit> {
+        (admission.delay > 0 || admission.has_duties).then(|| Permit::new(self, batch))
     }
 
     pub(crate) fn count_refusal(&self, rule: usize, cost: u32) {
@@ -70,7 +70,7 @@ impl Limits {
 
     #[inline]
     pub(super) fn count(&self, rule: usize, event: Event) {
-        self.meters[rule].tally.count(event);
+        self.meters[rule].counters.count(event);
         #[cfg(feature = "metrics")]
         self.series(rule).count(event);
     }
@@ -78,16 +78,16 @@ impl Limits {
     /// The charge that describes the verdict: the refusal with the longest wait, or else the rule
     /// with least left. Of equals, the rule that was given first.
     #[inline]
-    pub(crate) fn headline<'a>(&self, bill: &'a Bill) -> Option<&'a Charge> {
+    pub(crate) fn headline<'a>(&self, batch: &'a Batch) -> Option<&'a Charge> {
         let shown = |charge: &&Charge| !self.books[charge.rule].shadow && charge.source.has_count();
-        if let [only] = &bill.charges[..] {
+        if let [only] = &batch.charges[..] {
             return Some(only).filter(shown);
         }
-        bill.charges.iter().filter(shown).min_by_key(|charge| {
-            let (wait, left) = match charge.ruling {
-                Ruling::Pass { .. } => (0, charge.left(&self.books[charge.rule])),
-                Ruling::Refuse { wait } => (wait, 0),
-                Ruling::Never => (Nanos::MAX, 0),
+        batch.charges.iter().filter(shown).min_by_key(|charge| {
+            let (wait, left) = match charge.verdict {
+                Verdict::Pass { .. } => (0, charge.left(&self.books[charge.rule])),
+                Verdict::Refuse { wait } => (wait, 0),
+                Verdict::Never => (Nanos::MAX, 0),
             };
             (Reverse(wait), left, self.meters[charge.rule].position)
         })
@@ -97,7 +97,7 @@ impl Limits {
     #[inline]
     pub(crate) fn headline_at_once(&self, wants: &[Want]) -> Option<Charge> {
         let rank = |want: &&Want| {
-            let left = self.books[want.rule].terms.limit.saturating_sub(want.standing.used);
+            let left = self.books[want.rule].params.limit.saturating_sub(want.usage.used);
             (left, self.meters[want.rule].position)
         };
         wants.iter().min_by_key(rank).map(Charge::from)
@@ -105,19 +105,19 @@ impl Limits {
 
     #[inline]
     pub(crate) fn figures(&self, charge: &Charge) -> Figures {
-        let unused = Figures::unused(&charge.terms(&self.books[charge.rule]));
-        Figures { used: charge.standing.used, reset: charge.reset(), ..unused }
+        let unused = Figures::unused(&charge.params(&self.books[charge.rule]));
+        Figures { used: charge.usage.used, reset: charge.reset(), ..unused }
     }
 
     pub(crate) fn allowance(&self, charge: &Charge) -> Allowance {
         Allowance { rule: self.books[charge.rule].name.clone(), figures: self.figures(charge) }
     }
 
-    /// Describes a bill that [`settle`](Self::settle) refused.
-    pub(crate) fn refusal(&self, bill: &Bill) -> Refusal {
+    /// Describes a batch that [`settle`](Self::settle) refused.
+    pub(crate) fn refusal(&self, batch: &Batch) -> Refusal {
         let mut blocking = SmallVec::<[&Charge; 4]>::new();
         let (mut reason, mut wait) = (Reason::StoreUnavailable, Some(0));
-        for charge in bill.charges.iter().filter(|charge| charge.blocks(&self.books)) {
+        for charge in batch.charges.iter().filter(|charge| charge.blocks(&self.books)) {
             let (its_reason, its_wait) = self.explain(charge);
             reason = reason.or_nearer_the_client(its_reason);
             wait = wait.zip(its_wait).map(|(longest, this)| this.max(longest));
@@ -129,28 +129,28 @@ impl Limits {
             [only] => SmallVec::from_buf([name(only)]),
             all => all.iter().map(name).collect(),
         };
-        let headline = self.headline(bill).map(|charge| self.allowance(charge));
+        let headline = self.headline(batch).map(|charge| self.allowance(charge));
         Refusal::new(reason, names, wait.map(Duration::from_nanos), headline)
     }
 
     /// Whose fault one rule's refusal is, and how long it lasts.
     fn explain(&self, charge: &Charge) -> (Reason, Option<Nanos>) {
         let (book, meter) = (&self.books[charge.rule], &self.meters[charge.rule]);
-        let configured = charge.full_terms(book);
+        let configured = charge.full_params(book);
         let overloaded = match configured.kind {
             Kind::InFlight => book.scope != Scope::Client,
             _ => {
-                let wanted = charge.standing.used.saturating_add(charge.cost);
+                let wanted = charge.usage.used.saturating_add(charge.cost);
                 meter.is_shedding() && (configured.is_bucket() || wanted <= configured.limit)
             }
         };
-        match charge.ruling {
+        match charge.verdict {
             _ if charge.cost > configured.limit => (Reason::OverQuota, None),
-            Ruling::Refuse { wait } if !charge.source.has_count() => {
+            Verdict::Refuse { wait } if !charge.source.has_count() => {
                 (Reason::StoreUnavailable, Some(wait))
             }
-            Ruling::Refuse { wait } if overloaded => (Reason::Overloaded, Some(wait)),
-            Ruling::Refuse { wait } => (Reason::OverQuota, Some(wait)),
+            Verdict::Refuse { wait } if overloaded => (Reason::Overloaded, Some(wait)),
+            Verdict::Refuse { wait } => (Reason::OverQuota, Some(wait)),
             // The cost fits the configured quota, but not the share of it that is in force.
             _ if meter.warms_up() && !meter.is_shedding() => (Reason::OverQuota, None),
             _ => (Reason::Overloaded, Some(UNKNOWN_WAIT)),

@@ -6,15 +6,15 @@ use std::sync::{Arc, Weak};
 use super::clash::{KeyClaim, Places};
 use super::keys::KeyNames;
 use super::leases::{Leases, Unspent};
+use super::over_limit::OverLimitCache;
 use super::peak::Peak;
-use super::refusals::Refusals;
 use super::settings::{Outage, RedisStore};
 use super::transport::{Job, RedisStats, Servers};
-use super::wire::{self, Action, Item, Manner};
-use crate::algorithm::{Scale, Terms};
+use super::wire::{self, Action, Item, Mode};
+use crate::algorithm::{Params, Scale};
 use crate::clock::{Clock, MILLISECOND, Nanos};
 use crate::error::{ConfigError, StoreError};
-use crate::identity::{Digester, Id};
+use crate::key_hash::{KeyHash, KeyHasher};
 use crate::quota::Quota;
 use crate::runtime;
 use crate::store::memory::Memory;
@@ -22,7 +22,7 @@ use crate::store::{Book, Charge, Receipt, Source};
 
 const TENDING_INTERVAL: Nanos = 250 * MILLISECOND;
 
-pub(in crate::store) struct Shared {
+pub(in crate::store) struct RedisBackend {
     pub(super) servers: Arc<Servers>,
     /// For local rules, and for all rules in an outage.
     pub(super) memory: Arc<Memory>,
@@ -30,28 +30,28 @@ pub(in crate::store) struct Shared {
     pub(super) outage: Outage,
     pub(super) replicas: u32,
     pub(super) leases: Leases,
-    pub(super) refusals: Refusals,
+    pub(super) over_limit: OverLimitCache,
     /// Decisions that are waiting for Redis.
     pub(super) waiting: AtomicUsize,
     prefix: String,
     places: Places,
-    keyed: Digester,
+    keyed: KeyHasher,
 }
 
 /// What a rule that lives in Redis keeps on this node.
-pub(in crate::store) struct Shelf {
+pub(in crate::store) struct RedisRule {
     names: KeyNames,
     pub(super) peak: Peak,
 }
 
-impl Shelf {
+impl RedisRule {
     /// The fullest recent key's share of its limit, and that limit.
     pub(in crate::store) fn fullest(&self, now: Nanos) -> Option<(f64, u32)> {
         self.peak.get(now)
     }
 }
 
-impl Shared {
+impl RedisBackend {
     pub(in crate::store) fn new(
         settings: &RedisStore,
         name: &str,
@@ -65,16 +65,16 @@ impl Shared {
             outage: settings.outage,
             replicas: settings.replicas,
             leases: Leases::new(),
-            refusals: Refusals::default(),
+            over_limit: OverLimitCache::default(),
             waiting: AtomicUsize::new(0),
             prefix: settings.prefix.clone(),
             places: settings.layout.places().into(),
-            keyed: Digester::keyed(),
+            keyed: KeyHasher::keyed(),
         }))
     }
 
-    pub(in crate::store) fn shelf(&self, rule: &str) -> Arc<Shelf> {
-        Arc::new(Shelf { names: KeyNames::new(&self.prefix, rule), peak: Peak::default() })
+    pub(in crate::store) fn remote(&self, rule: &str) -> Arc<RedisRule> {
+        Arc::new(RedisRule { names: KeyNames::new(&self.prefix, rule), peak: Peak::default() })
     }
 
     pub(in crate::store) fn claim(&self, rule: &str, quota: Quota) -> Option<KeyClaim> {
@@ -87,74 +87,77 @@ impl Shared {
 
     /// The key under which memory stands in for Redis. Anyone can compute a shared digest, and so
     /// could aim many at one spot of a table.
-    pub(super) fn local_id(&self, id: Id) -> Id {
+    pub(super) fn local_id(&self, id: KeyHash) -> KeyHash {
         self.keyed.text(&id.to_bytes())
     }
 
     pub(super) fn job(
         &self,
         action: Action,
-        home: u16,
+        hash_tag: u16,
         now: Nanos,
         items: impl IntoIterator<Item = Item>,
     ) -> Job {
-        wire::job(action, home, matches!(self.clock, Clock::Manual(_)).then_some(now), items)
+        wire::job(action, hash_tag, matches!(self.clock, Clock::Manual(_)).then_some(now), items)
     }
 
-    pub(super) fn item(book: &Book, shelf: &Shelf, charge: &Charge, now: Nanos) -> Item {
-        let terms = *charge.full_terms(book);
+    pub(super) fn item(book: &Book, remote: &RedisRule, charge: &Charge, now: Nanos) -> Item {
+        let params = *charge.full_params(book);
         Item {
             scale: charge.scale,
-            manner: if book.shadow { Manner::Shadow } else { Manner::Plain },
+            mode: if book.shadow { Mode::Shadow } else { Mode::Plain },
             cost: charge.cost,
-            withheld: terms.blank_debt(book.ledger.born(), now),
-            ..Item::new(shelf.names.of(charge.id), terms)
+            withheld: params.blank_debt(book.table.born(), now),
+            ..Item::new(remote.names.of(charge.id), params)
         }
     }
 
     /// Undoes a charge. If that takes Redis, it is queued at once, ahead of this node's next
     /// decision, and nobody waits for it.
-    pub(in crate::store) fn credit(
+    pub(in crate::store) fn refund(
         &self,
         book: &Book,
-        Receipt { id, source, credit, .. }: Receipt,
+        Receipt { id, source, refund, .. }: Receipt,
         now: Nanos,
     ) {
-        let Some(shelf) = book.shelf.as_ref().filter(|_| source != Source::Memory) else {
-            return book.ledger.credit(id, credit, now);
+        let Some(remote) = book.remote.as_ref().filter(|_| source != Source::Memory) else {
+            return book.table.refund(id, refund, now);
         };
-        if source != Source::Lease || !self.leases.put_back((book.serial(), id), credit) {
-            self.refusals.forget((book.serial(), id));
-            self.give_back(Unspent { shelf: shelf.clone(), id, terms: book.terms, credit }, now);
+        if source != Source::Lease || !self.leases.put_back((book.serial(), id), refund) {
+            self.over_limit.forget((book.serial(), id));
+            self.give_back(
+                Unspent { remote: remote.clone(), id, params: book.params, refund },
+                now,
+            );
         }
     }
 
-    pub(super) fn give_back(&self, Unspent { shelf, id, terms, credit }: Unspent, now: Nanos) {
+    pub(super) fn give_back(&self, Unspent { remote, id, params, refund }: Unspent, now: Nanos) {
         let item = Item {
-            scale: credit.scale,
-            manner: if credit.only_if_last { Manner::OnlyIfLast } else { Manner::Plain },
-            cost: credit.cost,
-            mark: credit.mark,
-            ..Item::new(shelf.names.of(id), terms)
+            scale: refund.scale,
+            mode: if refund.only_if_last { Mode::OnlyIfLast } else { Mode::Plain },
+            cost: refund.cost,
+            mark: refund.mark,
+            ..Item::new(remote.names.of(id), params)
         };
-        self.servers.run_detached(self.job(Action::Credit, id.home(), now, [item]));
+        self.servers.run_detached(self.job(Action::Refund, id.hash_tag(), now, [item]));
     }
 
     pub(in crate::store) async fn peek(
         &self,
         book: &Book,
-        shelf: &Shelf,
+        remote: &RedisRule,
         mut charge: Charge,
         as_found: bool,
         now: Nanos,
     ) -> Result<Charge, StoreError> {
-        let manner = if as_found { Manner::AsFound } else { Manner::Plain };
-        let item = Item { manner, ..Self::item(book, shelf, &charge, now) };
-        let job = self.job(Action::DryRun, charge.id.home(), now, [item]);
+        let mode = if as_found { Mode::AsFound } else { Mode::Plain };
+        let item = Item { mode, ..Self::item(book, remote, &charge, now) };
+        let job = self.job(Action::DryRun, charge.id.hash_tag(), now, [item]);
         for answer in wire::answers(&self.servers.run(job, self.servers.deadline()).await?) {
-            (charge.source, charge.standing) = (Source::Redis, answer.standing);
+            (charge.source, charge.usage) = (Source::Redis, answer.usage);
             (charge.scale, charge.plan) =
-                (Scale::WHOLE, Some(Terms { limit: answer.limit, ..book.terms }));
+                (Scale::WHOLE, Some(Params { limit: answer.limit, ..book.params }));
         }
         Ok(charge)
     }
@@ -162,24 +165,24 @@ impl Shared {
     pub(in crate::store) async fn reset(
         &self,
         book: &Book,
-        shelf: &Shelf,
-        id: Id,
+        remote: &RedisRule,
+        id: KeyHash,
         now: Nanos,
     ) -> Result<(), StoreError> {
-        book.ledger.reset(self.local_id(id), now);
-        let item = Self::item(book, shelf, &Charge::new(0, id, 0), now);
-        let job = self.job(Action::Reset, id.home(), now, [item]);
+        book.table.reset(self.local_id(id), now);
+        let item = Self::item(book, remote, &Charge::new(0, id, 0), now);
+        let job = self.job(Action::Reset, id.hash_tag(), now, [item]);
         self.servers.run(job, self.servers.deadline()).await?;
         self.leases.forget((book.serial(), id));
-        self.refusals.forget((book.serial(), id));
-        shelf.peak.forget(id);
+        self.over_limit.forget((book.serial(), id));
+        remote.peak.forget(id);
         Ok(())
     }
 
     /// Makes sure that a task is returning the tokens of idle leases.
     pub(super) fn tend_leases(self: &Arc<Self>) {
         /// Also when its runtime shuts down, the task leaves the post to another.
-        struct Tender(Weak<Shared>);
+        struct Tender(Weak<RedisBackend>);
         impl Drop for Tender {
             fn drop(&mut self) {
                 self.0.upgrade().inspect(|shared| _ = shared.leases.set_tended(false));

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use crate::algorithm::{Kind, Terms};
+use crate::algorithm::{Kind, Params};
 use crate::clock::Nanos;
 use crate::headers::Headers;
 
@@ -34,8 +34,8 @@ pub(crate) struct Figures {
 
 impl Figures {
     #[inline]
-    pub(crate) fn unused(terms: &Terms) -> Self {
-        let Terms { kind, count, period, limit, .. } = *terms;
+    pub(crate) fn unused(params: &Params) -> Self {
+        let Params { kind, count, period, limit, .. } = *params;
         Self { kind, count, period, limit, used: 0, reset: 0 }
     }
 

@@ -2,26 +2,26 @@
 
 use std::sync::Arc;
 
-use super::memory::Ledger;
-use crate::algorithm::Terms;
-use crate::identity::Digester;
+use super::memory::KeyTable;
+use crate::algorithm::Params;
+use crate::key_hash::KeyHasher;
 use crate::quota::Quota;
 
 pub(crate) struct Book {
     pub(crate) name: Arc<str>,
-    pub(crate) terms: Terms,
+    pub(crate) params: Params,
     pub(crate) scope: Scope,
     #[cfg_attr(not(feature = "redis"), expect(dead_code))]
     pub(super) placement: Placement,
     /// Counted, but never in a request's way.
     pub(crate) shadow: bool,
     /// How this rule's identities are to be digested.
-    pub(crate) digester: Digester,
-    /// Its counts or, if it has a shelf, those that stand in during an outage.
-    pub(super) ledger: Arc<Ledger>,
+    pub(crate) hasher: KeyHasher,
+    /// Its counts or, if it has a remote, those that stand in during an outage.
+    pub(super) table: Arc<KeyTable>,
     /// Set if its counts are in Redis.
     #[cfg(feature = "redis")]
-    pub(super) shelf: Option<Arc<super::redis::Shelf>>,
+    pub(super) remote: Option<Arc<super::redis::RedisRule>>,
     #[cfg(feature = "redis")]
     pub(super) claim: Option<Arc<super::redis::KeyClaim>>,
 }
@@ -35,7 +35,7 @@ impl Book {
 
     pub(crate) fn is_in_memory(&self) -> bool {
         #[cfg(feature = "redis")]
-        return self.shelf.is_none();
+        return self.remote.is_none();
         #[cfg(not(feature = "redis"))]
         true
     }
@@ -51,7 +51,7 @@ impl Book {
     /// A number for this rule that outlasts changes to it.
     #[inline]
     pub(super) fn serial(&self) -> u64 {
-        self.ledger.serial()
+        self.table.serial()
     }
 }
 

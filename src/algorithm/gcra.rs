@@ -14,7 +14,7 @@ use governor::middleware::NoOpMiddleware;
 use governor::nanos::Nanos as Ticks;
 use governor::state::StateStore;
 
-use super::Terms;
+use super::Params;
 
 #[derive(Debug)]
 pub(super) struct Governor {
@@ -23,11 +23,11 @@ pub(super) struct Governor {
 }
 
 impl Governor {
-    /// `None` unless the terms are a bucket's.
-    pub(super) fn new(terms: &Terms) -> Option<Self> {
-        let quota = governor::Quota::with_period(Duration::from_nanos(terms.interval))?
-            .allow_burst(NonZeroU32::new(terms.limit)?);
-        Some(Self { limiter: RateLimiter::new(quota, NoStore, StoppedClock), burst: terms.limit })
+    /// `None` unless the params are a bucket's.
+    pub(super) fn new(params: &Params) -> Option<Self> {
+        let quota = governor::Quota::with_period(Duration::from_nanos(params.interval))?
+            .allow_burst(NonZeroU32::new(params.limit)?);
+        Some(Self { limiter: RateLimiter::new(quota, NoStore, StoppedClock), burst: params.limit })
     }
 
     /// For a bucket `debt` ticks short of full: the new debt, or the ticks to wait. `None` if the

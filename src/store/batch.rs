@@ -3,19 +3,19 @@
 use smallvec::SmallVec;
 
 use super::Book;
-use crate::algorithm::{Credit, Ruling, Scale, Standing, Terms};
+use crate::algorithm::{Params, Refund, Scale, Usage, Verdict};
 use crate::clock::Nanos;
-use crate::identity::Id;
+use crate::key_hash::KeyHash;
 
 /// Everything that one request would be charged, to be decided as one.
 #[derive(Debug, Default)]
-pub(crate) struct Bill {
+pub(crate) struct Batch {
     /// In the order of their books, which is the order that locks are taken in.
     pub(crate) charges: SmallVec<[Charge; 4]>,
     pub(crate) now: Nanos,
     /// How long the caller will wait, unless that is left to the quotas.
     pub(crate) timeout: Option<Nanos>,
-    /// Work out each standing even if the request passes.
+    /// Work out each usage even if the request passes.
     pub(crate) report: bool,
 }
 
@@ -24,42 +24,42 @@ pub(crate) struct Bill {
 pub(crate) struct Want {
     /// The index of the rule's book.
     pub(crate) rule: usize,
-    pub(crate) id: Id,
+    pub(crate) id: KeyHash,
     pub(crate) cost: u32,
     /// The answer, if it is taken by the short cut.
-    pub(crate) standing: Standing,
+    pub(crate) usage: Usage,
 }
 
 impl From<&Want> for Charge {
     #[inline]
     fn from(want: &Want) -> Self {
-        Self { standing: want.standing, ..Self::new(want.rule, want.id, want.cost) }
+        Self { usage: want.usage, ..Self::new(want.rule, want.id, want.cost) }
     }
 }
 
-/// One rule's part of a [`Bill`].
+/// One rule's part of a [`Batch`].
 #[derive(Debug, Clone)]
 pub(crate) struct Charge {
     /// The index of the rule's book.
     pub(crate) rule: usize,
-    pub(crate) id: Id,
+    pub(crate) id: KeyHash,
     pub(crate) cost: u32,
     pub(crate) scale: Scale,
-    /// Terms for this request, in place of the rule's.
-    pub(crate) plan: Option<Terms>,
+    /// Params for this request, in place of the rule's.
+    pub(crate) plan: Option<Params>,
 
     // The store's answer.
     pub(crate) source: Source,
-    pub(crate) ruling: Ruling,
-    pub(crate) standing: Standing,
-    /// Set if the cost was taken: see [`Credit::mark`].
+    pub(crate) verdict: Verdict,
+    pub(crate) usage: Usage,
+    /// Set if the cost was taken: see [`Refund::mark`].
     pub(crate) mark: Option<Nanos>,
 }
 
-/// Who gave a charge its ruling.
+/// Who gave a charge its verdict.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Source {
-    /// Nobody, so the standing is unknown.
+    /// Nobody, so the usage is unknown.
     Nobody,
     Memory,
     /// Redis, now or a moment ago.
@@ -69,7 +69,7 @@ pub(crate) enum Source {
     Lease,
 }
 
-impl Bill {
+impl Batch {
     #[inline]
     pub(crate) fn is_blocked(&self, books: &[Book]) -> bool {
         self.charges.iter().any(|charge| charge.blocks(books))
@@ -85,7 +85,7 @@ impl Source {
 
 impl Charge {
     #[inline]
-    pub(crate) fn new(rule: usize, id: Id, cost: u32) -> Self {
+    pub(crate) fn new(rule: usize, id: KeyHash, cost: u32) -> Self {
         Self {
             rule,
             id,
@@ -93,49 +93,49 @@ impl Charge {
             scale: Scale::WHOLE,
             plan: None,
             source: Source::Nobody,
-            ruling: Ruling::NOW,
-            standing: Standing::default(),
+            verdict: Verdict::NOW,
+            usage: Usage::default(),
             mark: None,
         }
     }
 
-    /// The terms as configured, before any scale.
+    /// The params as configured, before any scale.
     #[inline]
-    pub(crate) fn full_terms<'a>(&'a self, book: &'a Book) -> &'a Terms {
-        self.plan.as_ref().unwrap_or(&book.terms)
+    pub(crate) fn full_params<'a>(&'a self, book: &'a Book) -> &'a Params {
+        self.plan.as_ref().unwrap_or(&book.params)
     }
 
-    /// The terms in force for this request.
+    /// The params in force for this request.
     #[inline]
-    pub(crate) fn terms(&self, book: &Book) -> Terms {
-        self.full_terms(book).scaled(self.scale)
+    pub(crate) fn params(&self, book: &Book) -> Params {
+        self.full_params(book).scaled(self.scale)
     }
 
     /// The most units there can be, as things stand.
     #[inline]
     pub(crate) fn limit(&self, book: &Book) -> u32 {
-        self.scale.of(self.full_terms(book).limit)
+        self.scale.of(self.full_params(book).limit)
     }
 
     /// The whole units left.
     #[inline]
     pub(crate) fn left(&self, book: &Book) -> u32 {
-        self.limit(book).saturating_sub(self.standing.used)
+        self.limit(book).saturating_sub(self.usage.used)
     }
 
     /// The time until there is more room. A full queue has that before any token arrives.
     #[inline]
     pub(crate) fn reset(&self) -> Nanos {
-        match self.ruling {
-            Ruling::Refuse { wait } => self.standing.next.min(wait),
-            _ => self.standing.next,
+        match self.verdict {
+            Verdict::Refuse { wait } => self.usage.next.min(wait),
+            _ => self.usage.next,
         }
     }
 
     /// Whether this charge stops the request.
     #[inline]
     pub(crate) fn blocks(&self, books: &[Book]) -> bool {
-        !self.ruling.passes() && !books[self.rule].shadow
+        !self.verdict.passes() && !books[self.rule].shadow
     }
 
     pub(crate) fn receipt(&self) -> Option<Receipt> {
@@ -144,7 +144,7 @@ impl Charge {
             id: self.id,
             #[cfg(feature = "redis")]
             source: self.source,
-            credit: Credit {
+            refund: Refund {
                 cost: self.cost,
                 scale: self.scale,
                 mark: self.mark?,
@@ -158,8 +158,8 @@ impl Charge {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Receipt {
     pub(crate) rule: usize,
-    pub(crate) id: Id,
+    pub(crate) id: KeyHash,
     #[cfg(feature = "redis")]
     pub(crate) source: Source,
-    pub(crate) credit: Credit,
+    pub(crate) refund: Refund,
 }

@@ -9,8 +9,8 @@ use metrics::{Counter, Gauge, counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
-use super::limits::{Engine, Limits};
-use super::tally::Event;
+use super::counters::Event;
+use super::rule_set::{Context, RuleSet};
 use crate::registry::{Registration, Registry};
 use crate::runtime;
 use crate::warnings::Once;
@@ -21,7 +21,7 @@ const IDLE_RATIO: u32 = 50;
 
 #[derive(Default)]
 pub(super) struct Reporter {
-    limits: Mutex<Weak<Limits>>,
+    limits: Mutex<Weak<RuleSet>>,
     series: OnceLock<StoreSeries>,
     warned_of_clash: Once,
 }
@@ -36,12 +36,12 @@ pub(super) struct RuleSeries {
     used: Gauge,
     utilisation: Gauge,
     effective_limit: Gauge,
-    _labels: Option<Registration<Weak<Engine>>>,
+    _labels: Option<Registration<Weak<Context>>>,
 }
 
 impl Reporter {
     /// From now on, report these rules.
-    pub(super) fn follow(&self, limits: &Arc<Limits>) {
+    pub(super) fn follow(&self, limits: &Arc<RuleSet>) {
         *self.limits.lock() = Arc::downgrade(limits);
     }
 }
@@ -53,10 +53,10 @@ impl RuleSeries {
     }
 }
 
-impl Limits {
+impl RuleSet {
     #[inline]
     pub(super) fn series(&self, rule: usize) -> &RuleSeries {
-        self.meters[rule].tally.series.get_or_init(|| self.register(rule))
+        self.meters[rule].counters.series.get_or_init(|| self.register(rule))
     }
 
     #[cold]
@@ -77,8 +77,8 @@ impl Limits {
     }
 
     /// Warns if another limiter reports to the same recorder under the same labels.
-    fn claim_labels(&self, rule: &str) -> Option<Registration<Weak<Engine>>> {
-        static LABELS: Registry<Weak<Engine>> = Registry::new();
+    fn claim_labels(&self, rule: &str) -> Option<Registration<Weak<Context>>> {
+        static LABELS: Registry<Weak<Context>> = Registry::new();
         // With no recorder installed, the metrics crate lends an empty one that records nothing.
         let recorder = metrics::with_recorder(|recorder| {
             (size_of_val(recorder) > 0).then(|| std::ptr::from_ref(recorder).addr())
@@ -118,7 +118,7 @@ impl Limits {
     }
 }
 
-fn start(engine: &Arc<Engine>) -> StoreSeries {
+fn start(engine: &Arc<Context>) -> StoreSeries {
     describe_counter!("weir_requests_total", "Requests by rule and result.");
     describe_gauge!("weir_rule_used", "Units in use by the rule's fullest key.");
     describe_gauge!("weir_rule_utilisation", "The fullest key's share of its limit.");
@@ -135,7 +135,7 @@ fn start(engine: &Arc<Engine>) -> StoreSeries {
     }
 }
 
-async fn keep_reporting(engine: Weak<Engine>, callers_runtime: Option<Handle>) {
+async fn keep_reporting(engine: Weak<Context>, callers_runtime: Option<Handle>) {
     let (mut pause, mut evictions) = (INTERVAL, 0);
     loop {
         tokio::time::sleep(pause).await;

@@ -3,29 +3,29 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::meter::Meter;
-use super::outcome::Allowance;
-use super::spec::Spec;
-use super::tally::Event;
-use crate::algorithm::Terms;
+use super::config::RuleConfig;
+use super::counters::Event;
+use super::refusal::Allowance;
+use super::rule::Meter;
+use crate::algorithm::Params;
 use crate::clock::{Clock, ManualClock, Nanos};
 use crate::error::{ConfigError, StoreError};
-use crate::identity::Id;
-use crate::store::{Backend, Bill, Book, Charge, Memory, PendingBill, Settings, Want};
+use crate::key_hash::KeyHash;
+use crate::store::{Backend, Batch, Book, Charge, Memory, PendingBatch, Settings, Want};
 
 /// The short cut recurses once for each rule.
 const MAX_AT_ONCE: usize = 16;
 
 /// What stays when the rules are replaced.
-pub(crate) struct Engine {
-    pub(super) name: String,
+pub(crate) struct Context {
+    pub(crate) name: String,
     pub(super) clock: Clock,
     pub(super) backend: Backend,
     #[cfg(feature = "metrics")]
     pub(super) reporter: super::reporter::Reporter,
 }
 
-impl Engine {
+impl Context {
     pub(crate) fn new(
         name: String,
         store: Settings,
@@ -43,42 +43,42 @@ impl Engine {
 }
 
 /// Never changes. New rules make a new one, which shares usage with the old by rule name.
-pub(crate) struct Limits {
-    pub(super) engine: Arc<Engine>,
+pub(crate) struct RuleSet {
+    pub(super) engine: Arc<Context>,
     /// A rule's index is its place in these two.
     pub(super) books: Arc<[Book]>,
     pub(super) meters: Box<[Meter]>,
     all_are_plain: bool,
 }
 
-impl Limits {
+impl RuleSet {
     /// Checks every rule before it touches anything, so an error leaves `previous` as it was.
     pub(crate) fn new(
-        engine: &Arc<Engine>,
-        specs: Vec<Spec>,
+        engine: &Arc<Context>,
+        specs: Vec<RuleConfig>,
         previous: Option<&Self>,
     ) -> Result<Arc<Self>, ConfigError> {
-        let all_terms = Spec::check_all(&specs)?;
+        let all_params = RuleConfig::check_all(&specs)?;
         let previous: HashMap<&str, (&Book, &Meter)> = (previous.into_iter())
             .flat_map(|limits| limits.books.iter().zip(&limits.meters))
             .map(|rule| (&*rule.0.name, rule))
             .collect();
 
         let now = engine.clock.now();
-        let open = |((position, spec), terms): ((usize, Spec), Terms)| {
+        let open = |((position, spec), params): ((usize, RuleConfig), Params)| {
             let (old_book, old_meter) = previous.get(&*spec.name).copied().unzip();
-            let manner = (spec.scope, spec.placement(), spec.shadow);
+            let mode = (spec.scope, spec.placement(), spec.shadow);
             let book = (engine.backend).open(
                 spec.name[..].into(),
-                (terms, spec.quota()),
-                manner,
+                (params, spec.quota()),
+                mode,
                 old_book,
                 now,
             );
             let meter = Meter::new((position, spec), &book, old_meter, now);
             (book, meter)
         };
-        let mut rules: Vec<_> = specs.into_iter().enumerate().zip(all_terms).map(open).collect();
+        let mut rules: Vec<_> = specs.into_iter().enumerate().zip(all_params).map(open).collect();
         rules.sort_by_key(|(book, _)| book.lock_order());
         let (books, meters): (Vec<_>, Vec<_>) = rules.into_iter().unzip();
 
@@ -93,7 +93,7 @@ impl Limits {
         Ok(limits)
     }
 
-    pub(crate) fn engine(&self) -> &Arc<Engine> {
+    pub(crate) fn engine(&self) -> &Arc<Context> {
         &self.engine
     }
 
@@ -116,8 +116,8 @@ impl Limits {
         self.books.iter().position(|book| &*book.name == name)
     }
 
-    /// Admits and counts the usual request, whose rules are all plain and have room, with no bill.
-    /// Gives each want its standing if `report`. If this is false nothing has changed.
+    /// Admits and counts the usual request, whose rules are all plain and have room, with no batch.
+    /// Gives each want its usage if `report`. If this is false nothing has changed.
     #[inline(always)]
     pub(crate) fn admit_at_once(&self, wants: &mut [Want], now: Nanos, report: bool) -> bool {
         let admitted = wants.len() <= MAX_AT_ONCE
@@ -129,25 +129,25 @@ impl Limits {
         admitted
     }
 
-    /// Takes every charge or none. The answers are in `bill`, or in the one that is returned.
+    /// Takes every charge or none. The answers are in `batch`, or in the one that is returned.
     /// Either goes to [`settle`](Self::settle) next.
     #[inline]
-    pub(crate) fn decide(&self, bill: &mut Bill) -> Option<PendingBill> {
-        for charge in &mut bill.charges {
-            self.apply_controls(charge, bill.now);
+    pub(crate) fn decide(&self, batch: &mut Batch) -> Option<PendingBatch> {
+        for charge in &mut batch.charges {
+            self.apply_controls(charge, batch.now);
         }
-        self.engine.backend.decide(&self.books, bill)
+        self.engine.backend.decide(&self.books, batch)
     }
 
     #[inline]
     fn apply_controls(&self, charge: &mut Charge, now: Nanos) {
         let meter = &self.meters[charge.rule];
         if meter.is_controlled() {
-            charge.scale = meter.scale(&self.books[charge.rule].terms, charge.cost, now);
+            charge.scale = meter.scale(&self.books[charge.rule].params, charge.cost, now);
         }
     }
 
-    pub(crate) async fn peek(&self, rule: usize, id: Id) -> Result<Allowance, StoreError> {
+    pub(crate) async fn peek(&self, rule: usize, id: KeyHash) -> Result<Allowance, StoreError> {
         let (now, mut charge) = (self.clock().now(), Charge::new(rule, id, 0));
         self.apply_controls(&mut charge, now);
         let as_found = self.meters[rule].spec.has_plans;
@@ -155,7 +155,7 @@ impl Limits {
         Ok(self.allowance(&charge))
     }
 
-    pub(crate) async fn reset(&self, rule: usize, id: Id) -> Result<(), StoreError> {
+    pub(crate) async fn reset(&self, rule: usize, id: KeyHash) -> Result<(), StoreError> {
         let now = self.clock().now();
         self.engine.backend.reset(&self.books[rule], id, now).await
     }

@@ -23,7 +23,7 @@ const MAX_BATCH: usize = 32;
 /// Enough to keep Redis busy while replies are on their way.
 const MAX_BATCHES_IN_FLIGHT: usize = 8;
 /// A connection outlasts the request that wanted it, or a slow handshake could never finish.
-const LEAST_PATIENCE: Duration = Duration::from_secs(2);
+const MIN_CONNECTION_TIMEOUT: Duration = Duration::from_secs(2);
 const IDLE: Duration = Duration::from_millis(5);
 const MOVE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -43,26 +43,28 @@ pub(super) struct Sending {
     pub(super) asking: bool,
 }
 
-/// What all of a store's lanes have in common.
-pub(super) struct Manners {
+/// What all of a store's connections have in common.
+pub(super) struct ConnectionConfig {
     pub(super) script: Script,
     pub(super) timeout: Duration,
     /// One script call may only touch keys in one slot.
     pub(super) is_cluster: bool,
 }
 
-/// Opens a lane on `runtime`. The queue closes when its connection is given up.
+/// Opens a connection on `runtime`. The queue closes when its connection is given up.
 pub(super) fn open(
     runtime: &tokio::runtime::Handle,
     target: Arc<Target>,
-    manners: Arc<Manners>,
+    config: Arc<ConnectionConfig>,
 ) -> mpsc::Sender<Call> {
     let (sender, mut queue) = mpsc::channel(MAX_QUEUED);
     runtime.spawn(async move {
-        let patience = manners.timeout.max(LEAST_PATIENCE);
-        match timeout(patience, target.connect()).await {
+        let time_limit = config.timeout.max(MIN_CONNECTION_TIMEOUT);
+        match timeout(time_limit, target.connect()).await {
             Ok(Ok((connection, address))) => {
-                Lane { connection, address, manners, patience }.serve(&target, &mut queue).await;
+                Connection { connection, address, config, time_limit }
+                    .serve(&target, &mut queue)
+                    .await;
             }
             Ok(Err(cause)) => close(&mut queue, &Fault::Server(cause)),
             Err(_) => close(&mut queue, &Fault::Server("timed out connecting".to_owned())),
@@ -78,17 +80,17 @@ fn close(queue: &mut mpsc::Receiver<Call>, fault: &Fault) {
     }
 }
 
-struct Lane {
+struct Connection {
     connection: MultiplexedConnection,
     address: Address,
-    manners: Arc<Manners>,
-    patience: Duration,
+    config: Arc<ConnectionConfig>,
+    time_limit: Duration,
 }
 
 /// The connection is to be given up, for this cause.
 type Broken = String;
 
-impl Lane {
+impl Connection {
     async fn serve(&self, target: &Target, queue: &mut mpsc::Receiver<Call>) {
         let mut under_way = FuturesUnordered::new();
         let (mut last_used, mut last_checked) = (Instant::now(), Instant::now());
@@ -138,7 +140,7 @@ impl Lane {
         if batch.is_empty() {
             return Ok(());
         }
-        let slot = |call: &Call| self.manners.is_cluster.then_some(call.job.home);
+        let slot = |call: &Call| self.config.is_cluster.then_some(call.job.hash_tag);
         batch.sort_by_key(slot);
         let groups = batch.chunk_by(|a, b| slot(a) == slot(b) && a.sending == b.sending);
         let mut pipeline = redis::pipe();
@@ -172,7 +174,7 @@ impl Lane {
 
     /// Adds one script call, and returns how many jobs and commands it took.
     fn add_call(&self, pipeline: &mut redis::Pipeline, group: &[Call]) -> (usize, usize) {
-        let (sending, script) = (group[0].sending, &self.manners.script);
+        let (sending, script) = (group[0].sending, &self.config.script);
         if sending.asking {
             pipeline.cmd("ASKING");
         }
@@ -198,7 +200,7 @@ impl Lane {
                 return Err(Fault::Retry(Retry::Reconnect(self.address.cause(error))));
             }
             Some(values) => values,
-            None => (timeout(self.patience, request).await)
+            None => (timeout(self.time_limit, request).await)
                 .map_err(|_| Fault::Server(self.address.cause("timed out")))?,
         };
         values.map_err(|error| Fault::Server(self.address.cause(error)))
@@ -216,8 +218,8 @@ impl Lane {
         let cause = || self.address.cause(format_args!("{} {details}", error.code()));
         Err(match error.code() {
             "NOSCRIPT" => Fault::Retry(Retry::WithSource),
-            "MOVED" if self.manners.is_cluster => Fault::Retry(Retry::Moved(place())),
-            "ASK" if self.manners.is_cluster => Fault::Retry(Retry::Ask(place())),
+            "MOVED" if self.config.is_cluster => Fault::Retry(Retry::Moved(place())),
+            "ASK" if self.config.is_cluster => Fault::Retry(Retry::Ask(place())),
             "TRYAGAIN" => Fault::KeysApart,
             // Redis 6 puts a script's error inside a general one.
             code if code == "READONLY" || details.contains("READONLY") => {

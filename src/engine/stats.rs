@@ -1,7 +1,7 @@
 //! A limiter's figures at one moment.
 
-use super::limits::Limits;
-use super::tally::Event;
+use super::counters::Event;
+use super::rule_set::RuleSet;
 use crate::algorithm::Scale;
 use crate::clock::Nanos;
 use crate::quota::Quota;
@@ -53,7 +53,7 @@ pub struct RuleStats {
     pub clashes_with: Option<Quota>,
 }
 
-impl Limits {
+impl RuleSet {
     /// Visits every key in memory, one shard at a time.
     pub(crate) fn stats(&self) -> Stats {
         let (backend, now) = (&self.engine.backend, self.clock().now());
@@ -71,24 +71,24 @@ impl Limits {
     fn rule_stats(&self, rule: usize, now: Nanos) -> RuleStats {
         let (book, meter) = (&self.books[rule], &self.meters[rule]);
         let scale = match meter.is_controlled() {
-            true => meter.scale(&book.terms, 0, now),
+            true => meter.scale(&book.params, 0, now),
             false => Scale::WHOLE,
         };
         let (fullness, full_limit) = self.engine.backend.fullest(book, now).unwrap_or((0.0, 1));
         let limit = scale.of(full_limit);
         // A bucket is as full under any scale, while a window holds the same units.
-        let units = fullness * f64::from(if book.terms.is_bucket() { limit } else { full_limit });
+        let units = fullness * f64::from(if book.params.is_bucket() { limit } else { full_limit });
         // A unit that has partly refilled is still in use. The margin absorbs rounding.
         let used = (units * (1.0 - 1e-12)).ceil() as u32;
         RuleStats {
             name: book.name.to_string(),
-            allowed: meter.tally.total(Event::Allowed),
-            delayed: meter.tally.total(Event::Delayed),
-            rejected: meter.tally.total(Event::Rejected),
-            shadow_rejected: meter.tally.total(Event::ShadowRejected),
+            allowed: meter.counters.total(Event::Allowed),
+            delayed: meter.counters.total(Event::Delayed),
+            rejected: meter.counters.total(Event::Rejected),
+            shadow_rejected: meter.counters.total(Event::ShadowRejected),
             used,
             utilisation: (f64::from(used) / f64::from(limit)).min(1.0),
-            effective_limit: scale.of(book.terms.count),
+            effective_limit: scale.of(book.params.count),
             clashes_with: book.clash(),
         }
     }

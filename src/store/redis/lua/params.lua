@@ -8,16 +8,16 @@ local pack, unpack = struct.pack, struct.unpack
 local LEAKY_BUCKET, SLIDING_LOG = 2, 5
 local PASS, REFUSE, NEVER = 0, 1, 2
 
--- A quota's terms arrive, and are stored, as a string of this size.
-local TERMS_SIZE = 39
-local known_terms = {}
+-- A quota's params arrive, and are stored, as a string of this size.
+local PARAMS_SIZE = 39
+local known_params = {}
 
--- Equal strings give the same table, so terms can be compared with ==.
-local function read_terms(text)
-  local terms = known_terms[text]
-  if not terms then
+-- Equal strings give the same table, so params can be compared with ==.
+local function read_params(text)
+  local params = known_params[text]
+  if not params then
     local kind, segments, limit, period, tick, interval, span = unpack('<BHI4dddd', text)
-    terms = {
+    params = {
       text = text,
       kind = kind,
       is_bucket = kind <= LEAKY_BUCKET,
@@ -28,10 +28,10 @@ local function read_terms(text)
       interval = interval, -- the ticks that one unit takes to refill
       span = span, -- the time that a whole allowance takes to come back
     }
-    known_terms[text] = terms
+    known_params[text] = params
   end
-  return terms
+  return params
 end
 
--- A stored value is the terms, then four times that every account has, then its own state.
-local STATE_OFFSET = TERMS_SIZE + 4 * 8
+-- A stored value is the params, then four times that every state has, then its own state.
+local STATE_OFFSET = PARAMS_SIZE + 4 * 8

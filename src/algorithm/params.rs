@@ -17,7 +17,7 @@ pub(crate) enum Kind {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Terms {
+pub(crate) struct Params {
     pub(crate) kind: Kind,
     /// Units in each period.
     pub(crate) count: u32,
@@ -36,7 +36,7 @@ pub(crate) struct Terms {
     pub(crate) max_wait: Option<Nanos>,
 }
 
-impl Terms {
+impl Params {
     pub(crate) fn new(quota: Quota) -> Result<Self, ConfigError> {
         quota.check()?;
         let (kind, segments) = match quota.algorithm {
@@ -47,7 +47,7 @@ impl Terms {
             Algorithm::SlidingLog => (Kind::SlidingLog, 0),
         };
         let limit = quota.capacity();
-        let mut terms = Self {
+        let mut params = Self {
             kind,
             count: quota.count,
             period: nanos(quota.period),
@@ -56,13 +56,13 @@ impl Terms {
             max_wait: quota.max_wait.map(nanos),
             ..Self::in_flight(limit)
         };
-        if terms.is_bucket() {
-            (terms.shift, terms.interval) = bucket::choose_tick(&terms);
+        if params.is_bucket() {
+            (params.shift, params.interval) = bucket::choose_tick(&params);
         } else {
             // Redis tells the time in microseconds, and both stores must agree on the boundaries.
-            terms.period = terms.period.next_multiple_of(MICROSECOND);
+            params.period = params.period.next_multiple_of(MICROSECOND);
         }
-        Ok(terms)
+        Ok(params)
     }
 
     pub(crate) fn in_flight(limit: u32) -> Self {
@@ -92,7 +92,7 @@ impl Terms {
 
     /// The longest delay for a caller who would wait up to `timeout`, or who leaves it to the quota.
     #[inline]
-    pub(crate) fn patience(&self, timeout: Option<Nanos>) -> Nanos {
+    pub(crate) fn max_delay(&self, timeout: Option<Nanos>) -> Nanos {
         match (self.max_wait, timeout) {
             (Some(quota), Some(caller)) => quota.min(caller),
             (Some(only), None) | (None, Some(only)) => only,
@@ -103,7 +103,7 @@ impl Terms {
 
     /// Whether tokens can be taken in batches ahead of use, which a queue's places cannot.
     pub(crate) fn is_leasable(&self) -> bool {
-        self.kind == Kind::TokenBucket && self.patience(None) == 0
+        self.kind == Kind::TokenBucket && self.max_delay(None) == 0
     }
 
     /// How long a whole allowance takes to come back.
@@ -114,7 +114,7 @@ impl Terms {
         }
     }
 
-    /// These terms with a share of the rate and the limit.
+    /// These params with a share of the rate and the limit.
     ///
     /// State needs no conversion. A bucket's is a time, so it stays as full as it was and a moving
     /// scale brings neither a bonus nor a lock-out.
