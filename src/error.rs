@@ -12,17 +12,52 @@ use std::fmt;
 ///     .build()
 ///     .unwrap_err();
 /// assert_eq!(error.rule(), Some("/users/:id"));
+/// assert_eq!(error.kind(), tower_weir::ConfigErrorKind::Route);
 /// assert!(error.to_string().contains("{id}"));
 /// ```
 #[derive(Clone, PartialEq, Eq)]
 pub struct ConfigError {
+    kind: ConfigErrorKind,
     rule: Option<String>,
     message: String,
 }
 
+/// Which kind of setting a [`ConfigError`] is about.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ConfigErrorKind {
+    /// A quota, or its text.
+    Quota,
+    /// A route pattern.
+    Route,
+    /// A key, a header's name, or a value that a rule's key cannot have.
+    Key,
+    /// A network, or how clients are found behind proxies.
+    Address,
+    /// A rule's name or options, or the number of rules or charges.
+    Rule,
+    /// No rule has the name that was given.
+    UnknownRule,
+    /// A store's settings.
+    Store,
+}
+
+impl ConfigErrorKind {
+    pub(crate) fn error(self, fault: impl fmt::Display, remedy: impl fmt::Display) -> ConfigError {
+        ConfigError { kind: self, rule: None, message: format!("{fault}; {remedy}") }
+    }
+}
+
 impl ConfigError {
-    pub(crate) fn new(fault: impl fmt::Display, remedy: impl fmt::Display) -> Self {
-        Self { rule: None, message: format!("{fault}; {remedy}") }
+    pub(crate) fn unknown_rule(name: &str) -> Self {
+        ConfigErrorKind::UnknownRule
+            .error("there is no such rule", "see the names in stats()")
+            .in_rule(name)
+    }
+
+    /// Which kind of setting is at fault.
+    pub fn kind(&self) -> ConfigErrorKind {
+        self.kind
     }
 
     pub(crate) fn in_rule(mut self, name: &str) -> Self {
@@ -58,11 +93,47 @@ impl std::error::Error for ConfigError {}
 ///
 /// The memory store never returns this.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct StoreError(pub(crate) String);
+pub struct StoreError {
+    kind: StoreErrorKind,
+    pub(crate) cause: String,
+}
+
+/// Why the shared store gave a [`StoreError`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum StoreErrorKind {
+    /// The store's settings cannot work.
+    Settings,
+    /// The server cannot be reached, the connection broke, or it has been failing and is not asked.
+    Unavailable,
+    /// It did not answer in time.
+    Timeout,
+    /// It refused the credentials, or its ACL forbids a command.
+    Denied,
+    /// It answered with some other error, such as being out of memory.
+    Server,
+}
+
+#[cfg(feature = "redis")]
+impl StoreErrorKind {
+    pub(crate) fn error(self, cause: impl fmt::Display) -> StoreError {
+        StoreError { kind: self, cause: cause.to_string() }
+    }
+}
+
+impl StoreError {
+    /// What went wrong.
+    pub fn kind(&self) -> StoreErrorKind {
+        self.kind
+    }
+}
 
 impl fmt::Display for StoreError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        if self.kind != StoreErrorKind::Settings {
+            f.write_str("Redis did not answer: ")?;
+        }
+        f.write_str(&self.cause)
     }
 }
 

@@ -6,12 +6,11 @@ use std::time::Duration;
 
 use crate::algorithm::Verdict;
 use crate::clock::{ManualClock, Nanos, nanos};
-use crate::engine::{Context, Limit, Refusal, RuleConfig, RuleSet, Stats};
+use crate::engine::{Action, Context, Limit, Live, OnDelay, Refusal, RuleConfig, RuleSet, Stats};
 use crate::error::{ConfigError, StoreError};
-use crate::key_hash::KeyHash;
 use crate::quota::{MAX_SPAN, Quota};
 use crate::runtime::block_on;
-use crate::store::{Batch, Charge, Scope, Settings, Store};
+use crate::store::{Batch, Scope, Settings, Store};
 
 /// Limits anything by key: a queue consumer, calls to a third party's API, messages on a socket.
 ///
@@ -37,7 +36,7 @@ use crate::store::{Batch, Charge, Scope, Settings, Store};
 /// ```
 #[derive(Clone)]
 pub struct Limiter {
-    limits: Arc<RuleSet>,
+    rules: Arc<Live<RuleSet>>,
 }
 
 impl Limiter {
@@ -82,25 +81,27 @@ impl Limiter {
     ///
     /// A refusal, as soon as it is plain that the units cannot come in time. Nothing is charged.
     pub async fn acquire(&self, key: &str, units: u32, timeout: Duration) -> Result<(), Refusal> {
-        let limits = &self.limits;
         let mut patience = nanos(timeout.min(MAX_SPAN));
-        let deadline = limits.clock().now() + patience;
+        let mut deadline = None;
         loop {
-            let mut batch =
-                Batch { now: limits.clock().now(), timeout: Some(patience), ..Batch::default() };
-            (batch.charges).extend(self.ids(key).map(|(rule, id)| Charge::new(rule, id, units)));
-            if let Some(pending) = limits.decide(&mut batch) {
+            let set = self.rules.load();
+            let mut batch = Batch { timeout: Some(patience), ..Batch::default() };
+            for rule in &set.rules {
+                batch.charges.push(rule.charge(rule.store.hasher.text(key.as_bytes()), units));
+            }
+            if let Some(pending) = set.ask_store(&mut batch) {
                 batch = pending.await;
             }
-            if let Some(wait) = self.wait_for_windows(&batch).filter(|&wait| wait <= patience) {
-                limits.clock().sleep_until(batch.now + wait).await;
-                patience = (patience - wait).min(deadline.saturating_sub(limits.clock().now()));
+            let deadline = *deadline.get_or_insert(batch.now + patience);
+            if let Some(wait) = wait_for_windows(&set, &batch).filter(|&wait| wait <= patience) {
+                set.clock().sleep_until(batch.now + wait).await;
+                patience = (patience - wait).min(deadline.saturating_sub(set.clock().now()));
                 continue;
             }
-            let admission = limits.settle(&batch).ok_or_else(|| limits.refusal(&batch))?;
-            if let Some(mut hold) = limits.hold(&batch, &admission) {
-                limits.clock().sleep_until(batch.now + admission.delay).await;
-                hold.begin();
+            match set.conclude(&mut batch, OnDelay::Wait) {
+                Action::Admit => {}
+                Action::Refuse => return Err(set.refusal(&batch)),
+                Action::Wait(turn) => _ = turn.await,
             }
             return Ok(());
         }
@@ -112,9 +113,11 @@ impl Limiter {
     ///
     /// If the store is shared and does not answer.
     pub async fn available(&self, key: &str) -> Result<u32, StoreError> {
+        let set = self.rules.load_full();
         let mut least = u32::MAX;
-        for (rule, id) in self.ids(key) {
-            least = least.min(self.limits.peek(rule, id).await?.remaining());
+        for rule in &set.rules {
+            let charge = set.peek(rule, rule.store.hasher.text(key.as_bytes())).await?;
+            least = least.min(set.figures(&charge).remaining());
         }
         Ok(least)
     }
@@ -125,8 +128,9 @@ impl Limiter {
     ///
     /// If the store is shared and does not answer.
     pub async fn reset(&self, key: &str) -> Result<(), StoreError> {
-        for (rule, id) in self.ids(key) {
-            self.limits.reset(rule, id).await?;
+        let set = self.rules.load_full();
+        for rule in &set.rules {
+            set.reset(rule, rule.store.hasher.text(key.as_bytes())).await?;
         }
         Ok(())
     }
@@ -174,34 +178,30 @@ impl Limiter {
 
     /// The figures now. See [`Handle::stats`](crate::Handle::stats) for what that costs.
     pub fn stats(&self) -> Stats {
-        self.limits.stats()
+        self.rules.load_full().stats()
     }
+}
 
-    fn ids(&self, key: &str) -> impl Iterator<Item = (usize, KeyHash)> {
-        let books = self.limits.books().iter();
-        books.map(|book| book.hasher.text(key.as_bytes())).enumerate()
-    }
-
-    /// The time until there is room, if windows, and nothing else, refused the batch.
-    fn wait_for_windows(&self, batch: &Batch) -> Option<Nanos> {
-        let mut longest = None;
-        for charge in &batch.charges {
-            let is_window = !self.limits.books()[charge.rule].params.is_bucket();
-            match charge.verdict {
-                Verdict::Pass { .. } => {}
-                Verdict::Refuse { wait } if is_window && charge.source.has_count() => {
-                    longest = longest.max(Some(wait));
-                }
-                _ => return None,
+/// The time until there is room, if windows, and nothing else, refused the batch.
+fn wait_for_windows(set: &RuleSet, batch: &Batch) -> Option<Nanos> {
+    let mut longest = None;
+    for charge in batch.charges.iter().filter(|charge| charge.is_refused()) {
+        let is_window = !set.rules[charge.rule].params().kind.is_bucket();
+        match charge.verdict {
+            Some(Verdict::Refuse { wait }) if is_window && charge.has_usage() => {
+                longest = longest.max(Some(wait));
             }
+            _ => return None,
         }
-        longest
     }
+    longest
 }
 
 impl fmt::Debug for Limiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Limiter").field("name", &self.limits.engine().name).finish_non_exhaustive()
+        f.debug_struct("Limiter")
+            .field("name", &self.rules.load().context.name)
+            .finish_non_exhaustive()
     }
 }
 
@@ -265,17 +265,17 @@ impl LimiterBuilder {
     /// If a setting cannot work.
     pub fn build(self) -> Result<Limiter, ConfigError> {
         let name = self.first.name.clone();
-        let mut specs = vec![self.first];
+        let mut configs = vec![self.first];
         for quota in self.more {
-            let name =
-                RuleConfig::free_name(&name, |name| specs.iter().any(|spec| spec.name == name));
-            specs.push(RuleConfig {
+            let name = RuleConfig::free_name(&name, |name| {
+                configs.iter().any(|config| config.name == name)
+            });
+            configs.push(RuleConfig {
                 scope: Scope::Client,
                 ..RuleConfig::new(name, Limit::Rate(quota))
             });
         }
-        let engine = Context::new(name, self.store, self.clock)?;
-        let limits = RuleSet::new(&engine, specs, None)?;
-        Ok(Limiter { limits })
+        let context = Context::new(name, &self.store, self.clock)?;
+        Ok(Limiter { rules: Live::new(RuleSet::new(&context, configs, None)?) })
     }
 }

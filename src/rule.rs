@@ -46,7 +46,7 @@ pub struct Rule {
     pub(crate) routes: Vec<String>,
     pub(crate) except_routes: Vec<String>,
     pub(crate) except_networks: Vec<String>,
-    pub(crate) spec: Box<RuleConfig>,
+    pub(crate) config: Box<RuleConfig>,
 }
 
 impl Rule {
@@ -81,13 +81,13 @@ impl Rule {
             routes: Vec::new(),
             except_routes: Vec::new(),
             except_networks: Vec::new(),
-            spec: Box::new(RuleConfig::new(name, limit)),
+            config: Box::new(RuleConfig::new(name, limit)),
         }
     }
 
     /// Keeps a count for each value of `key`.
     pub fn key(mut self, key: Key) -> Self {
-        self.spec.scope = if key.0.names_a_client() { Scope::Client } else { Scope::Group };
+        self.config.scope = if key.0.names_a_client() { Scope::Client } else { Scope::Group };
         self.key = Some(key);
         self
     }
@@ -169,7 +169,7 @@ impl Rule {
         mut self,
         choose: impl Fn(&Parts) -> Option<Quota> + Send + Sync + 'static,
     ) -> Self {
-        self.spec.has_plans = true;
+        self.config.has_plans = true;
         self.plan = Some(Arc::new(choose));
         self
     }
@@ -179,13 +179,13 @@ impl Rule {
     /// The rule warms while demand across all its keys, refused requests included, is at least the
     /// cold rate. Below that it cools at the same pace. A `ramp` of zero means no warm-up.
     pub fn warm_up(mut self, ramp: Duration) -> Self {
-        self.spec.warm_up = ramp;
+        self.config.warm_up = ramp;
         self
     }
 
     /// Lowers the quota while the service is overloaded.
     pub fn adaptive(mut self, adaptive: Adaptive) -> Self {
-        self.spec.adaptive = Some(adaptive);
+        self.config.adaptive = Some(adaptive);
         self
     }
 
@@ -195,19 +195,19 @@ impl Rule {
     /// Tokens are charged before they are spent, so the nodes' running total never exceeds the
     /// limit. A momentary burst can be larger by the leases outstanding.
     pub fn leased(mut self) -> Self {
-        self.spec.leased = true;
+        self.config.leased = true;
         self
     }
 
     /// With a Redis store, keeps this rule in each node's memory, so each node allows all of it.
     pub fn local(mut self) -> Self {
-        self.spec.local = true;
+        self.config.local = true;
         self
     }
 
     /// Counts and reports, but never refuses or delays a request and never shows in headers.
     pub fn shadow(mut self) -> Self {
-        self.spec.shadow = true;
+        self.config.shadow = true;
         self
     }
 
@@ -220,15 +220,21 @@ impl Rule {
         mut self,
         refund: impl Fn(StatusCode) -> bool + Send + Sync + 'static,
     ) -> Self {
-        self.spec.refundable = true;
+        self.config.refundable = true;
         self.refund = Some(Arc::new(refund));
         self
+    }
+
+    /// The rule's name.
+    pub fn name(&self) -> &str {
+        &self.config.name
     }
 
     /// Whether choosing and weighing a request takes any closure of the user's.
     pub(crate) fn has_closure(&self) -> bool {
         !self.conditions.is_empty()
             || self.cost.is_some()
+            || self.plan.is_some()
             || self.key.as_ref().is_some_and(|key| key.0.has_closure())
     }
 }
@@ -236,11 +242,11 @@ impl Rule {
 impl fmt::Debug for Rule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Rule")
-            .field("name", &self.spec.name)
-            .field("limit", &self.spec.limit)
+            .field("name", &self.config.name)
+            .field("limit", &self.config.limit)
             .field("key", &self.key)
             .field("routes", &self.routes)
-            .field("shadow", &self.spec.shadow)
+            .field("shadow", &self.config.shadow)
             .finish_non_exhaustive()
     }
 }

@@ -1,37 +1,24 @@
-//! One face for the algorithms whose state is a single number.
+//! The one place where an operation is sent to its algorithm. Each `match` names every kind, so the
+//! compiler lists what a new one has to supply.
 
-use super::gcra::Governor;
-use super::{Kind, Params, Refund, Usage, Verdict, bucket, fixed_window, in_flight};
+use super::contract::{Checked, Demand, PackedState, Refund, Usage, Verdict};
+use super::params::{Kind, Params};
+use super::sliding::Entries;
+use super::{bucket, fixed_window, in_flight};
 use crate::clock::Nanos;
 
-/// A key's whole state. Zero is an untouched allowance under every algorithm.
-pub(crate) type PackedState = u128;
+/// A key's state, however it is stored. Each algorithm reads one of the two parts.
+#[derive(Clone, Copy)]
+pub(crate) struct State<'a> {
+    pub(super) packed: PackedState,
+    pub(super) list: &'a Entries,
+}
 
-/// What can be worked out ahead for params that most requests are judged in.
-#[derive(Debug)]
-pub(crate) struct ShortCut(Option<Governor>);
-
-impl ShortCut {
-    pub(crate) fn new(params: &Params) -> Self {
-        Self(Governor::new(params).filter(|_| params.kind == Kind::TokenBucket))
-    }
-
-    /// The state after a charge, if it is plain that [`Params::check`] would pass it with no delay.
-    #[inline(always)]
-    pub(crate) fn pass(
-        &self,
-        params: &Params,
-        state: PackedState,
-        now: Nanos,
-        cost: u32,
-    ) -> Option<PackedState> {
-        match &self.0 {
-            Some(governor) => bucket::take(params, governor, state, now, cost),
-            None => match params.check(state, now, cost, None) {
-                (Verdict::NOW, after) => Some(after),
-                _ => None,
-            },
-        }
+impl State<'static> {
+    #[inline]
+    pub(crate) fn packed(packed: PackedState) -> Self {
+        static EMPTY: Entries = Entries::new();
+        Self { packed, list: &EMPTY }
     }
 }
 
@@ -45,68 +32,93 @@ impl Params {
         }
     }
 
-    /// The verdict on `cost`, and the state if it is charged.
-    pub(crate) fn check(
-        &self,
-        state: PackedState,
-        now: Nanos,
-        cost: u32,
-        timeout: Option<Nanos>,
-    ) -> (Verdict, PackedState) {
+    #[inline]
+    pub(crate) fn check(&self, state: State, demand: Demand) -> Checked {
+        if demand.cost == 0 {
+            return Checked { verdict: Verdict::NOW, next: state.packed };
+        }
         match self.kind {
-            _ if cost == 0 => (Verdict::NOW, state),
-            Kind::FixedWindow => fixed_window::check(self, state, now, cost),
-            Kind::InFlight => in_flight::check(self, state, cost),
-            _ => bucket::check(self, state, now, cost, timeout),
+            Kind::TokenBucket | Kind::LeakyBucket => bucket::check(self, state.packed, demand),
+            Kind::FixedWindow => fixed_window::check(self, state.packed, demand),
+            Kind::InFlight => in_flight::check(self, state.packed, demand.cost),
+            Kind::SlidingWindow | Kind::SlidingLog => {
+                Checked { verdict: state.list.check(self, demand), next: 0 }
+            }
         }
     }
 
+    /// Commits to the list. The packed part is committed by storing [`Checked::next`].
     #[inline]
-    pub(crate) fn usage(&self, state: PackedState, now: Nanos) -> Usage {
+    pub(super) fn commit(&self, list: &mut Entries, now: Nanos, cost: u32) {
         match self.kind {
-            Kind::FixedWindow => fixed_window::usage(state, now),
-            Kind::InFlight => Usage { used: state as u32, next: 0 },
-            _ => bucket::usage(self, state, now),
+            Kind::SlidingWindow | Kind::SlidingLog => list.commit(self, now, cost),
+            Kind::TokenBucket | Kind::LeakyBucket | Kind::FixedWindow | Kind::InFlight => {}
+        }
+    }
+
+    pub(super) fn refund(
+        &self,
+        packed: &mut PackedState,
+        list: &mut Entries,
+        now: Nanos,
+        refund: Refund,
+    ) {
+        match self.kind {
+            Kind::TokenBucket | Kind::LeakyBucket => {
+                *packed = bucket::refund(self, *packed, now, refund);
+            }
+            Kind::FixedWindow => *packed = fixed_window::refund(*packed, refund),
+            Kind::InFlight => *packed = packed.saturating_sub(refund.cost.into()),
+            Kind::SlidingWindow | Kind::SlidingLog => list.refund(refund),
+        }
+    }
+
+    /// As [`refund`](Self::refund), for a state that has no list.
+    pub(crate) fn refund_packed(&self, packed: &mut PackedState, now: Nanos, refund: Refund) {
+        self.refund(packed, &mut Entries::new(), now, refund);
+    }
+
+    #[inline]
+    pub(crate) fn usage(&self, state: State, now: Nanos) -> Usage {
+        match self.kind {
+            Kind::TokenBucket | Kind::LeakyBucket => bucket::usage(self, state.packed, now),
+            Kind::FixedWindow => fixed_window::usage(state.packed, now),
+            Kind::InFlight => Usage { used: state.packed as u32, next: 0 },
+            Kind::SlidingWindow | Kind::SlidingLog => state.list.usage(self, now),
         }
     }
 
     /// When the state stops mattering.
     #[inline]
-    pub(crate) fn expiry(&self, state: PackedState) -> Nanos {
+    pub(crate) fn expiry(&self, state: State) -> Nanos {
         match self.kind {
-            Kind::FixedWindow => fixed_window::end(state),
-            Kind::InFlight if state == 0 => 0,
-            Kind::InFlight => Nanos::MAX,
-            _ => bucket::time(self, state),
+            Kind::TokenBucket | Kind::LeakyBucket => self.time(state.packed),
+            Kind::FixedWindow => fixed_window::end(state.packed),
+            Kind::InFlight => in_flight::expiry(state.packed),
+            Kind::SlidingWindow | Kind::SlidingLog => state.list.expiry(),
         }
     }
 
     /// The share of the limit that is in use, fractions of a unit included.
-    pub(crate) fn fullness(&self, state: PackedState, now: Nanos) -> f64 {
-        let used = match self.is_bucket() {
-            true => {
-                let debt = u64::try_from(bucket::debt(self, state, now)).unwrap_or(u64::MAX);
-                debt as f64 / self.interval as f64
-            }
-            false => f64::from(self.usage(state, now).used),
+    pub(crate) fn fullness(&self, state: State, now: Nanos) -> f64 {
+        let used = if self.kind.is_bucket() {
+            bucket::used(self, state.packed, now)
+        } else {
+            self.usage(state, now).used.into()
         };
         used / f64::from(self.limit)
     }
 
-    pub(super) fn refund(&self, state: PackedState, now: Nanos, refund: Refund) -> PackedState {
-        match self.kind {
-            Kind::FixedWindow => fixed_window::refund(state, refund),
-            Kind::InFlight => state.saturating_sub(PackedState::from(refund.cost)),
-            _ => bucket::refund(self, state, now, refund),
-        }
-    }
-
-    /// The state of a key that used `units` at `now`.
-    pub(super) fn holding(&self, units: u32, now: Nanos) -> PackedState {
-        match self.kind {
+    /// The state of a key that used `units` at `now`, even if that is more than the limit.
+    pub(super) fn holding(&self, units: u32, now: Nanos) -> (PackedState, Entries) {
+        let packed = match self.kind {
+            Kind::TokenBucket | Kind::LeakyBucket => bucket::holding(self, units, now),
             Kind::FixedWindow => fixed_window::holding(self, units, now),
-            Kind::InFlight => PackedState::from(units),
-            _ => bucket::holding(self, units, now),
-        }
+            Kind::InFlight => units.into(),
+            Kind::SlidingWindow | Kind::SlidingLog => 0,
+        };
+        let mut list = Entries::new();
+        self.commit(&mut list, now, units);
+        (packed, list)
     }
 }

@@ -1,6 +1,7 @@
 //! Fixed windows. The state is the window's end in the high bits and its count in the low 32.
 
-use super::{PackedState, Params, Refund, Usage, Verdict};
+use super::contract::{Checked, Demand, PackedState, Refund, Usage, Verdict};
+use super::params::Params;
 use crate::clock::Nanos;
 
 #[inline]
@@ -20,19 +21,15 @@ pub(super) fn holding(params: &Params, units: u32, now: Nanos) -> PackedState {
 }
 
 #[inline]
-pub(super) fn check(
-    params: &Params,
-    state: PackedState,
-    now: Nanos,
-    cost: u32,
-) -> (Verdict, PackedState) {
-    let Usage { used, next } = usage(state, now);
-    match params.limit.checked_sub(cost) {
+pub(super) fn check(params: &Params, state: PackedState, demand: Demand) -> Checked {
+    let Usage { used, next } = usage(state, demand.now);
+    let (verdict, next) = match params.limit.checked_sub(demand.cost) {
         None => (Verdict::Never, state),
         Some(room) if used > room => (Verdict::Refuse { wait: next }, state),
-        Some(_) if used == 0 => (Verdict::NOW, holding(params, cost, now)),
-        Some(_) => (Verdict::NOW, pack(end(state), used + cost)),
-    }
+        Some(_) if used == 0 => (Verdict::NOW, holding(params, demand.cost, demand.now)),
+        Some(_) => (Verdict::NOW, pack(end(state), used + demand.cost)),
+    };
+    Checked { verdict, next }
 }
 
 #[inline]
@@ -44,8 +41,8 @@ pub(super) fn usage(state: PackedState, now: Nanos) -> Usage {
 }
 
 pub(super) fn refund(state: PackedState, refund: Refund) -> PackedState {
-    match end(state) == refund.mark {
-        true => pack(refund.mark, (state as u32).saturating_sub(refund.cost)),
-        false => state,
+    if end(state) != refund.mark {
+        return state;
     }
+    pack(refund.mark, (state as u32).saturating_sub(refund.cost))
 }

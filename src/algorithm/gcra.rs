@@ -1,4 +1,4 @@
-//! governor's token bucket, used as a pure function.
+//! governor's implementation of the generic cell rate algorithm, used as a pure function.
 //!
 //! Its limiters commit on every check, so they cannot be one part of a larger decision. This one is
 //! lent a copy of the state, relative to a clock that stands at zero, and its nanoseconds are our
@@ -14,33 +14,40 @@ use governor::middleware::NoOpMiddleware;
 use governor::nanos::Nanos as Ticks;
 use governor::state::StateStore;
 
-use super::Params;
+use super::params::Params;
 
-#[derive(Debug)]
-pub(super) struct Governor {
-    limiter: RateLimiter<Lent, NoStore, StoppedClock, NoOpMiddleware<Ticks>>,
-    burst: u32,
+/// GCRA's verdict on a request. Times are in ticks.
+pub(super) enum Conformance {
+    /// It fits, and leaves the bucket this far short of full.
+    Conforms {
+        debt: u64,
+    },
+    Early {
+        by: u64,
+    },
+    TooLarge,
 }
 
-impl Governor {
-    /// `None` unless the params are a bucket's.
-    pub(super) fn new(params: &Params) -> Option<Self> {
-        let quota = governor::Quota::with_period(Duration::from_nanos(params.interval))?
-            .allow_burst(NonZeroU32::new(params.limit)?);
-        Some(Self { limiter: RateLimiter::new(quota, NoStore, StoppedClock), burst: params.limit })
+/// Tests `cost` against a bucket that is `debt` ticks short of full.
+#[inline]
+pub(super) fn test(params: &Params, debt: u64, cost: u32) -> Conformance {
+    let quota = governor::Quota::with_period(Duration::from_nanos(params.interval));
+    let (Some(quota), Some(burst), Some(cost)) =
+        (quota, NonZeroU32::new(params.limit), NonZeroU32::new(cost))
+    else {
+        return Conformance::TooLarge;
+    };
+    // governor multiplies the cost unchecked, and a product that wraps round would pass.
+    if cost > burst {
+        return Conformance::TooLarge;
     }
-
-    /// For a bucket `debt` ticks short of full: the new debt, or the ticks to wait. `None` if the
-    /// cost can never fit.
-    #[inline(always)]
-    pub(super) fn ask(&self, debt: u64, cost: u32) -> Option<Result<u64, u64>> {
-        // It multiplies the cost unchecked, and a product that wraps round would pass.
-        let cost = NonZeroU32::new(cost).filter(|cost| cost.get() <= self.burst)?;
-        let state = Lent(Cell::new(debt));
-        Some(match self.limiter.check_key_n(&state, cost).ok()? {
-            Ok(()) => Ok(state.0.get()),
-            Err(refusal) => Err(refusal.earliest_possible().as_u64()),
-        })
+    let limiter: RateLimiter<_, _, _, NoOpMiddleware<Ticks>> =
+        RateLimiter::new(quota.allow_burst(burst), NoStore, StoppedClock);
+    let state = Lent(Cell::new(debt));
+    match limiter.check_key_n(&state, cost) {
+        Ok(Ok(())) => Conformance::Conforms { debt: state.0.get() },
+        Ok(Err(refusal)) => Conformance::Early { by: refusal.earliest_possible().as_u64() },
+        Err(_) => Conformance::TooLarge,
     }
 }
 

@@ -1,18 +1,25 @@
 //! A cap on requests in flight. The state is the number of slots taken, and time does not move it.
 
-use super::{PackedState, Params, Verdict};
+use super::contract::{Checked, PackedState, Verdict};
+use super::params::Params;
 use crate::clock::{Nanos, SECOND};
 
 /// Nobody knows when a slot will free, so this is advice and not a promise.
 const RETRY_AFTER: Nanos = SECOND;
 
-pub(super) fn check(params: &Params, taken: PackedState, cost: u32) -> (Verdict, PackedState) {
-    let after = taken + PackedState::from(cost);
-    if cost > params.limit {
-        (Verdict::Never, taken)
-    } else if after > PackedState::from(params.limit) {
-        (Verdict::Refuse { wait: RETRY_AFTER }, taken)
+pub(super) fn check(params: &Params, taken: PackedState, cost: u32) -> Checked {
+    let next = taken + PackedState::from(cost);
+    let verdict = if cost > params.limit {
+        Verdict::Never
+    } else if next > PackedState::from(params.limit) {
+        Verdict::Refuse { wait: RETRY_AFTER }
     } else {
-        (Verdict::NOW, after)
-    }
+        Verdict::NOW
+    };
+    Checked { verdict, next }
+}
+
+#[inline]
+pub(super) fn expiry(taken: PackedState) -> Nanos {
+    if taken == 0 { 0 } else { Nanos::MAX }
 }

@@ -1,9 +1,21 @@
 //! A quota, checked and reduced to the numbers that the algorithms use.
+//!
+//! A bucket counts time in ticks, sized for each quota so that a full debt stays under 2^53. That
+//! fits Lua's numbers, and makes a unit so many ticks that rounding its interval down changes the
+//! rate by about one part in a million at worst.
 
-use super::bucket;
+use std::time::Duration;
+
+use super::scale::Scale;
 use crate::clock::{MICROSECOND, Nanos, nanos};
 use crate::error::ConfigError;
-use crate::quota::{Algorithm, Quota};
+use crate::quota::{Algorithm, MAX_SPAN, Quota};
+
+/// The finest tick is `2^-FRACTION_BITS` nanoseconds.
+const FRACTION_BITS: u32 = 32;
+const DEBT_BITS: u32 = 53;
+/// Two of these and a full bucket still add up in governor's 64 bits.
+const MAX_TICKS: u64 = 1 << 62;
 
 /// The numbers are part of the format stored in Redis.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -14,6 +26,26 @@ pub(crate) enum Kind {
     SlidingWindow = 4,
     SlidingLog = 5,
     InFlight = 6,
+}
+
+impl Kind {
+    /// Whether units come back evenly, and not each at a moment of its own.
+    #[inline]
+    pub(crate) fn is_bucket(self) -> bool {
+        match self {
+            Self::TokenBucket | Self::LeakyBucket => true,
+            Self::FixedWindow | Self::SlidingWindow | Self::SlidingLog | Self::InFlight => false,
+        }
+    }
+
+    /// Whether the state is a list, which cannot be packed.
+    #[inline]
+    pub(crate) fn keeps_a_list(self) -> bool {
+        match self {
+            Self::SlidingWindow | Self::SlidingLog => true,
+            Self::TokenBucket | Self::LeakyBucket | Self::FixedWindow | Self::InFlight => false,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -27,7 +59,7 @@ pub(crate) struct Params {
     /// Windows: how many segments make a period.
     pub(crate) segments: u16,
     /// Buckets: a tick is `2^shift / 2^32` nanoseconds.
-    pub(crate) shift: u8,
+    shift: u8,
     /// Buckets: the ticks that one unit takes to refill.
     pub(crate) interval: u64,
     /// Buckets: units missing when the rule is created.
@@ -56,8 +88,8 @@ impl Params {
             max_wait: quota.max_wait.map(nanos),
             ..Self::in_flight(limit)
         };
-        if params.is_bucket() {
-            (params.shift, params.interval) = bucket::choose_tick(&params);
+        if kind.is_bucket() {
+            params.choose_tick();
         } else {
             // Redis tells the time in microseconds, and both stores must agree on the boundaries.
             params.period = params.period.next_multiple_of(MICROSECOND);
@@ -79,15 +111,22 @@ impl Params {
         }
     }
 
-    #[inline]
-    pub(crate) fn is_bucket(&self) -> bool {
-        matches!(self.kind, Kind::TokenBucket | Kind::LeakyBucket)
-    }
-
-    /// Whether the state is a list, and not a single word.
-    #[inline]
-    pub(crate) fn is_sliding(&self) -> bool {
-        matches!(self.kind, Kind::SlidingWindow | Kind::SlidingLog)
+    /// The quota that these came from, less any setting that only repeated its default.
+    pub(crate) fn quota(&self) -> Option<Quota> {
+        let plain = Quota::new(self.count, Duration::from_nanos(self.period));
+        let quota = match self.kind {
+            Kind::TokenBucket => Quota {
+                burst: (self.limit != self.count).then_some(self.limit),
+                initial: (self.withheld > 0).then(|| self.limit - self.withheld),
+                ..plain
+            },
+            Kind::LeakyBucket => plain.leaky_bucket(self.limit - 1),
+            Kind::FixedWindow => plain.fixed_window(),
+            Kind::SlidingWindow => plain.sliding_window(self.segments.into()),
+            Kind::SlidingLog => plain.sliding_log(),
+            Kind::InFlight => return None,
+        };
+        Some(Quota { max_wait: self.max_wait.map(Duration::from_nanos), ..quota })
     }
 
     /// The longest delay for a caller who would wait up to `timeout`, or who leaves it to the quota.
@@ -108,10 +147,7 @@ impl Params {
 
     /// How long a whole allowance takes to come back.
     pub(crate) fn span(&self) -> Nanos {
-        match self.is_bucket() {
-            true => self.refill_time(self.limit),
-            false => self.period,
-        }
+        if self.kind.is_bucket() { self.refill_time(self.limit) } else { self.period }
     }
 
     /// These params with a share of the rate and the limit.
@@ -122,51 +158,52 @@ impl Params {
         if scale.is_whole() {
             return *self;
         }
+        let interval =
+            u128::from(self.interval) * u128::from(scale.whole) / u128::from(scale.parts);
+        let longest = self.ticks(nanos(MAX_SPAN)).min(MAX_TICKS.into());
         Self {
             count: scale.of(self.count),
             limit: scale.of(self.limit),
-            interval: bucket::stretched_interval(self, scale),
+            interval: interval.min(longest) as u64,
             ..*self
         }
     }
-}
 
-/// A share of a quota, above 0 and at most 1. It is a fraction so that a third of 300 is 100.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Scale {
-    pub(crate) parts: u32,
-    pub(crate) whole: u32,
-}
-
-impl Scale {
-    /// Divisible by three, for a cold rule, and small enough to be divided among replicas.
-    const PARTS: u32 = 3 << 16;
-    pub(crate) const WHOLE: Self = Self { parts: Self::PARTS, whole: Self::PARTS };
-
-    pub(crate) fn new(factor: f64) -> Self {
-        // Upwards, so that 1% of 1,000 is not 9, but not for a mere error in the last digit.
-        let parts = (factor * f64::from(Self::PARTS) - 1e-6).ceil() as u32;
-        Self { parts: parts.clamp(1, Self::PARTS), whole: Self::PARTS }
+    fn choose_tick(&mut self) {
+        let interval = (u128::from(self.period) << FRACTION_BITS) / u128::from(self.count);
+        // Making room for more waiting units than this would cost the rate its precision.
+        let waiting = (u128::from(self.max_wait.unwrap_or(0)) << FRACTION_BITS).min(interval << 32);
+        let deepest_debt = interval * u128::from(self.limit) + waiting;
+        let shift = (u128::BITS - deepest_debt.leading_zeros()).saturating_sub(DEBT_BITS);
+        self.shift = shift as u8;
+        self.interval = (interval >> shift) as u64;
     }
 
-    /// One of up to 10,000 equal parts of this share.
+    /// A tick's length in nanoseconds, which as a power of two is exact.
     #[cfg(feature = "redis")]
-    pub(crate) fn divided_by(self, parts: u32) -> Self {
-        Self { whole: self.whole * parts, ..self }
+    pub(crate) fn tick(&self) -> f64 {
+        (1_u64 << self.shift) as f64 / (1_u64 << FRACTION_BITS) as f64
     }
 
     #[inline]
-    pub(crate) fn is_whole(self) -> bool {
-        self.parts == self.whole
+    pub(crate) fn ticks(&self, time: Nanos) -> u128 {
+        (u128::from(time) << FRACTION_BITS) >> (self.shift & 63)
     }
 
-    /// This share of `units`, and at least 1.
+    /// The first nanosecond at which `ticks` have passed.
     #[inline]
-    pub(crate) fn of(self, units: u32) -> u32 {
-        if self.is_whole() {
-            return units;
-        }
-        let share = u64::from(units) * u64::from(self.parts) / u64::from(self.whole);
-        (share as u32).max(1)
+    pub(super) fn time(&self, ticks: u128) -> Nanos {
+        let fractions = (ticks << (self.shift & 63)) + ((1 << FRACTION_BITS) - 1);
+        Nanos::try_from(fractions >> FRACTION_BITS).unwrap_or(Nanos::MAX)
+    }
+
+    /// The ticks that a bucket takes to refill `units`.
+    #[inline]
+    pub(super) fn refill_ticks(&self, units: u32) -> u128 {
+        u128::from(self.interval) * u128::from(units)
+    }
+
+    pub(crate) fn refill_time(&self, units: u32) -> Nanos {
+        self.time(self.refill_ticks(units))
     }
 }

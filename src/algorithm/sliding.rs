@@ -5,7 +5,8 @@
 
 use std::collections::VecDeque;
 
-use super::{Kind, Params, Refund, Usage, Verdict};
+use super::contract::{Demand, Refund, Usage, Verdict};
+use super::params::{Kind, Params};
 use crate::clock::{MICROSECOND, Nanos};
 
 #[derive(Debug, Clone, Copy)]
@@ -16,7 +17,7 @@ struct Entry {
     total: u64,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Entries {
     list: VecDeque<Entry>,
     /// The running total of the entries that have been dropped.
@@ -29,13 +30,19 @@ fn expiry_of_charge(params: &Params, now: Nanos) -> Nanos {
         return now + params.period;
     }
     // In microseconds, as on Redis. A segment need not be a whole number of them.
-    let (now, period) = (now / MICROSECOND, params.period / MICROSECOND);
-    let (offset, segments) = (now % period, u64::from(params.segments));
+    let now = now / MICROSECOND;
+    let period = params.period / MICROSECOND;
+    let offset = now % period;
+    let segments = u64::from(params.segments);
     let segment_start = (offset * segments / period * period).div_ceil(segments);
     (now - offset + segment_start + period) * MICROSECOND
 }
 
 impl Entries {
+    pub(super) const fn new() -> Self {
+        Self { list: VecDeque::new(), dropped: 0 }
+    }
+
     /// Drops what has stopped counting. The other methods expect this to have been done.
     pub(super) fn advance(&mut self, now: Nanos) {
         if self.list.front().is_none_or(|oldest| oldest.expiry > now) {
@@ -53,7 +60,8 @@ impl Entries {
         }
     }
 
-    pub(super) fn check(&self, params: &Params, now: Nanos, cost: u32) -> Verdict {
+    pub(super) fn check(&self, params: &Params, demand: Demand) -> Verdict {
+        let Demand { now, cost, .. } = demand;
         let Some(room) = params.limit.checked_sub(cost) else {
             return Verdict::Never;
         };
@@ -63,7 +71,7 @@ impl Entries {
         }
     }
 
-    pub(super) fn charge(&mut self, params: &Params, now: Nanos, cost: u32) {
+    pub(super) fn commit(&mut self, params: &Params, now: Nanos, cost: u32) {
         let expiry = expiry_of_charge(params, now);
         let total = self.total_before(self.list.len()).wrapping_add(cost.into());
         match self.list.back_mut() {
@@ -95,7 +103,7 @@ impl Entries {
         self.list.back().map_or(0, |newest| newest.expiry)
     }
 
-    pub(super) fn used(&self) -> u32 {
+    fn used(&self) -> u32 {
         self.total_before(self.list.len()).wrapping_sub(self.dropped) as u32
     }
 

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::error::ConfigError;
+use crate::error::{ConfigError, ConfigErrorKind};
 
 const MIN_FLOOR: f64 = 0.001;
 const MAX_LATENCY: Duration = Duration::from_secs(3_600);
@@ -107,16 +107,14 @@ impl Adaptive {
 
     pub(crate) fn check(&self) -> Result<(), ConfigError> {
         if self.latency.is_some_and(|target| target.is_zero() || target > MAX_LATENCY) {
-            return Err(ConfigError::new(
+            return Err(ConfigErrorKind::Rule.error(
                 "the latency target is zero or over an hour",
                 "choose about twice the service's latency at rest",
             ));
         }
         if self.floor.is_some_and(|floor| !(MIN_FLOOR..=1.0).contains(&floor)) {
-            return Err(ConfigError::new(
-                "the adaptive floor is not a share from 0.001 to 1",
-                "write 0.05 for 5%",
-            ));
+            return Err(ConfigErrorKind::Rule
+                .error("the adaptive floor is not a share from 0.001 to 1", "write 0.05 for 5%"));
         }
         self.gauges.iter().try_for_each(Gauge::check)
     }
@@ -142,7 +140,7 @@ impl Gauge {
             return Ok(());
         }
         let fault = format_args!("the {} target is {}", self.name(), self.target);
-        Err(ConfigError::new(fault, remedy))
+        Err(ConfigErrorKind::Rule.error(fault, remedy))
     }
 
     pub(super) fn name(&self) -> &'static str {

@@ -115,7 +115,7 @@ impl Regulator {
             _ => 1.0,
         };
         let target = settings.latency.map(nanos);
-        let lump = if params.is_bucket() { 0 } else { params.period };
+        let lump = if params.kind.is_bucket() { 0 } else { params.period };
         let one_unit = 1.0 / f64::from(params.count);
         Arc::new(Self {
             rule: rule.to_owned(),
@@ -260,7 +260,7 @@ impl Regulator {
         if let (Some(target), Some((control, factor))) = (self.target, &mut state.latency) {
             count_in_flight(&state.cohorts, &mut sample, target, now);
             let to_mean = state.occupancy.mean_less_present(&sample, now);
-            if !self.subject.0.is_bucket() {
+            if !self.subject.0.kind.is_bucket() {
                 // What is in flight at one moment depends on how long ago the window's lump came.
                 sample.in_flight = (sample.in_flight + to_mean).max(0.0);
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::algorithm::Params;
 use crate::control::Adaptive;
-use crate::error::ConfigError;
+use crate::error::{ConfigError, ConfigErrorKind};
 use crate::quota::{MAX_SPAN, Quota};
 use crate::store::{Placement, Scope};
 
@@ -76,25 +76,47 @@ impl RuleConfig {
     }
 
     /// The params of each rule, or the first fault among them.
-    pub(super) fn check_all(specs: &[Self]) -> Result<Vec<Params>, ConfigError> {
-        if specs.len() > MAX_RULES {
-            return Err(ConfigError::new(
+    pub(super) fn check_all(configs: &[Self]) -> Result<Vec<Params>, ConfigError> {
+        if configs.len() > MAX_RULES {
+            return Err(ConfigErrorKind::Rule.error(
                 "there are more than 10,000 rules",
                 "key one rule by route, or choose its quota per request",
             ));
         }
         let mut names = HashSet::new();
-        let check = |spec: &Self, is_new| match is_new {
-            true => spec.check(),
-            false => Err(ConfigError::new("another rule has this name", "rename one")),
+        let mut all_params = Vec::with_capacity(configs.len());
+        for config in configs {
+            let params = if names.insert(&config.name) {
+                config.check()
+            } else {
+                Err(ConfigErrorKind::Rule.error("another rule has this name", "rename one"))
+            };
+            all_params.push(params.map_err(|error| error.in_rule(&config.name))?);
+        }
+        Ok(all_params)
+    }
+
+    /// Gives a new quota to the one of `configs` that has this name.
+    pub(crate) fn set_quota<'a>(
+        mut configs: impl Iterator<Item = &'a mut Self>,
+        name: &str,
+        quota: Quota,
+    ) -> Result<(), ConfigError> {
+        let error = match configs.find(|config| config.name == name).map(|config| &mut config.limit)
+        {
+            Some(Limit::Rate(present)) => {
+                *present = quota;
+                return Ok(());
+            }
+            Some(Limit::InFlight(_)) => ConfigErrorKind::Rule
+                .error("a cap on requests in flight has no quota", "change it with replace_rules"),
+            None => return Err(ConfigError::unknown_rule(name)),
         };
-        (specs.iter())
-            .map(|spec| check(spec, names.insert(&spec.name)).map_err(|e| e.in_rule(&spec.name)))
-            .collect()
+        Err(error.in_rule(name))
     }
 
     fn check(&self) -> Result<Params, ConfigError> {
-        let refuse = |fault, remedy| Err(ConfigError::new(fault, remedy));
+        let refuse = |fault, remedy| Err(ConfigErrorKind::Rule.error(fault, remedy));
         if self.name.is_empty() || self.name.len() > MAX_NAME_BYTES {
             return refuse("a name has from 1 to 512 bytes", "choose a short name");
         }

@@ -17,8 +17,6 @@ pub(super) enum Event {
 #[derive(Default)]
 pub(super) struct Counters {
     stripes: [Stripe; STRIPES],
-    #[cfg(feature = "metrics")]
-    pub(super) series: std::sync::OnceLock<super::reporter::RuleSeries>,
 }
 
 #[derive(Default)]

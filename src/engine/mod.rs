@@ -1,20 +1,42 @@
-//! Rules, a store and a clock, with one decision primitive under trying, waiting and peeking.
-//! Nothing here knows of HTTP.
+//! Rules bound to a store and a clock, and the one decision on them. Nothing here knows of HTTP.
+//!
+//! A [`Context`] holds the store and the clock for as long as a layer or limiter lives. A
+//! [`RuleSet`] holds its compiled rules and never changes: a change of rules swaps in a new set,
+//! which takes over the old one's counts by rule name. So a request sees one set from start to end.
+//!
+//! One request goes like this:
+//!
+//! 1. The caller fills a `Batch` with a charge for each rule, from [`CompiledRule::charge`].
+//! 2. [`RuleSet::decide`] applies warm-up and adaptation, has the store commit all the charges or
+//!    none, counts the result, and returns an [`Action`].
+//! 3. On `Wait`, the caller awaits the batch, which then says whether it was refused.
+//! 4. `outcome.rs` reads a refused batch as a [`Refusal`], and an admitted one as an [`Allowance`].
+//! 5. An admitted request may get a [`Permit`]: its slots, refundable charges and latency timing.
+//!    Dropping it settles them, so completion, cancellation and a panic all end the same way.
+//!
+//! The engine takes no lock of its own that a request holds while it waits.
 
 mod config;
+mod context;
 mod counters;
 mod decide;
-mod permit;
-mod refusal;
+mod explain;
+mod live;
 #[cfg(feature = "metrics")]
-mod reporter;
+mod metrics;
+mod outcome;
+mod permit;
 mod rule;
 mod rule_set;
 mod stats;
 
 pub(crate) use config::{Limit, RuleConfig};
+pub(crate) use context::Context;
+pub(crate) use decide::{Action, OnDelay};
+pub(crate) use live::Live;
+pub(crate) use outcome::Figures;
+pub use outcome::{Allowance, Reason, Refusal};
 pub(crate) use permit::Permit;
-pub(crate) use refusal::Figures;
-pub use refusal::{Allowance, Reason, Refusal};
-pub(crate) use rule_set::{Context, RuleSet};
+pub(crate) use rule::CompiledRule;
+pub(crate) use rule_set::RuleSet;
 pub use stats::{RuleStats, Stats};

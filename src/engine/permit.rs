@@ -5,129 +5,139 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::refusal::Figures;
+use super::outcome::Figures;
 use super::rule_set::RuleSet;
-use crate::algorithm::{Kind, Verdict};
+use crate::algorithm::Kind;
 use crate::clock::Nanos;
 use crate::control::Ending;
 use crate::store::{Batch, Receipt};
 
-pub(crate) struct Permit {
-    limits: Arc<RuleSet>,
-    claims: SmallVec<[Claim; 2]>,
-    /// Each rule that headers could describe, as it stands after any refund.
-    shown: SmallVec<[(usize, Figures); 3]>,
+/// `R` is whatever owns the rule set, so that a caller who needs more than that keeps one `Arc`.
+pub(crate) struct Permit<R: AsRef<RuleSet>> {
+    owner: Arc<R>,
+    duties: SmallVec<[Duty; 2]>,
+    /// Each rule that headers could describe. It is empty unless a refund could change them.
+    shown: Vec<(usize, Figures)>,
 }
 
 #[derive(Clone, Copy)]
-enum Claim {
-    /// A place in a queue, until the request's turn comes.
-    Place(Receipt),
+enum Duty {
     /// A charge that the response may undo.
     Refundable(Receipt),
     /// One of a cap's slots, until the response has been sent.
     Slot(Receipt),
     /// An adaptive rule's interest in how long the service takes.
-    Timed { rule: usize, cost: u32, began: Option<Nanos> },
+    Timed { rule: usize, cost: u32, began: Nanos },
 }
 
-impl Permit {
-    pub(super) fn new(limits: &Arc<RuleSet>, batch: &Batch) -> Self {
-        let mut claims = SmallVec::new();
-        let mut shown = SmallVec::new();
-        for charge in batch.charges.iter().filter(|charge| charge.verdict.passes()) {
-            let (rule, cost) = (charge.rule, charge.cost);
-            let (book, meter) = (&limits.books[rule], &limits.meters[rule]);
-            if batch.report && !book.shadow && charge.source.has_count() {
-                shown.push((rule, limits.figures(charge)));
-            }
-            if meter.regulator.is_some() && cost > 0 {
-                let began = None;
-                claims.push(Claim::Timed { rule, cost, began });
-            }
-            let Some(receipt) = charge.receipt() else {
-                continue;
-            };
-            if book.params.kind == Kind::InFlight {
-                claims.push(Claim::Slot(receipt));
-            }
-            if meter.spec.refundable {
-                claims.push(Claim::Refundable(receipt));
-            }
-            if charge.verdict != Verdict::NOW && !book.shadow {
-                let mut place = receipt;
-                place.refund.only_if_last = true;
-                claims.push(Claim::Place(place));
+impl RuleSet {
+    /// Whether an admitted batch leaves anything for a permit to do.
+    #[inline]
+    pub(crate) fn needs_permit(&self, batch: &Batch) -> bool {
+        self.needs_permits
+            && batch.charges.iter().any(|charge| self.rules[charge.rule].needs_permit())
+    }
+}
+
+impl<R: AsRef<RuleSet>> Permit<R> {
+    /// A permit for an admitted batch that holds its slots and nothing else.
+    pub(crate) fn for_slots(owner: &Arc<R>, batch: &Batch) -> Self {
+        let mut permit = Self { owner: owner.clone(), duties: SmallVec::new(), shown: Vec::new() };
+        let set = (**owner).as_ref();
+        for charge in &batch.charges {
+            if set.rules[charge.rule].params().kind == Kind::InFlight
+                && let Some(receipt) = charge.receipt()
+            {
+                permit.duties.push(Duty::Slot(receipt));
             }
         }
-        Self { limits: limits.clone(), claims, shown }
+        permit
     }
 
-    /// The request's turn has come, and the work begins.
-    pub(crate) fn begin(&mut self) {
-        let limits = &self.limits;
-        self.claims.retain(|claim| {
-            if let Claim::Timed { rule, cost, began } = claim
-                && let Some(regulator) = &limits.meters[*rule].regulator
+    /// A permit for an admitted batch whose work begins now, and will have an answer.
+    pub(crate) fn begin(owner: &Arc<R>, batch: &Batch) -> Self {
+        let mut permit = Self::for_slots(owner, batch);
+        let set = (**owner).as_ref();
+        let mut is_refundable = false;
+        for charge in batch.charges.iter().filter(|charge| !charge.is_refused()) {
+            let rule = &set.rules[charge.rule];
+            if let Some(regulator) = &rule.regulator
+                && charge.cost > 0
             {
-                *began = Some(regulator.began(*cost, limits.clock().now()));
+                let began = regulator.began(charge.cost, batch.now);
+                permit.duties.push(Duty::Timed { rule: rule.index, cost: charge.cost, began });
             }
-            !matches!(claim, Claim::Place(_))
-        });
+            if rule.config.refundable
+                && let Some(receipt) = charge.receipt()
+            {
+                permit.duties.push(Duty::Refundable(receipt));
+                is_refundable = true;
+            }
+        }
+        if is_refundable && batch.wants_usage {
+            let shown = batch.charges.iter().filter(|charge| charge.is_shown());
+            permit.shown = shown.map(|charge| (charge.rule, set.figures(charge))).collect();
+        }
+        permit
+    }
+
+    pub(crate) fn owner(&self) -> &R {
+        &self.owner
     }
 
     /// The work has an answer. `refunds` says whether that undoes a rule's charge.
-    pub(crate) fn answer(&mut self, ending: Ending, refunds: impl Fn(usize) -> bool) {
-        // One at a time, so that if `refunds` panics, the drop releases each claim exactly once.
-        while let Some(index) = self.claims.iter().position(|c| !matches!(c, Claim::Slot(_))) {
-            match self.claims.swap_remove(index) {
-                Claim::Refundable(receipt) if refunds(receipt.rule) => self.refund(receipt),
-                claim => self.release(claim, ending),
+    pub(crate) fn answer(&mut self, ending: Ending, refunds: impl Fn(&R, usize) -> bool) {
+        // One at a time, so that if `refunds` panics, the drop releases each duty exactly once.
+        while let Some(index) = self.duties.iter().position(|duty| !matches!(duty, Duty::Slot(_))) {
+            match self.duties.swap_remove(index) {
+                Duty::Refundable(receipt) if refunds(&self.owner, receipt.rule) => {
+                    self.refund(receipt)
+                }
+                duty => self.release(duty, ending),
             }
         }
     }
 
     /// Whether anything is left to hold while the answer is sent.
     pub(crate) fn holds_slots(&self) -> bool {
-        !self.claims.is_empty()
+        !self.duties.is_empty()
     }
 
-    /// The rule with least left, and its figures.
+    /// Whether a refund could change the headers, so that they must wait for the answer.
+    pub(crate) fn defers_headers(&self) -> bool {
+        !self.shown.is_empty()
+    }
+
+    /// The rule with least left after any refunds, and its figures.
     pub(crate) fn headline(&self) -> Option<&(usize, Figures)> {
-        let position = |rule: usize| self.limits.meters[rule].position;
-        self.shown.iter().min_by_key(|(rule, figures)| (figures.remaining(), position(*rule)))
+        self.shown.iter().min_by_key(|(rule, figures)| (figures.remaining(), *rule))
     }
 
     fn refund(&mut self, receipt: Receipt) {
-        self.give_back(receipt);
+        self.owner().as_ref().refund(receipt);
         if let Some((_, figures)) = self.shown.iter_mut().find(|(rule, _)| *rule == receipt.rule) {
-            *figures = figures.refunded(receipt.refund.cost);
+            figures.usage = figures.usage.refunded(receipt.refund.cost);
         }
     }
 
-    fn release(&self, claim: Claim, ending: Ending) {
-        match claim {
-            Claim::Place(receipt) | Claim::Slot(receipt) => self.give_back(receipt),
-            Claim::Timed { rule, cost, began } => {
-                if let (Some(regulator), Some(began)) = (&self.limits.meters[rule].regulator, began)
-                {
-                    regulator.ended(cost, began, ending, self.limits.clock().now());
+    fn release(&self, duty: Duty, ending: Ending) {
+        let set = self.owner().as_ref();
+        match duty {
+            Duty::Slot(receipt) => set.refund(receipt),
+            Duty::Timed { rule, cost, began } => {
+                if let Some(regulator) = &set.rules[rule].regulator {
+                    regulator.ended(cost, began, ending, set.clock().now());
                 }
             }
-            Claim::Refundable(_) => {}
+            Duty::Refundable(_) => {}
         }
-    }
-
-    fn give_back(&self, receipt: Receipt) {
-        let RuleSet { engine, books, .. } = &*self.limits;
-        engine.backend.refund(books, receipt, engine.clock.now());
     }
 }
 
-impl Drop for Permit {
+impl<R: AsRef<RuleSet>> Drop for Permit<R> {
     fn drop(&mut self) {
-        for claim in &self.claims {
-            self.release(*claim, Ending::Failure);
+        for duty in &self.duties {
+            self.release(*duty, Ending::Failure);
         }
     }
 }

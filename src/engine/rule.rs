@@ -1,57 +1,87 @@
-//! What this node keeps for a rule beside its counts: its controls and its counters.
+//! One rule, ready for requests: its place in the store, its controls and its counters.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::config::RuleConfig;
-use super::counters::Counters;
+use super::context::Context;
+use super::counters::{Counters, Event};
+#[cfg(feature = "metrics")]
+use super::metrics::RuleSeries;
 use crate::algorithm::{Kind, Params, Scale};
 use crate::clock::{Nanos, nanos};
 use crate::control::{Regulator, WarmUp};
-use crate::store::{Book, Scope};
+use crate::key_hash::KeyHash;
+use crate::store::{Charge, RuleSettings, Scope, StoreRule};
 
-pub(super) struct Meter {
+pub(crate) struct CompiledRule {
+    pub(crate) store: StoreRule,
+    /// Its index in its rule set, which is its place among the rules as they were given.
+    pub(crate) index: usize,
+    /// Whether its refusals and delays hold, as a shadow rule's do not.
+    binds: bool,
     pub(super) counters: Arc<Counters>,
+    #[cfg(feature = "metrics")]
+    pub(super) series: Arc<RuleSeries>,
     pub(super) regulator: Option<Arc<Regulator>>,
-    warm_up: Option<(Arc<Mutex<WarmUp>>, Nanos)>,
-    /// Whether a charge can leave something to do after the request is admitted.
-    pub(super) has_duties: bool,
-    /// Whether there is nothing to it but a word in memory, so that it can take the short cut.
-    pub(super) is_plain: bool,
-    /// Where the rule stands among those that the user gave.
-    pub(super) position: usize,
-    pub(super) spec: Box<RuleConfig>,
+    pub(super) warm_up: Option<Arc<Mutex<WarmUp>>>,
+    pub(crate) name: Arc<str>,
+    pub(crate) config: Box<RuleConfig>,
 }
 
-impl Meter {
-    /// Carries on from `previous`, the meter of the rule that had this name.
+impl CompiledRule {
+    /// Carries on from `previous`, the rule that had this name.
     pub(super) fn new(
-        (position, spec): (usize, RuleConfig),
-        book: &Book,
+        context: &Context,
+        index: usize,
+        config: RuleConfig,
+        params: Params,
         previous: Option<&Self>,
-        now: Nanos,
     ) -> Self {
-        let params = &book.params;
-        let regulator = spec.adaptive.as_ref().map(|settings| {
-            let subject = (params, spec.scope != Scope::Everyone);
-            let previous = previous.and_then(|meter| meter.regulator.as_ref());
-            Regulator::succeed(previous, &spec.name, settings, subject, now)
+        let now = context.clock.now();
+        let name = &config.name[..];
+        let settings =
+            RuleSettings { name, params, scope: config.scope, placement: config.placement() };
+        let regulator = config.adaptive.as_ref().map(|adaptive| {
+            let subject = (&params, config.scope != Scope::Everyone);
+            let previous = previous.and_then(|rule| rule.regulator.as_ref());
+            Regulator::succeed(previous, name, adaptive, subject, now)
         });
-        let warmth = previous.and_then(|meter| Some(meter.warm_up.as_ref()?.0.clone()));
-        let warm_up =
-            (!spec.warm_up.is_zero()).then(|| (warmth.unwrap_or_default(), nanos(spec.warm_up)));
-        let has_duties = regulator.is_some() || spec.refundable || params.kind == Kind::InFlight;
-        let is_special = has_duties || warm_up.is_some() || spec.has_plans || spec.shadow;
+        let warmth = previous.and_then(|rule| rule.warm_up.clone());
         Self {
-            counters: previous.map(|meter| meter.counters.clone()).unwrap_or_default(),
-            is_plain: !is_special && !params.is_sliding() && book.is_in_memory(),
-            warm_up,
-            has_duties,
+            store: context.backend.open(&settings, previous.map(|rule| &rule.store), now),
+            index,
+            binds: !config.shadow,
+            counters: previous.map(|rule| rule.counters.clone()).unwrap_or_default(),
+            #[cfg(feature = "metrics")]
+            series: previous.map_or_else(
+                || RuleSeries::new(&context.reporter, name),
+                |rule| rule.series.clone(),
+            ),
             regulator,
-            position,
-            spec: Box::new(spec),
+            warm_up: (!config.warm_up.is_zero()).then(|| warmth.unwrap_or_default()),
+            name: name.into(),
+            config: Box::new(config),
         }
+    }
+
+    #[inline]
+    pub(crate) fn params(&self) -> &Params {
+        &self.store.params
+    }
+
+    /// A charge of `cost` to one of this rule's keys.
+    #[inline]
+    pub(crate) fn charge(&self, key: KeyHash, cost: u32) -> Charge {
+        let mut charge = Charge::new(self.index, key, cost, self.store.source());
+        charge.binds = self.binds;
+        charge
+    }
+
+    /// Whether an admitted request can leave it something to give back or to measure.
+    pub(super) fn needs_permit(&self) -> bool {
+        self.regulator.is_some() || self.config.refundable || self.params().kind == Kind::InFlight
     }
 
     #[inline]
@@ -60,18 +90,45 @@ impl Meter {
     }
 
     /// The share of the quota in force, once `demand` more units have been asked for.
-    pub(super) fn scale(&self, params: &Params, demand: u32, now: Nanos) -> Scale {
+    pub(super) fn scale(&self, demand: u32, now: Nanos) -> Scale {
+        let ramp = nanos(self.config.warm_up);
         let warm = (self.warm_up.as_ref())
-            .map_or(1.0, |(warm_up, ramp)| warm_up.lock().record(params, *ramp, demand, now));
+            .map_or(1.0, |warm_up| warm_up.lock().record(self.params(), ramp, demand, now));
         let adapted = (self.regulator.as_ref()).map_or(1.0, |regulator| regulator.factor(now));
         Scale::new(warm.min(adapted))
+    }
+
+    /// Puts the charge under the share of its quota that warm-up and adaptation allow.
+    #[inline]
+    pub(super) fn apply_controls(&self, charge: &mut Charge, now: Nanos) {
+        if self.is_controlled() {
+            let scale = self.scale(charge.cost, now);
+            if !scale.is_whole() {
+                charge.set_params(*charge.configured(self.params()), scale);
+            }
+        }
     }
 
     pub(super) fn is_shedding(&self) -> bool {
         (self.regulator.as_ref()).is_some_and(|regulator| regulator.last_factor() < 1.0)
     }
 
-    pub(super) fn warms_up(&self) -> bool {
-        self.warm_up.is_some()
+    #[inline]
+    pub(super) fn count(&self, event: Event) {
+        self.counters.count(event);
+        #[cfg(feature = "metrics")]
+        self.series.count(event);
+    }
+
+    pub(super) fn count_refusal(&self, cost: u32) {
+        if let Some(regulator) = &self.regulator {
+            regulator.refused(cost);
+        }
+        if self.binds {
+            self.count(Event::Rejected);
+        } else {
+            self.count(Event::ShadowRejected);
+            tracing::debug!(rule = ?self.name, "a shadow rule would have refused");
+        }
     }
 }

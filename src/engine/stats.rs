@@ -1,10 +1,11 @@
 //! A limiter's figures at one moment.
 
 use super::counters::Event;
+use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
-use crate::algorithm::Scale;
 use crate::clock::Nanos;
 use crate::quota::Quota;
+use crate::store::Fullest;
 
 /// The figures of a layer or a limiter. The `metrics` feature reports the same ones.
 #[derive(Debug, Clone, PartialEq)]
@@ -56,11 +57,10 @@ pub struct RuleStats {
 impl RuleSet {
     /// Visits every key in memory, one shard at a time.
     pub(crate) fn stats(&self) -> Stats {
-        let (backend, now) = (&self.engine.backend, self.clock().now());
-        let mut order: Vec<usize> = (0..self.books.len()).collect();
-        order.sort_by_key(|&rule| self.meters[rule].position);
+        let backend = &self.context.backend;
+        let now = self.clock().now();
         Stats {
-            rules: order.into_iter().map(|rule| self.rule_stats(rule, now)).collect(),
+            rules: self.rules.iter().map(|rule| self.rule_stats(rule, now)).collect(),
             keys_held: backend.keys_held(),
             keys_evicted: backend.keys_evicted(),
             #[cfg(feature = "redis")]
@@ -68,28 +68,36 @@ impl RuleSet {
         }
     }
 
-    fn rule_stats(&self, rule: usize, now: Nanos) -> RuleStats {
-        let (book, meter) = (&self.books[rule], &self.meters[rule]);
-        let scale = match meter.is_controlled() {
-            true => meter.scale(&book.params, 0, now),
-            false => Scale::WHOLE,
-        };
-        let (fullness, full_limit) = self.engine.backend.fullest(book, now).unwrap_or((0.0, 1));
-        let limit = scale.of(full_limit);
+    fn rule_stats(&self, rule: &CompiledRule, now: Nanos) -> RuleStats {
+        let scale = rule.scale(0, now);
+        let fullest = self.context.backend.fullest(&rule.store, now);
+        let fullest = fullest.unwrap_or(Fullest { fullness: 0.0, limit: 1 });
+        let limit = scale.of(fullest.limit);
         // A bucket is as full under any scale, while a window holds the same units.
-        let units = fullness * f64::from(if book.params.is_bucket() { limit } else { full_limit });
+        let whole = if rule.params().kind.is_bucket() { limit } else { fullest.limit };
         // A unit that has partly refilled is still in use. The margin absorbs rounding.
-        let used = (units * (1.0 - 1e-12)).ceil() as u32;
+        let used = (fullest.fullness * f64::from(whole) * (1.0 - 1e-12)).ceil() as u32;
         RuleStats {
-            name: book.name.to_string(),
-            allowed: meter.counters.total(Event::Allowed),
-            delayed: meter.counters.total(Event::Delayed),
-            rejected: meter.counters.total(Event::Rejected),
-            shadow_rejected: meter.counters.total(Event::ShadowRejected),
+            name: rule.name.to_string(),
+            allowed: rule.counters.total(Event::Allowed),
+            delayed: rule.counters.total(Event::Delayed),
+            rejected: rule.counters.total(Event::Rejected),
+            shadow_rejected: rule.counters.total(Event::ShadowRejected),
             used,
             utilisation: (f64::from(used) / f64::from(limit)).min(1.0),
-            effective_limit: scale.of(book.params.count),
-            clashes_with: book.clash(),
+            effective_limit: scale.of(rule.params().count),
+            clashes_with: rule.store.clash(),
         }
+    }
+}
+
+#[cfg(feature = "metrics")]
+impl super::metrics::Report for RuleSet {
+    fn report(&self) {
+        let stats = self.stats();
+        for (rule, stats) in self.rules.iter().zip(&stats.rules) {
+            rule.series.set(stats.used, stats.utilisation, stats.effective_limit);
+        }
+        self.context.reporter.set_keys(stats.keys_held, stats.keys_evicted);
     }
 }

@@ -9,7 +9,7 @@ use super::forwarded::{forwarded, with_port, x_forwarded_for};
 use super::network::{Address, Networks};
 use super::proxy_check::{Mistake, ProxyCheck};
 use super::proxy_header::{Format, ProxyHeader, header_name, is_forwarding_header};
-use crate::error::ConfigError;
+use crate::error::{ConfigError, ConfigErrorKind};
 use crate::head::Head;
 use crate::key_hash::{KeyHash, KeyHasher};
 
@@ -49,7 +49,7 @@ pub(crate) struct ClientFinder {
 
 impl ClientSettings {
     fn check(&self) -> Result<(), ConfigError> {
-        let refuse = |fault, remedy| Err(ConfigError::new(fault, remedy));
+        let refuse = |fault, remedy| Err(ConfigErrorKind::Address.error(fault, remedy));
         let has_networks = !self.trusted_proxies.is_empty();
         let format = self.header.as_ref().map(|header| header.format);
         if format.is_some() && !has_networks && self.trusted_hops == 0 {
@@ -72,7 +72,7 @@ impl ClientSettings {
             );
         }
         match self.ipv6_prefix {
-            Some(bits @ (0 | 129..)) => Err(ConfigError::new(
+            Some(bits @ (0 | 129..)) => Err(ConfigErrorKind::Address.error(
                 format_args!("ipv6_prefix is {bits}"),
                 "choose from 1 to 128, such as 64 or 56",
             )),

@@ -16,10 +16,10 @@ pub(crate) use client::{ClientFinder, ClientSettings};
 use http::request::Parts;
 pub(crate) use network::Networks;
 pub use proxy_header::ProxyHeader;
-pub(crate) use source::Source;
+pub(crate) use source::KeySource;
 pub use value::KeyValue;
 
-use crate::error::ConfigError;
+use crate::error::ConfigErrorKind;
 
 /// How to tell clients apart. Each value of a rule's key has its own count.
 ///
@@ -41,7 +41,7 @@ use crate::error::ConfigError;
 /// [`Key::ip`] as well.
 #[derive(Clone)]
 #[must_use]
-pub struct Key(pub(crate) Arc<Source>);
+pub struct Key(pub(crate) Arc<KeySource>);
 
 impl Key {
     /// The client's address. IPv6 addresses are grouped by prefix, /64 unless
@@ -53,30 +53,32 @@ impl Key {
     /// [by its address](crate::RateLimitBuilder::trusted_proxies) or
     /// [by its position](crate::RateLimitBuilder::trusted_hops), it is the client the proxy names.
     pub fn ip() -> Self {
-        Self::new(Source::Ip)
+        Self::new(KeySource::Ip)
     }
 
     /// The value of a header, or its first value if it is repeated.
     pub fn header(name: &str) -> Self {
-        Self::new(proxy_header::header_name(name).map_or_else(Source::Invalid, Source::Header))
+        Self::new(
+            proxy_header::header_name(name).map_or_else(KeySource::Invalid, KeySource::Header),
+        )
     }
 
     /// The token in `Authorization: Bearer <token>`, whatever the scheme's case and spacing. It is
     /// missing under any other scheme.
     pub fn bearer() -> Self {
-        Self::new(Source::Bearer)
+        Self::new(KeySource::Bearer)
     }
 
     /// The host that the request is for, on any version of HTTP, whatever its case, port or final
     /// dot. It is missing if the request names two different hosts.
     pub fn host() -> Self {
-        Self::new(Source::Host)
+        Self::new(KeySource::Host)
     }
 
     /// A query parameter, decoded as a form is. It is missing if the name comes twice with different
     /// values, since the application might read either.
     pub fn query(name: &str) -> Self {
-        Self::named("query parameter", name, Source::Query)
+        Self::named("query parameter", name, KeySource::Query)
     }
 
     /// A cookie, percent-decoded and without quotes. It is missing if the name comes twice with
@@ -84,9 +86,11 @@ impl Key {
     pub fn cookie(name: &str) -> Self {
         if name.contains([';', '=']) {
             let fault = format_args!("{name:?} is not a cookie's name");
-            return Self::new(Source::Invalid(ConfigError::new(fault, "give the name alone")));
+            return Self::new(KeySource::Invalid(
+                ConfigErrorKind::Key.error(fault, "give the name alone"),
+            ));
         }
-        Self::named("cookie", name.trim(), Source::Cookie)
+        Self::named("cookie", name.trim(), KeySource::Cookie)
     }
 
     /// A parameter of the rule's own [route](crate::Rule::route), percent-decoded. It is compared as
@@ -102,13 +106,13 @@ impl Key {
     /// ```
     pub fn path_param(name: &str) -> Self {
         let name = name.trim().trim_start_matches(['{', '*']).trim_end_matches('}');
-        Self::named("path parameter", name, |name| Source::PathParam(name, Vec::new()))
+        Self::named("path parameter", name, |name| KeySource::PathParam(name, Vec::new()))
     }
 
     /// A request extension, such as the user that an authentication layer has put there. That layer
     /// must run before this one.
     pub fn extension<T: Display + Send + Sync + 'static>() -> Self {
-        Self::new(Source::Extension(
+        Self::new(KeySource::Extension(
             std::any::type_name::<T>(),
             Box::new(|request, text| {
                 write!(text, "{}", request.extensions.get::<T>().ok_or(fmt::Error)?)
@@ -119,7 +123,7 @@ impl Key {
     /// The route template that axum matched, such as `/users/{id}`, and never the raw path. It is
     /// missing under `nest_service`, around a whole router and for a path with no route.
     pub fn route() -> Self {
-        Self::new(Source::Route)
+        Self::new(KeySource::Route)
     }
 
     /// Whatever `find` makes of the request.
@@ -136,30 +140,30 @@ impl Key {
     /// let team = Key::from_fn(|request| Some(request.extensions.get::<Session>()?.team_id));
     /// ```
     pub fn from_fn<T: Display>(find: impl Fn(&Parts) -> Option<T> + Send + Sync + 'static) -> Self {
-        Self::new(Source::Closure(Box::new(move |request, text| {
+        Self::new(KeySource::Closure(Box::new(move |request, text| {
             write!(text, "{}", request.parts.and_then(&find).ok_or(fmt::Error)?)
         })))
     }
 
     /// A count for each pair of values. It is missing if either is.
     pub fn and(self, other: Self) -> Self {
-        Self::new(Source::And(self.0, other.0))
+        Self::new(KeySource::And(self.0, other.0))
     }
 
     /// This key, or `other` where this one is missing. The two never share a count, even if their
     /// values are spelled alike.
     pub fn or(self, other: Self) -> Self {
-        Self::new(Source::Or(self.0, other.0))
+        Self::new(KeySource::Or(self.0, other.0))
     }
 
-    fn new(source: Source) -> Self {
+    fn new(source: KeySource) -> Self {
         Self(Arc::new(source))
     }
 
-    fn named(what: &str, name: &str, source: impl FnOnce(String) -> Source) -> Self {
+    fn named(what: &str, name: &str, source: impl FnOnce(String) -> KeySource) -> Self {
         if name.is_empty() {
             let fault = format_args!("the key's {what} has no name");
-            return Self::new(Source::Invalid(ConfigError::new(fault, "give one")));
+            return Self::new(KeySource::Invalid(ConfigErrorKind::Key.error(fault, "give one")));
         }
         Self::new(source(name.to_owned()))
     }

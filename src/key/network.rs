@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 
-use crate::error::ConfigError;
+use crate::error::{ConfigError, ConfigErrorKind};
 
 const MAPPED: u128 = Ipv6Addr::new(0, 0, 0, 0, 0, 0xffff, 0, 0).to_bits();
 const NAT64: u128 = Ipv6Addr::new(0x64, 0xff9b, 0, 0, 0, 0, 0, 0).to_bits();
@@ -65,7 +65,7 @@ impl Networks {
     /// Each item is an address or a network, or several with commas or spaces between.
     pub(crate) fn parse(items: &[String], setting: &str) -> Result<Self, ConfigError> {
         let fault = |text: &str| {
-            ConfigError::new(
+            ConfigErrorKind::Address.error(
                 format_args!("{setting}: {text:?} is not an address or a network"),
                 "write it like 10.0.0.0/8, 192.0.2.7 or 2001:db8::/32, and not as a host name",
             )

@@ -2,7 +2,7 @@
 
 use http::header::{FORWARDED, HeaderName};
 
-use crate::error::ConfigError;
+use crate::error::{ConfigError, ConfigErrorKind};
 
 /// The one header in which trusted proxies name the client.
 ///
@@ -84,7 +84,7 @@ pub(super) fn is_forwarding_header(name: &str) -> bool {
 
 pub(super) fn header_name(name: &str) -> Result<HeaderName, ConfigError> {
     name.trim().parse().map_err(|_| {
-        ConfigError::new(
+        ConfigErrorKind::Key.error(
             format_args!("{name:?} is not a header name"),
             "use letters, digits and hyphens, such as x-api-key",
         )

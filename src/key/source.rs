@@ -9,21 +9,21 @@ use smallvec::SmallVec;
 use super::client::ClientFinder;
 use super::fields;
 use super::proxy_header::is_forwarding_header;
-use crate::error::ConfigError;
+use crate::error::{ConfigError, ConfigErrorKind};
 use crate::head::Head;
 use crate::key_hash::{KeyHash, KeyHasher};
 use crate::route::{self, Pattern};
 
 type WriteText = dyn Fn(&Head, &mut Text) -> fmt::Result + Send + Sync;
 
-pub(crate) enum Source {
+pub(crate) enum KeySource {
     Ip,
     Header(HeaderName),
     Bearer,
     Host,
     Query(String),
     Cookie(String),
-    /// With the patterns of the rule that uses it, once it is [bound](Source::bind) to one.
+    /// With the patterns of the rule that uses it, once it is [bound](KeySource::bind) to one.
     PathParam(String, Vec<Pattern>),
     /// An extension, by its type's name. An error in writing is a missing key.
     Extension(&'static str, Box<WriteText>),
@@ -46,7 +46,7 @@ impl fmt::Write for Text {
     }
 }
 
-impl Source {
+impl KeySource {
     /// The first answer that `ask` has for one of the simple keys that this one is made of.
     fn find_part<T>(&self, ask: &impl Fn(&Self) -> Option<T>) -> Option<T> {
         match self {
@@ -78,7 +78,7 @@ impl Source {
                 Arc::new(Self::PathParam(name.clone(), patterns.to_vec()))
             }
             Self::PathParam(name, _) => {
-                return Err(ConfigError::new(
+                return Err(ConfigErrorKind::Key.error(
                     format_args!("the key is the path parameter {name:?}, which no route has"),
                     format_args!("give the rule a route with {{{name}}} in it"),
                 ));
@@ -200,7 +200,7 @@ impl Source {
     }
 }
 
-impl fmt::Debug for Source {
+impl fmt::Debug for KeySource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Ip => f.write_str("ip"),

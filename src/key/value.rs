@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use super::client::ClientFinder;
 use super::fields::host_name;
-use super::source::{Source, digest_text};
+use super::source::{KeySource, digest_text};
 use crate::key_hash::{KeyHash, KeyHasher};
 
 /// Names one count of a rule, to [look it up](crate::Handle::peek) or
@@ -22,7 +22,7 @@ use crate::key_hash::{KeyHash, KeyHasher};
 /// ```
 /// use tower_weir::KeyValue;
 ///
-/// let user_on_route = KeyValue::from(("ada", "/users/{id}"));
+/// let user_on_route = KeyValue::from(("ada", "/users/{hash}"));
 /// ```
 #[derive(Clone)]
 pub struct KeyValue(Value);
@@ -48,44 +48,44 @@ impl KeyValue {
     }
 
     /// The digest that a request with this value has, or `None` if `key` cannot have this value.
-    pub(crate) fn id(
+    pub(crate) fn hash(
         &self,
-        key: Option<&Source>,
+        key: Option<&KeySource>,
         clients: &ClientFinder,
         hasher: &KeyHasher,
     ) -> Option<KeyHash> {
         match self.0 {
             Value::Shared => Some(KeyHash::SHARED),
-            _ => self.0.id(key?, clients, hasher),
+            _ => self.0.hash(key?, clients, hasher),
         }
     }
 }
 
 impl Value {
-    fn id(&self, key: &Source, clients: &ClientFinder, hasher: &KeyHasher) -> Option<KeyHash> {
-        let id = |value: &Self, key| value.id(key, clients, hasher);
+    fn hash(&self, key: &KeySource, clients: &ClientFinder, hasher: &KeyHasher) -> Option<KeyHash> {
+        let hash = |value: &Self, key| value.hash(key, clients, hasher);
         match (key, self) {
-            (Source::Ip, Self::Address(address)) => {
+            (KeySource::Ip, Self::Address(address)) => {
                 Some(clients.identity((*address).into(), hasher))
             }
-            (Source::Ip, Self::Text(text)) => {
-                id(&Self::Address(str::from_utf8(text).ok()?.trim().parse().ok()?), key)
+            (KeySource::Ip, Self::Text(text)) => {
+                hash(&Self::Address(str::from_utf8(text).ok()?.trim().parse().ok()?), key)
             }
-            (Source::Header(_) | Source::Bearer, Self::Text(text)) => {
+            (KeySource::Header(_) | KeySource::Bearer, Self::Text(text)) => {
                 digest_text(hasher, text.trim_ascii())
             }
-            (Source::Host, Self::Text(text)) => digest_text(hasher, &host_name(text)),
-            (Source::And(left, right), Self::Pair(pair)) => {
-                Some(left.pair(hasher, id(&pair.0, left)?, id(&pair.1, right)?))
+            (KeySource::Host, Self::Text(text)) => digest_text(hasher, &host_name(text)),
+            (KeySource::And(left, right), Self::Pair(pair)) => {
+                Some(left.pair(hasher, hash(&pair.0, left)?, hash(&pair.1, right)?))
             }
-            (Source::Or(_, second), Self::Fallback(value)) => {
-                Some(hasher.arm(false, id(value, second)?))
+            (KeySource::Or(_, second), Self::Fallback(value)) => {
+                Some(hasher.arm(false, hash(value, second)?))
             }
-            (Source::Or(first, second), _) => match id(self, first) {
-                Some(id) => Some(hasher.arm(true, id)),
-                None => Some(hasher.arm(false, id(self, second)?)),
+            (KeySource::Or(first, second), _) => match hash(self, first) {
+                Some(hash) => Some(hasher.arm(true, hash)),
+                None => Some(hasher.arm(false, hash(self, second)?)),
             },
-            (Source::And(..), _) => None,
+            (KeySource::And(..), _) => None,
             (_, Self::Text(text)) => digest_text(hasher, text),
             _ => None,
         }

@@ -7,12 +7,13 @@ use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
 use crate::engine::Permit;
+use crate::http_rules::HttpRules;
 
 pin_project! {
     pub(super) struct HeldBody<B> {
         #[pin]
         pub(super) inner: B,
-        pub(super) hold: Option<Permit>,
+        pub(super) permit: Option<Permit<HttpRules>>,
     }
 }
 
@@ -28,7 +29,7 @@ impl<B: Body> Body for HeldBody<B> {
         let frame = ready!(this.inner.as_mut().poll_frame(cx));
         // A server may keep a finished body around, so its drop is too late.
         if !matches!(frame, Some(Ok(_))) || this.inner.is_end_stream() {
-            *this.hold = None;
+            *this.permit = None;
         }
         Poll::Ready(frame)
     }

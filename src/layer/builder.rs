@@ -8,15 +8,15 @@ use axum_core::response::IntoResponse;
 use http::Extensions;
 use http::request::Parts;
 
-use super::RateLimitLayer;
-use super::policy::{HttpRules, Options, Shared};
+use super::wrap::RateLimitLayer;
 use crate::clock::ManualClock;
-use crate::engine::{Context, Refusal, RuleConfig};
+use crate::engine::{Context, Live, Refusal, RuleConfig};
 use crate::error::ConfigError;
 use crate::headers::Headers;
+use crate::http_rules::{HttpRules, ResponseSettings};
 use crate::key::{ClientFinder, ClientSettings, Key, Networks, ProxyHeader};
+use crate::matcher::MatcherSettings;
 use crate::quota::Quota;
-use crate::response::RefusalHook;
 use crate::rule::{OnRequest, Rule};
 use crate::store::{Settings, Store};
 use crate::warnings::Warnings;
@@ -47,9 +47,7 @@ pub struct RateLimitBuilder {
     exempt_routes: Vec<String>,
     exempt_networks: Vec<String>,
     exempt_conditions: Vec<OnRequest<bool>>,
-    headers: Headers,
-    expose_allowance: bool,
-    refusal_body: Option<RefusalHook>,
+    responses: ResponseSettings,
     store: Settings,
     clock: Option<ManualClock>,
 }
@@ -60,6 +58,13 @@ enum Origin {
     Global,
     /// A shorthand that takes the user key, which may not have been set yet.
     PerUser,
+}
+
+impl RateLimitLayer {
+    /// Starts a layer with no rules.
+    pub fn builder() -> RateLimitBuilder {
+        RateLimitBuilder::default()
+    }
 }
 
 impl RateLimitBuilder {
@@ -86,9 +91,9 @@ impl RateLimitBuilder {
     }
 
     fn shorthand(mut self, mut rule: Rule, origin: Origin) -> Self {
-        rule.spec.name = RuleConfig::free_name(&rule.spec.name, |name| {
+        rule.config.name = RuleConfig::free_name(&rule.config.name, |name| {
             (self.rules.iter())
-                .any(|(other, from)| *from != Origin::Given && other.spec.name == name)
+                .any(|(other, from)| *from != Origin::Given && other.config.name == name)
         });
         self.rules.push((rule, origin));
         self
@@ -189,14 +194,14 @@ impl RateLimitBuilder {
 
     /// Which headers tell clients what they have left.
     pub fn headers(mut self, headers: Headers) -> Self {
-        self.headers = headers;
+        self.responses.headers = headers;
         self
     }
 
     /// Puts an [`Allowance`](crate::Allowance) in the extensions of each request that a rule
     /// counted. It is off by default because it allocates.
     pub fn expose_allowance(mut self) -> Self {
-        self.expose_allowance = true;
+        self.responses.expose_allowance = true;
         self
     }
 
@@ -237,7 +242,7 @@ impl RateLimitBuilder {
         mut self,
         hook: impl Fn(&Refusal, &Parts) -> R + Send + Sync + 'static,
     ) -> Self {
-        self.refusal_body =
+        self.responses.refusal_body =
             Some(Arc::new(move |refusal, request| hook(refusal, request).into_response()));
         self
     }
@@ -272,21 +277,19 @@ impl RateLimitBuilder {
             Origin::PerUser => rule.key(user_key.clone()),
             Origin::Given | Origin::Global => rule,
         });
-        let options = Options {
+        let matching = MatcherSettings {
             clients: ClientFinder::new(self.clients)?,
             warnings: Warnings::default(),
             exempt_routes: self.exempt_routes,
             exempt_networks: Networks::parse(&self.exempt_networks, "exempt_networks")?,
             exempt_conditions: self.exempt_conditions,
-            headers: self.headers,
-            expose_allowance: self.expose_allowance,
-            refusal_body: self.refusal_body,
         };
         let name = self.name.unwrap_or_else(|| "default".to_owned());
-        let engine = Context::new(name, self.store, self.clock)?;
-        let policy = HttpRules::new(Arc::new(options), &engine, rules.collect(), None)?;
+        let context = Context::new(name, &self.store, self.clock)?;
+        let rules =
+            HttpRules::new(&context, matching.into(), self.responses, rules.collect(), None)?;
         user_key.0.check()?;
-        Ok(RateLimitLayer { shared: Arc::new(Shared::new(policy)) })
+        Ok(RateLimitLayer { rules: Live::new(rules) })
     }
 }
 
@@ -301,7 +304,7 @@ impl fmt::Debug for RateLimitBuilder {
             .field("user_key", &self.user_key)
             .field("trusted_proxies", &self.clients.trusted_proxies)
             .field("trusted_hops", &self.clients.trusted_hops)
-            .field("headers", &self.headers)
+            .field("headers", &self.responses.headers)
             .field("store", &self.store)
             .finish_non_exhaustive()
     }

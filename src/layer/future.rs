@@ -8,35 +8,19 @@ use std::task::{Context, Poll, ready};
 use axum_core::BoxError;
 use axum_core::body::Body;
 use bytes::Bytes;
-use http::request::Parts;
 use http::{Request, Response};
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use super::body::HeldBody;
-use super::policy::HttpRules;
 use crate::clock::Nanos;
 use crate::control::Ending;
 use crate::engine::Permit;
+use crate::http_rules::HttpRules;
 use crate::response::{RateLimitHeaders, grpc};
+use crate::store::{Batch, PendingBatch};
 
-/// What an admitted request carries to its response.
-pub(super) struct Ticket {
-    pub(super) stamp: Option<RateLimitHeaders>,
-    pub(super) hold: Option<Held>,
-}
-
-/// A hold, whose headers are made from the response because a refund changes them.
-pub(super) struct Held {
-    pub(super) hold: Permit,
-    pub(super) policy: Arc<HttpRules>,
-    pub(super) decided_at: Nanos,
-    pub(super) delay: Nanos,
-}
-
-/// Ends when the request may go on, or with its refusal.
-pub(super) type Turn =
-    Pin<Box<dyn Future<Output = Result<(Parts, Ticket), Response<Body>>> + Send>>;
+const FINISHED: &str = "a future is not polled after it is ready";
 
 pin_project! {
     /// The response future of [`RateLimit`](crate::RateLimit).
@@ -54,20 +38,16 @@ pin_project! {
 pin_project! {
     #[project = StateProjection]
     enum State<F, S, B> {
-        // With nothing to add to the response.
-        Passed {
-            #[pin]
-            future: F,
-        },
         Called {
             #[pin]
             future: F,
-            ticket: Ticket,
+            headers: Option<RateLimitHeaders>,
+            permit: Option<Permit<HttpRules>>,
+            decided_at: Nanos,
         },
         Waiting {
-            turn: Turn,
-            // The service that was polled ready, and the request's body.
-            call: Option<Box<(S, B)>>,
+            pending: PendingBatch,
+            waiter: Option<Box<Waiter<S, B>>>,
         },
         Refused {
             response: Option<Response<Body>>,
@@ -75,34 +55,50 @@ pin_project! {
     }
 }
 
+/// A request that is waiting for Redis or for its turn.
+pub(super) struct Waiter<S, B> {
+    pub(super) rules: Arc<HttpRules>,
+    pub(super) service: S,
+    pub(super) request: Request<B>,
+}
+
 impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
+    /// Calls `service`, which must be ready, with a request whose batch was admitted.
     #[inline]
-    pub(super) fn called(service: &mut S, request: Request<B>, mut ticket: Ticket) -> Self {
-        if let Some(Held { hold, .. }) = &mut ticket.hold {
-            hold.begin();
+    pub(super) fn admitted(
+        rules: &Arc<HttpRules>,
+        batch: &Batch,
+        service: &mut S,
+        mut request: Request<B>,
+    ) -> Self {
+        rules.expose_allowance(batch, request.extensions_mut());
+        let decided_at = batch.now;
+        if !rules.set.needs_permit(batch) {
+            let future = service.call(request);
+            let headers = rules.headers(batch);
+            return Self { state: State::Called { future, headers, permit: None, decided_at } };
         }
+        let permit = Permit::begin(rules, batch);
+        let headers = if permit.defers_headers() { None } else { rules.headers(batch) };
         let future = service.call(request);
-        Self { state: State::Called { future, ticket } }
+        Self { state: State::Called { future, headers, permit: Some(permit), decided_at } }
     }
 
-    #[inline(always)]
-    pub(super) fn passed(future: S::Future, stamp: &mut Option<RateLimitHeaders>) -> Self {
-        match stamp {
-            None => Self { state: State::Passed { future } },
-            Some(_) => Self {
-                state: State::Called { future, ticket: Ticket { stamp: stamp.take(), hold: None } },
-            },
-        }
-    }
-
-    pub(super) fn waiting(service: S, body: B, turn: Turn) -> Self {
-        let call = Some(Box::new((service, body)));
-        Self { state: State::Waiting { turn, call } }
-    }
-
-    pub(super) fn refused(response: Response<Body>) -> Self {
-        let response = Some(response);
+    pub(super) fn refused(rules: &HttpRules, batch: &Batch, request: Request<B>) -> Self {
+        let response = Some(rules.refuse(batch, &request.into_parts().0));
         Self { state: State::Refused { response } }
+    }
+
+    pub(super) fn waiting(pending: PendingBatch, waiter: Waiter<S, B>) -> Self {
+        Self { state: State::Waiting { pending, waiter: Some(Box::new(waiter)) } }
+    }
+
+    fn after_wait(waiter: Waiter<S, B>, batch: &Batch) -> Self {
+        let Waiter { rules, mut service, request } = waiter;
+        if batch.is_refused() {
+            return Self::refused(&rules, batch, request);
+        }
+        Self::admitted(&rules, batch, &mut service, request)
     }
 }
 
@@ -115,32 +111,29 @@ where
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        const FINISHED: &str = "a future is not polled after it is ready";
         loop {
             match self.as_mut().project().state.project() {
-                StateProjection::Passed { future } => {
+                StateProjection::Called { future, headers: None, permit: None, .. } => {
                     return future.poll(cx).map_ok(|response| response.map(Body::new));
                 }
-                StateProjection::Called { future, ticket } => {
-                    return Poll::Ready(match ready!(future.poll(cx)) {
-                        Ok(response) => Ok(ticket.finish(response)),
-                        Err(error) => {
-                            ticket.hold = None;
-                            Err(error)
+                StateProjection::Called { future, headers, permit, decided_at } => {
+                    let result = ready!(future.poll(cx));
+                    let permit = permit.take();
+                    return Poll::Ready(result.map(|mut response| {
+                        if let Some(headers) = headers.take() {
+                            headers.apply(response.headers_mut());
                         }
-                    });
+                        match permit {
+                            Some(permit) => settle(permit, *decided_at, response),
+                            None => response.map(Body::new),
+                        }
+                    }));
                 }
-                StateProjection::Waiting { turn, call } => match ready!(turn.as_mut().poll(cx)) {
-                    Ok((parts, ticket)) => {
-                        let (mut service, body) = *call.take().expect(FINISHED);
-                        self.set(Self::called(
-                            &mut service,
-                            Request::from_parts(parts, body),
-                            ticket,
-                        ));
-                    }
-                    Err(refusal) => return Poll::Ready(Ok(refusal)),
-                },
+                StateProjection::Waiting { pending, waiter } => {
+                    let batch = ready!(pending.as_mut().poll(cx));
+                    let next = Self::after_wait(*waiter.take().expect(FINISHED), &batch);
+                    self.set(next);
+                }
                 StateProjection::Refused { response } => {
                     return Poll::Ready(Ok(response.take().expect(FINISHED)));
                 }
@@ -149,40 +142,29 @@ where
     }
 }
 
-impl Ticket {
-    #[inline(never)]
-    fn finish<R>(&mut self, mut response: Response<R>) -> Response<Body>
-    where
-        R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+/// Tells the permit how the request ended, and leaves its slots with the response's body.
+fn settle<R>(
+    mut permit: Permit<HttpRules>,
+    decided_at: Nanos,
+    mut response: Response<R>,
+) -> Response<Body>
+where
+    R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    let status = grpc::effective_status(response.status(), response.headers());
+    let has_failed = status.is_client_error() || status.is_server_error();
+    permit.answer(if has_failed { Ending::Failure } else { Ending::Success }, |rules, rule| {
+        rules.matcher.rules[rule].given.refund.as_ref().is_some_and(|refunds| refunds(status))
+    });
+    if let Some((rule, figures)) = permit.headline()
+        && let Some(headers) = permit.owner().headers_for(*rule, figures, decided_at)
     {
-        if self.stamp.is_some()
-            && let Some(stamp) = self.stamp.take()
-        {
-            stamp.apply(response.headers_mut());
-        }
-        if self.hold.is_some()
-            && let Some(Held { mut hold, policy, decided_at, delay }) = self.hold.take()
-        {
-            let status = grpc::effective_status(response.status(), response.headers());
-            let ending = match status.is_client_error() || status.is_server_error() {
-                true => Ending::Failure,
-                false => Ending::Success,
-            };
-            let refunds =
-                |rule: usize| policy.rules[rule].refund.as_ref().is_some_and(|f| f(status));
-            hold.answer(ending, refunds);
-            if let Some(&(rule, mut figures)) = hold.headline() {
-                figures.reset = figures.reset.saturating_sub(delay);
-                if let Some(stamp) = policy.stamp(rule, &figures, decided_at + delay) {
-                    stamp.apply(response.headers_mut());
-                }
-            }
-            if hold.holds_slots() && !response.body().is_end_stream() {
-                return response.map(|inner| Body::new(HeldBody { inner, hold: Some(hold) }));
-            }
-        }
-        response.map(Body::new)
+        headers.apply(response.headers_mut());
     }
+    if permit.holds_slots() && !response.body().is_end_stream() {
+        return response.map(|inner| Body::new(HeldBody { inner, permit: Some(permit) }));
+    }
+    response.map(Body::new)
 }
 
 impl<S: Service<Request<B>>, B> fmt::Debug for ResponseFuture<S, B> {

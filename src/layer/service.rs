@@ -3,18 +3,17 @@
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use arc_swap::Guard;
 use axum_core::BoxError;
 use axum_core::body::Body;
 use bytes::Bytes;
 use http::{Request, Response};
 use tower_service::Service;
 
-use super::decide::{Detour, Step};
-use super::future::ResponseFuture;
-use super::policy::{HttpRules, Shared};
-use super::select::Wants;
+use super::future::{ResponseFuture, Waiter};
+use crate::engine::{Action, Live, OnDelay};
 use crate::head::Head;
+use crate::http_rules::HttpRules;
+use crate::store::Batch;
 
 /// A service behind a [`RateLimitLayer`](crate::RateLimitLayer).
 ///
@@ -23,12 +22,12 @@ use crate::head::Head;
 #[derive(Debug, Clone)]
 pub struct RateLimit<S> {
     inner: S,
-    shared: Arc<Shared>,
+    rules: Arc<Live<HttpRules>>,
 }
 
 impl<S> RateLimit<S> {
-    pub(super) fn new(inner: S, shared: Arc<Shared>) -> Self {
-        Self { inner, shared }
+    pub(super) fn new(inner: S, rules: Arc<Live<HttpRules>>) -> Self {
+        Self { inner, rules }
     }
 }
 
@@ -47,64 +46,24 @@ where
     }
 
     #[inline]
-    fn call(&mut self, request: Request<B>) -> Self::Future {
-        let policy = self.shared.policy.load();
-        if policy.has_closures {
-            return self.call_with_closures(request, policy);
+    fn call(&mut self, mut request: Request<B>) -> Self::Future {
+        let rules = self.rules.load();
+        let mut batch = Batch::default();
+        if rules.matcher.needs_parts {
+            let (parts, body) = request.into_parts();
+            rules.select(&Head::from(&parts), &mut batch);
+            request = Request::from_parts(parts, body);
+        } else {
+            rules.select(&Head::from(&request), &mut batch);
         }
-        let mut wants = Wants::new();
-        let mut stamp = None;
-        if let Err(detour) = policy.admit_at_once(&Head::from(&request), &mut wants, &mut stamp) {
-            return self.call_by_bill(request, policy, &wants, detour);
-        }
-        drop(policy);
-        ResponseFuture::passed(self.inner.call(request), &mut stamp)
-    }
-}
-
-impl<S: Clone> RateLimit<S> {
-    #[inline(never)]
-    fn call_with_closures<B>(
-        &mut self,
-        request: Request<B>,
-        policy: Guard<Arc<HttpRules>>,
-    ) -> ResponseFuture<S, B>
-    where
-        S: Service<Request<B>>,
-    {
-        let (parts, body) = request.into_parts();
-        let mut wants = Wants::new();
-        let mut stamp = None;
-        let outcome = policy.admit_at_once(&Head::from(&parts), &mut wants, &mut stamp);
-        let request = Request::from_parts(parts, body);
-        match outcome {
-            Ok(()) => ResponseFuture::passed(self.inner.call(request), &mut stamp),
-            Err(detour) => self.call_by_bill(request, policy, &wants, detour),
-        }
-    }
-
-    #[inline(never)]
-    fn call_by_bill<B>(
-        &mut self,
-        request: Request<B>,
-        policy: Guard<Arc<HttpRules>>,
-        wants: &Wants,
-        detour: Detour,
-    ) -> ResponseFuture<S, B>
-    where
-        S: Service<Request<B>>,
-    {
-        let (mut parts, body) = request.into_parts();
-        match policy.decide(&mut parts, wants, detour) {
-            Step::Call(ticket) => {
-                ResponseFuture::called(&mut self.inner, Request::from_parts(parts, body), ticket)
-            }
-            Step::Refuse(response) => ResponseFuture::refused(response),
-            Step::Wait(wait) => {
+        match rules.set.decide(&mut batch, OnDelay::Wait) {
+            Action::Admit => ResponseFuture::admitted(&rules, &batch, &mut self.inner, request),
+            Action::Refuse => ResponseFuture::refused(&rules, &batch, request),
+            Action::Wait(pending) => {
                 // The service that was polled ready goes with the request. A clone holds no permit.
                 let clone = self.inner.clone();
-                let ready = std::mem::replace(&mut self.inner, clone);
-                ResponseFuture::waiting(ready, body, wait.into_turn(parts))
+                let service = std::mem::replace(&mut self.inner, clone);
+                ResponseFuture::waiting(pending, Waiter { rules: rules.clone(), service, request })
             }
         }
     }

@@ -2,21 +2,16 @@
 
 use std::time::Duration;
 
-use super::{Algorithm, Quota};
-use crate::error::ConfigError;
+use super::{Algorithm, MAX_SPAN, Quota};
+use crate::error::{ConfigError, ConfigErrorKind};
 
-/// Twenty years.
-pub(crate) const MAX_SPAN: Duration = Duration::from_secs(7305 * 24 * 60 * 60);
 const MAX_UNITS_PER_NANOSECOND: u128 = 10;
 const MIN_WINDOW: Duration = Duration::from_millis(1);
 const MAX_SEGMENTS: u32 = 3_600;
 const MAX_LOG_COUNT: u32 = 1_000_000;
 
 fn require(holds: bool, fault: &str, remedy: &str) -> Result<(), ConfigError> {
-    match holds {
-        true => Ok(()),
-        false => Err(ConfigError::new(fault, remedy)),
-    }
+    if holds { Ok(()) } else { Err(ConfigErrorKind::Quota.error(fault, remedy)) }
 }
 
 impl Quota {

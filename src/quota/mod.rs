@@ -5,7 +5,8 @@ mod text;
 
 use std::time::Duration;
 
-pub(crate) use check::MAX_SPAN;
+/// Twenty years: the longest period, wait or refill.
+pub(crate) const MAX_SPAN: Duration = Duration::from_secs(7305 * 24 * 60 * 60);
 
 /// How many units a rule allows in a period, and how they are counted.
 ///
@@ -152,7 +153,10 @@ impl Quota {
     pub(crate) fn capacity(&self) -> u32 {
         match self.algorithm {
             Algorithm::LeakyBucket { queue } => queue.saturating_add(1),
-            _ => self.burst.unwrap_or(self.count),
+            Algorithm::TokenBucket => self.burst.unwrap_or(self.count),
+            Algorithm::FixedWindow | Algorithm::SlidingWindow { .. } | Algorithm::SlidingLog => {
+                self.count
+            }
         }
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{Algorithm, Quota};
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND};
-use crate::error::ConfigError;
+use crate::error::{ConfigError, ConfigErrorKind};
 
 const MAX_LENGTH: usize = 256;
 const EXAMPLE: &str = "write it like \"100/s\", \"5/10s\" or \"100 per minute burst 20\"";
@@ -34,10 +34,8 @@ impl FromStr for Quota {
 
     fn from_str(text: &str) -> Result<Self, ConfigError> {
         if text.len() > MAX_LENGTH {
-            return Err(ConfigError::new(
-                format_args!("the quota is longer than {MAX_LENGTH} bytes"),
-                EXAMPLE,
-            ));
+            return Err(ConfigErrorKind::Quota
+                .error(format_args!("the quota is longer than {MAX_LENGTH} bytes"), EXAMPLE));
         }
         let quota = Reader { text, rest: text }.quota()?;
         quota.check()?;
@@ -260,7 +258,7 @@ impl<'a> Reader<'a> {
     }
 
     fn fault(&self, fault: impl fmt::Display, remedy: &str) -> ConfigError {
-        ConfigError::new(format_args!("quota {:?}: {fault}", self.text), remedy)
+        ConfigErrorKind::Quota.error(format_args!("quota {:?}: {fault}", self.text), remedy)
     }
 }
 

@@ -20,14 +20,14 @@ impl RateLimitHeaders {
     #[inline]
     pub(crate) fn new(
         style: Headers,
-        label: &Prerendered,
+        prerendered: &Prerendered,
         figures: &Figures,
         now: Nanos,
     ) -> Option<Self> {
         match style {
             Headers::None => None,
-            Headers::Ietf => Some(Self::ietf(label, figures, [";r=", ";t="])),
-            Headers::Draft12 => Some(Self::ietf(label, figures, [";a=", ";w="])),
+            Headers::Ietf => Some(Self::ietf(prerendered, figures, [";r=", ";t="])),
+            Headers::Draft12 => Some(Self::ietf(prerendered, figures, [";a=", ";w="])),
             Headers::Legacy => Some(Self::Legacy {
                 limit: if figures.kind == Kind::LeakyBucket {
                     figures.count
@@ -35,24 +35,24 @@ impl RateLimitHeaders {
                     figures.limit
                 },
                 remaining: figures.remaining(),
-                reset: now.saturating_add(figures.reset).div_ceil(SECOND),
+                reset: now.saturating_add(figures.usage.next).div_ceil(SECOND),
             }),
         }
     }
 
     #[inline]
-    fn ietf(label: &Prerendered, figures: &Figures, parameters: [&str; 2]) -> Self {
+    fn ietf(prerendered: &Prerendered, figures: &Figures, parameters: [&str; 2]) -> Self {
         let [left_is, reset_is] = parameters;
         let mut left = itoa::Buffer::new();
         let mut reset = itoa::Buffer::new();
         let left = left.format(figures.remaining());
-        let reset = reset.format(figures.reset.div_ceil(SECOND));
+        let reset = reset.format(figures.usage.next.div_ceil(SECOND));
         let state = if figures.kind == Kind::InFlight {
-            header_value([&label.quoted, left_is, left])
+            header_value([&prerendered.quoted, left_is, left])
         } else {
-            header_value([&label.quoted, left_is, left, reset_is, reset])
+            header_value([&prerendered.quoted, left_is, left, reset_is, reset])
         };
-        Self::Ietf { state, policy: label.policy(figures) }
+        Self::Ietf { state, policy: prerendered.policy(figures) }
     }
 
     /// Adds them to a response, unless an inner limiter has said that less is left.

@@ -17,17 +17,17 @@ use crate::engine::{Reason, Refusal};
 /// A user's replacement for the problem document.
 pub(crate) type RefusalHook = Arc<dyn Fn(&Refusal, &Parts) -> Response + Send + Sync>;
 
-/// The layer's answer to `request`. `label` is that of the rule whose allowance the refusal gives.
+/// The layer's answer to `request`. `prerendered` is that of the rule whose allowance the refusal gives.
 pub(crate) fn refuse(
     request: &Parts,
     refusal: Refusal,
-    label: Option<&Prerendered>,
+    prerendered: Option<&Prerendered>,
     hook: Option<&RefusalHook>,
 ) -> Response {
     let mut response = match (grpc::content_type(&request.headers), hook) {
         (Some(content_type), _) => grpc::refusal(&refusal, content_type),
         (None, Some(hook)) => (status(&refusal), hook(&refusal, request)).into_response(),
-        (None, None) => problem_response(&refusal, label),
+        (None, None) => problem_response(&refusal, prerendered),
     };
     if request.method == Method::HEAD {
         // Only a router inside the layer would have done this, and HTTP/2 fails without it.
@@ -36,7 +36,7 @@ pub(crate) fn refuse(
             _ = response.headers_mut().try_insert(CONTENT_LENGTH, length.into());
         }
     }
-    with_headers(response, refusal, label)
+    with_headers(response, refusal, prerendered)
 }
 
 /// The response that the layer gives: its status, problem document and headers.
@@ -58,8 +58,8 @@ pub(crate) fn refuse(
 /// ```
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let label = self.allowance().map(|left| Prerendered::new(left.rule(), &left.figures));
-        with_headers(problem_response(&self, label.as_ref()), self, label.as_ref())
+        let prerendered = self.allowance().map(|left| Prerendered::new(left.rule(), &left.figures));
+        with_headers(problem_response(&self, prerendered.as_ref()), self, prerendered.as_ref())
     }
 }
 
@@ -71,9 +71,11 @@ fn status(refusal: &Refusal) -> StatusCode {
     }
 }
 
-fn problem_response(refusal: &Refusal, label: Option<&Prerendered>) -> Response {
-    let body = match (refusal.reason(), label) {
-        (Reason::OverQuota, Some(label)) if refusal.rules().len() == 1 => label.over_quota.clone(),
+fn problem_response(refusal: &Refusal, prerendered: Option<&Prerendered>) -> Response {
+    let body = match (refusal.reason(), prerendered) {
+        (Reason::OverQuota, Some(prerendered)) if refusal.rules().len() == 1 => {
+            prerendered.over_quota.clone()
+        }
         (reason, _) => problem(reason, refusal.rules()),
     };
     let mut response = Response::new(Body::from(body));
@@ -83,15 +85,19 @@ fn problem_response(refusal: &Refusal, label: Option<&Prerendered>) -> Response 
     response
 }
 
-fn with_headers(mut response: Response, refusal: Refusal, label: Option<&Prerendered>) -> Response {
+fn with_headers(
+    mut response: Response,
+    refusal: Refusal,
+    prerendered: Option<&Prerendered>,
+) -> Response {
     if let Some(wait) = refusal.retry_after() {
         // Rounding down would make an obedient client fail, and 0 would make it spin.
         let seconds = (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).max(1);
         _ = response.headers_mut().try_insert(RETRY_AFTER, seconds_value(seconds));
     }
-    if let (Some(left), Some(label)) = (refusal.allowance(), label)
+    if let (Some(left), Some(prerendered)) = (refusal.allowance(), prerendered)
         && let Some(headers) =
-            RateLimitHeaders::new(refusal.headers, label, &left.figures, refusal.made_at)
+            RateLimitHeaders::new(refusal.headers, prerendered, &left.figures, refusal.made_at)
     {
         headers.apply(response.headers_mut());
     }

@@ -6,7 +6,7 @@ use http::Method;
 use percent_encoding::percent_decode;
 
 use super::spelling::MAX_SEGMENTS;
-use crate::error::ConfigError;
+use crate::error::{ConfigError, ConfigErrorKind};
 
 /// Any token is a method to HTTP. Keeping to those in use catches a typo, which would otherwise
 /// be a rule that never applies.
@@ -63,7 +63,7 @@ pub(super) fn starts_with(text: &[u8], prefix: &[u8]) -> bool {
 impl Pattern {
     pub(crate) fn parse(text: &str) -> Result<Self, ConfigError> {
         Self::read(text.trim()).map_err(|(fault, remedy)| {
-            ConfigError::new(format_args!("pattern {text:?} {fault}"), remedy)
+            ConfigErrorKind::Route.error(format_args!("pattern {text:?} {fault}"), remedy)
         })
     }
 

@@ -1,4 +1,20 @@
-//! Where counts are kept. A store decides a whole [`Batch`] at once, and knows nothing of HTTP.
+//! Where counts are kept. A store decides a whole [`Batch`] of charges as one, and knows nothing of
+//! HTTP, or of why a charge has the quota that it has.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `batch.rs` | the question and its answer: a [`Charge`] for each key |
+//! | `rule.rs` | what a store keeps for a rule |
+//! | `backend.rs` | the one face that the engine calls |
+//! | `memory/` | this process's counts |
+//! | `redis/` | shared counts, which use `memory/` for local rules and in an outage |
+//!
+//! A store checks every charge, and then commits all of them or none. A charge that does not bind,
+//! such as a shadow rule's, is committed with the others if it passes and stops nobody if it does
+//! not. Memory answers in place. Redis may return a future, and gives back whatever it has taken if
+//! that is dropped.
+//!
+//! A batch may have several keys of one rule, but never the same key twice.
 
 mod backend;
 mod batch;
@@ -6,54 +22,14 @@ mod memory;
 #[cfg(feature = "redis")]
 mod redis;
 mod rule;
+mod settings;
 
-pub(crate) use backend::{Backend, PendingBatch};
-pub(crate) use batch::{Batch, Charge, Receipt, Source, Want};
-pub(crate) use memory::Memory;
+pub(crate) use backend::Backend;
+pub(crate) use batch::{Batch, Charge, PendingBatch, Receipt, Source};
+pub(crate) use memory::Fullest;
 pub use memory::MemoryStore;
 #[cfg(feature = "redis")]
 pub use redis::{Outage, RedisStats, RedisStore};
-pub(crate) use rule::{Book, Placement, Scope};
-pub(crate) use sealed::Settings;
-
-/// A place to keep counts: [`MemoryStore`], or `RedisStore` with the `redis` feature.
-///
-/// This trait is sealed.
-pub trait Store: sealed::Sealed {}
-
-impl Store for MemoryStore {}
-
-#[cfg(feature = "redis")]
-impl Store for RedisStore {}
-
-mod sealed {
-    use super::MemoryStore;
-
-    pub trait Sealed {
-        fn into_settings(self) -> Settings;
-    }
-
-    #[derive(Debug, Clone, Default)]
-    pub struct Settings {
-        pub(super) memory: MemoryStore,
-        #[cfg(feature = "redis")]
-        pub(super) redis: Option<super::RedisStore>,
-    }
-
-    impl Sealed for MemoryStore {
-        fn into_settings(self) -> Settings {
-            Settings {
-                memory: self,
-                #[cfg(feature = "redis")]
-                redis: None,
-            }
-        }
-    }
-
-    #[cfg(feature = "redis")]
-    impl Sealed for super::RedisStore {
-        fn into_settings(self) -> Settings {
-            Settings { memory: self.memory.clone(), redis: Some(self) }
-        }
-    }
-}
+pub(crate) use rule::{Placement, RuleSettings, Scope, StoreRule, StoreRules};
+pub(crate) use settings::Settings;
+pub use settings::Store;

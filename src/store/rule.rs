@@ -2,56 +2,57 @@
 
 use std::sync::Arc;
 
+use super::batch::Source;
 use super::memory::KeyTable;
+#[cfg(feature = "redis")]
+use super::redis::RedisRule;
 use crate::algorithm::Params;
 use crate::key_hash::KeyHasher;
 use crate::quota::Quota;
 
-pub(crate) struct Book {
-    pub(crate) name: Arc<str>,
+/// Finds a rule by the index that a charge gives.
+pub(crate) trait StoreRules: Send + Sync + 'static {
+    fn store_rule(&self, index: usize) -> &StoreRule;
+}
+
+/// What a store is told about a rule.
+pub(crate) struct RuleSettings<'a> {
+    pub(crate) name: &'a str,
     pub(crate) params: Params,
     pub(crate) scope: Scope,
     #[cfg_attr(not(feature = "redis"), expect(dead_code))]
-    pub(super) placement: Placement,
-    /// Counted, but never in a request's way.
-    pub(crate) shadow: bool,
-    /// How this rule's identities are to be digested.
-    pub(crate) hasher: KeyHasher,
-    /// Its counts or, if it has a remote, those that stand in during an outage.
-    pub(super) table: Arc<KeyTable>,
-    /// Set if its counts are in Redis.
-    #[cfg(feature = "redis")]
-    pub(super) remote: Option<Arc<super::redis::RedisRule>>,
-    #[cfg(feature = "redis")]
-    pub(super) claim: Option<Arc<super::redis::KeyClaim>>,
+    pub(crate) placement: Placement,
 }
 
-impl Book {
-    /// Books are kept, and so locked, in this order. A count that all requests share comes last,
-    /// so that its lock is held for the shortest time.
-    pub(crate) fn lock_order(&self) -> (bool, u64) {
-        (self.scope == Scope::Everyone, self.serial())
-    }
+pub(crate) struct StoreRule {
+    pub(crate) params: Params,
+    pub(crate) scope: Scope,
+    /// How this rule's keys are to be hashed.
+    pub(crate) hasher: KeyHasher,
+    /// Its counts or, if they are in Redis, those that stand in during an outage.
+    pub(super) table: Arc<KeyTable>,
+    #[cfg(feature = "redis")]
+    pub(super) remote: Option<Arc<RedisRule>>,
+}
 
-    pub(crate) fn is_in_memory(&self) -> bool {
+impl StoreRule {
+    /// Who is asked first about this rule's charges.
+    #[inline]
+    pub(crate) fn source(&self) -> Source {
         #[cfg(feature = "redis")]
-        return self.remote.is_none();
-        #[cfg(not(feature = "redis"))]
-        true
+        if self.remote.is_some() {
+            return Source::Redis;
+        }
+        Source::Memory
     }
 
     /// The quota under which another limiter in this process counts the same Redis keys.
     pub(crate) fn clash(&self) -> Option<Quota> {
         #[cfg(feature = "redis")]
-        return self.claim.as_ref()?.clash();
-        #[cfg(not(feature = "redis"))]
+        if let Some(remote) = &self.remote {
+            return remote.claim.clash();
+        }
         None
-    }
-
-    /// A number for this rule that outlasts changes to it.
-    #[inline]
-    pub(super) fn serial(&self) -> u64 {
-        self.table.serial()
     }
 }
 

@@ -1,187 +1,42 @@
-//! The cap on keys, across all rules, and the choice of which key to drop at it.
+//! The number of keys that a store holds, across all its rules, and the cap on it.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicIsize, AtomicU64};
-use std::sync::{Arc, Weak};
 
-use parking_lot::Mutex;
+/// A change in the number of keys.
+pub(super) type Growth = isize;
 
-use super::shard::Growth;
-use super::table::{KeyTable, Place};
-use crate::clock::{Nanos, SECOND};
-use crate::key_hash::KeyHash;
-
-/// Keys compared in each of two tables for an ordinary eviction.
-const SAMPLE: usize = 8;
-/// A key that has used more of its limit than this is worth a longer search for another victim.
-const WORTH_KEEPING: f64 = 0.5;
-/// The most keys that the longer search looks at in one table, and in all.
-const SEARCH_PER_LEDGER: usize = 4_096;
-const SEARCH_IN_ALL: usize = 16_384;
-/// After a search finds nothing better, it is skipped once for each this many keys that it saw.
-const KEYS_PER_REST: usize = 16;
-const WARNING_INTERVAL: Nanos = 60 * SECOND;
-
-pub(super) struct Capacity {
+pub(in crate::store) struct Capacity {
     cap: usize,
     held: AtomicIsize,
     evicted: AtomicU64,
-    /// Taken before any shard's lock, never after.
-    evictor: Mutex<Evictor>,
-}
-
-#[derive(Default)]
-struct Evictor {
-    tables: Vec<Weak<KeyTable>>,
-    turn: usize,
-    /// The key last made room for. When all older keys are full, a flood's keys replace each other.
-    last_newcomer: Option<(Weak<KeyTable>, Place)>,
-    rest: usize,
-    warned_at: Option<Nanos>,
-}
-
-/// The key with least to lose among those seen so far.
-struct Search {
-    now: Nanos,
-    newcomer: (u64, Place),
-    best: Option<(Arc<KeyTable>, Place, f64)>,
-    seen: usize,
 }
 
 impl Capacity {
     pub(super) fn new(cap: usize) -> Self {
-        Self {
-            cap,
-            held: AtomicIsize::new(0),
-            evicted: AtomicU64::new(0),
-            evictor: Mutex::default(),
-        }
+        Self { cap, held: AtomicIsize::new(0), evicted: AtomicU64::new(0) }
     }
 
     pub(super) fn cap(&self) -> usize {
         self.cap
     }
 
-    pub(super) fn held(&self) -> usize {
+    pub(in crate::store) fn held(&self) -> usize {
         self.held.load(Relaxed).max(0) as usize
     }
 
-    pub(super) fn evicted(&self) -> u64 {
+    /// How many keys have been dropped while they still counted.
+    pub(in crate::store) fn evicted(&self) -> u64 {
         self.evicted.load(Relaxed)
     }
 
-    pub(super) fn enrol(&self, table: &Arc<KeyTable>) {
-        let tables = &mut self.evictor.lock().tables;
-        tables.retain(|table| table.strong_count() > 0);
-        tables.push(Arc::downgrade(table));
+    pub(super) fn count_eviction(&self) {
+        self.evicted.fetch_add(1, Relaxed);
     }
 
     /// Records a change in the number of keys. True if it is growth beyond the cap.
     pub(super) fn resized(&self, growth: Growth) -> bool {
         let held = self.held.fetch_add(growth, Relaxed) + growth;
         growth > 0 && held.max(0) as usize > self.cap
-    }
-
-    /// Drops keys other than `newcomer` until the store is within its cap.
-    pub(super) fn make_room(&self, home: &Arc<KeyTable>, newcomer: KeyHash, now: Nanos) {
-        let newcomer = home.place(newcomer);
-        let mut evictor = self.evictor.lock();
-        let mut lost_state = false;
-        while self.held() > self.cap {
-            let Some((table, place, fullness)) = evictor.choose(home, newcomer, now) else {
-                break;
-            };
-            if table.remove(place) && fullness > 0.0 {
-                self.evicted.fetch_add(1, Relaxed);
-                lost_state = true;
-            }
-            evictor.last_newcomer = Some((Arc::downgrade(home), newcomer));
-        }
-        if lost_state && evictor.warned_at.is_none_or(|at| now > at + WARNING_INTERVAL) {
-            evictor.warned_at = Some(now);
-            drop(evictor);
-            tracing::warn!(
-                max_keys = self.cap,
-                evicted = self.evicted(),
-                "the memory store is full and is dropping keys that still count; unless this is \
-                 a flood, raise MemoryStore::with_max_keys"
-            );
-        }
-    }
-}
-
-impl Evictor {
-    fn choose(
-        &mut self,
-        home: &Arc<KeyTable>,
-        newcomer: Place,
-        now: Nanos,
-    ) -> Option<(Arc<KeyTable>, Place, f64)> {
-        let mut search = Search { now, newcomer: (home.serial(), newcomer), best: None, seen: 0 };
-        search.sample(home);
-        if let Some(other) = self.next_ledger() {
-            search.sample(&other);
-        }
-        if !search.is_satisfied()
-            && let Some((table, place)) = &self.last_newcomer
-            && let Some(table) = table.upgrade()
-            && let Some(fullness) = table.fullness(*place, now)
-            && fullness <= WORTH_KEEPING
-        {
-            search.consider(&table, *place, fullness);
-        }
-        if !search.is_satisfied() {
-            match self.rest.checked_sub(1) {
-                Some(rest) if search.best.is_some() => self.rest = rest,
-                _ => self.search_further(&mut search),
-            }
-        }
-        search.best
-    }
-
-    fn search_further(&mut self, search: &mut Search) {
-        for _ in 0..self.tables.len() {
-            let Some(table) = self.next_ledger() else {
-                break;
-            };
-            let stop = (search.seen + table.held().min(SEARCH_PER_LEDGER)).min(SEARCH_IN_ALL);
-            while search.seen < stop && search.sample(&table) {
-                if search.is_satisfied() {
-                    return;
-                }
-            }
-        }
-        self.rest = search.seen / KEYS_PER_REST;
-    }
-
-    /// Each table that holds keys, in turn.
-    fn next_ledger(&mut self) -> Option<Arc<KeyTable>> {
-        (0..self.tables.len()).find_map(|_| {
-            self.turn = (self.turn + 1) % self.tables.len();
-            self.tables[self.turn].upgrade().filter(|table| table.held() > 0)
-        })
-    }
-}
-
-impl Search {
-    /// False if the table had no keys to show.
-    fn sample(&mut self, table: &Arc<KeyTable>) -> bool {
-        let before = self.seen;
-        table.sample(SAMPLE, self.now, |place, fullness| {
-            self.seen += 1;
-            self.consider(table, place, fullness);
-        });
-        self.seen > before
-    }
-
-    fn consider(&mut self, table: &Arc<KeyTable>, place: Place, fullness: f64) {
-        let emptier = self.best.as_ref().is_none_or(|best| fullness < best.2);
-        if emptier && (table.serial(), place) != self.newcomer {
-            self.best = Some((table.clone(), place, fullness));
-        }
-    }
-
-    fn is_satisfied(&self) -> bool {
-        self.best.as_ref().is_some_and(|best| best.2 <= WORTH_KEEPING)
     }
 }

@@ -1,10 +1,10 @@
-//! One key and its state, in 24 bytes.
+//! One key and its state, in 24 bytes. The state is inline or boxed, and no other file knows which.
 
-use crate::algorithm::{BoxedState, PackedState, Params};
+use crate::algorithm::{BoxedState, Checked, Demand, PackedState, Params, Refund, State, Usage};
 use crate::clock::Nanos;
 use crate::key_hash::KeyHash;
 
-/// 88 bits of a keyed digest. The choice of shard adds a few more.
+/// 88 bits of a key's hash. The choice of shard adds a few more.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Fingerprint {
     pub(super) hash: u64,
@@ -13,108 +13,189 @@ pub(super) struct Fingerprint {
 
 impl From<KeyHash> for Fingerprint {
     #[inline]
-    fn from(id: KeyHash) -> Self {
-        let [.., a, b, c] = id.low.to_le_bytes();
-        Self { hash: id.high, check: [a, b, c] }
+    fn from(key: KeyHash) -> Self {
+        let [.., a, b, c] = key.low.to_le_bytes();
+        Self { hash: key.high, check: [a, b, c] }
     }
 }
 
 /// The fingerprint is spread over the variants because as a field its padding would not be reused.
+///
+/// In the methods, `shard` is the params of the shard that holds the entry, and `in_force` is the
+/// entry's own params, perhaps scaled.
 #[derive(Debug)]
 pub(super) enum Entry {
-    /// A word of 96 bits, in the params of the shard that holds it.
-    Slim { check: [u8; 3], low: u32, hash: u64, high: u64 },
+    /// A packed state of 96 bits, in the shard's params.
+    Inline { check: [u8; 3], low: u32, hash: u64, high: u64 },
     /// A sliding window or log, or state in params of its own.
-    Wide { check: [u8; 3], hash: u64, account: Box<BoxedState> },
+    Boxed { check: [u8; 3], hash: u64, state: Box<BoxedState> },
 }
 
 const _: () = assert!(size_of::<Entry>() <= 24);
-const SLIM_BITS: u32 = 96;
+const INLINE_BITS: u32 = 96;
+
+#[inline]
+fn join(high: u64, low: u32) -> PackedState {
+    PackedState::from(high) << 32 | PackedState::from(low)
+}
+
+/// A state made by a commit always fits: its time is at most a few decades from now.
+#[inline]
+fn split(packed: PackedState) -> (u64, u32) {
+    debug_assert_eq!(packed >> INLINE_BITS, 0);
+    ((packed >> 32) as u64, packed as u32)
+}
 
 impl Entry {
-    /// A word made by charging always fits: its time is at most a few decades from now.
+    /// An entry with this packed state, counted in `params`.
     #[inline]
-    pub(super) fn slim(key: Fingerprint, word: PackedState) -> Self {
-        debug_assert_eq!(word >> SLIM_BITS, 0);
-        Self::Slim { check: key.check, hash: key.hash, low: word as u32, high: (word >> 32) as u64 }
+    pub(super) fn new(
+        key: Fingerprint,
+        params: &Params,
+        packed: PackedState,
+        shard: &Params,
+    ) -> Self {
+        if params == shard && !params.kind.keeps_a_list() {
+            return Self::inline(key, packed);
+        }
+        Self::boxed(key, BoxedState::new(*params, packed))
+    }
+
+    #[inline]
+    fn inline(key: Fingerprint, packed: PackedState) -> Self {
+        let (high, low) = split(packed);
+        Self::Inline { check: key.check, hash: key.hash, low, high }
+    }
+
+    fn boxed(key: Fingerprint, state: BoxedState) -> Self {
+        Self::Boxed { check: key.check, hash: key.hash, state: Box::new(state) }
     }
 
     #[inline]
     pub(super) fn key(&self) -> Fingerprint {
-        let (Self::Slim { hash, check, .. } | Self::Wide { hash, check, .. }) = *self;
+        let (Self::Inline { hash, check, .. } | Self::Boxed { hash, check, .. }) = *self;
         Fingerprint { hash, check }
     }
 
+    /// The params that it is counted in.
     #[inline]
-    pub(super) fn word(&self) -> Option<PackedState> {
-        match *self {
-            Self::Slim { low, high, .. } => {
-                Some(PackedState::from(high) << 32 | PackedState::from(low))
+    pub(super) fn params<'a>(&'a self, shard: &'a Params) -> &'a Params {
+        match self {
+            Self::Inline { .. } => shard,
+            Self::Boxed { state, .. } => state.params(),
+        }
+    }
+
+    /// Brings it up to `now`, and into the params that a charge wants: its `own`, or the shard's.
+    #[inline]
+    pub(super) fn prepare(&mut self, own: Option<&Params>, shard: &Params, now: Nanos) {
+        let is_in_other_params = match self {
+            Self::Inline { .. } => own.is_some_and(|own| own != shard),
+            Self::Boxed { state, .. } => {
+                state.advance(now);
+                state.params() != own.unwrap_or(shard)
             }
-            Self::Wide { .. } => None,
+        };
+        if is_in_other_params {
+            self.convert(own.unwrap_or(shard), shard, now);
         }
     }
 
-    /// Replaces a slim entry's word with one made by charging.
-    #[inline]
-    pub(super) fn set_word(&mut self, word: PackedState) {
-        if let Self::Slim { low, high, .. } = self {
-            (*low, *high) = (word as u32, (word >> 32) as u64);
-        }
+    #[cold]
+    fn convert(&mut self, to: &Params, shard: &Params, now: Nanos) {
+        self.edit(shard, shard, |state| state.convert(to, now));
     }
 
-    /// The smallest entry for `account` in a shard with these params.
-    pub(super) fn new(key: Fingerprint, account: BoxedState, shard: &Params) -> Self {
-        Self::try_slim(key, &account, shard).unwrap_or_else(|| Self::Wide {
-            check: key.check,
-            hash: key.hash,
-            account: Box::new(account),
-        })
+    /// Moves it to a shard whose params are `new`, converting it if it was counted in the `old`.
+    pub(super) fn change_shard_params(&mut self, old: &Params, new: &Params, now: Nanos) {
+        self.edit(old, new, |state| {
+            state.advance(now);
+            if state.params() == old {
+                state.convert(new, now);
+                state.simplify();
+            }
+        });
     }
 
-    fn try_slim(key: Fingerprint, account: &BoxedState, shard: &Params) -> Option<Self> {
-        let word = account.as_word()?;
-        (word >> SLIM_BITS == 0 && account.params() == shard).then(|| Self::slim(key, word))
-    }
-
-    /// Works on the entry as an account, read in the `old` params of its shard and kept for the `new`.
-    pub(super) fn edit<T>(
-        &mut self,
-        (old, new): (&Params, &Params),
-        now: Nanos,
-        edit: impl FnOnce(&mut BoxedState) -> T,
-    ) -> T {
+    /// Edits the state as read under a shard's `old` params, and keeps it in its smallest form under
+    /// the `new`.
+    fn edit(&mut self, old: &Params, new: &Params, edit: impl FnOnce(&mut BoxedState)) {
         let key = self.key();
-        if let Self::Wide { account, .. } = self {
-            account.advance(now);
-            let result = edit(account);
-            if let Some(slim) = Self::try_slim(key, account, new) {
-                *self = slim;
+        let as_inline = |state: &BoxedState| {
+            let packed = state.as_packed()?;
+            (packed >> INLINE_BITS == 0 && state.params() == new).then(|| Self::inline(key, packed))
+        };
+        match self {
+            Self::Inline { high, low, .. } => {
+                let mut state = BoxedState::new(*old, join(*high, *low));
+                edit(&mut state);
+                *self = as_inline(&state).unwrap_or_else(|| Self::boxed(key, state));
             }
-            return result;
+            Self::Boxed { state, .. } => {
+                edit(state);
+                if let Some(inline) = as_inline(state) {
+                    *self = inline;
+                }
+            }
         }
-        let mut account = BoxedState::new(*old, self.word().unwrap_or(0));
-        let result = edit(&mut account);
-        *self = Self::new(key, account, new);
-        result
+    }
+
+    #[inline]
+    pub(super) fn check(&self, in_force: &Params, demand: Demand) -> Checked {
+        match self {
+            Self::Inline { high, low, .. } => {
+                in_force.check(State::packed(join(*high, *low)), demand)
+            }
+            Self::Boxed { state, .. } => state.check(in_force, demand),
+        }
+    }
+
+    #[inline]
+    pub(super) fn commit(&mut self, next: PackedState, shard: &Params, now: Nanos, cost: u32) {
+        match self {
+            Self::Inline { high, low, .. } => (*high, *low) = split(next),
+            Self::Boxed { .. } => self.edit(shard, shard, |state| state.commit(next, now, cost)),
+        }
+    }
+
+    pub(super) fn refund(&mut self, shard: &Params, now: Nanos, refund: Refund) {
+        match self {
+            Self::Inline { high, low, .. } => {
+                let mut packed = join(*high, *low);
+                shard.refund_packed(&mut packed, now, refund);
+                (*high, *low) = split(packed);
+            }
+            Self::Boxed { state, .. } => {
+                state.advance(now);
+                state.refund(now, refund);
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn usage(&self, in_force: &Params, now: Nanos) -> Usage {
+        match self {
+            Self::Inline { high, low, .. } => in_force.usage(State::packed(join(*high, *low)), now),
+            Self::Boxed { state, .. } => state.usage(in_force, now),
+        }
     }
 
     #[inline]
     pub(super) fn expiry(&self, shard: &Params) -> Nanos {
         match self {
-            Self::Wide { account, .. } => account.expiry(),
-            slim => shard.expiry(slim.word().unwrap_or(0)),
+            Self::Inline { high, low, .. } => shard.expiry(State::packed(join(*high, *low))),
+            Self::Boxed { state, .. } => state.expiry(),
         }
     }
 
-    /// The share of its limit that the key uses, and that limit.
-    pub(super) fn fullness(&mut self, shard: &Params, now: Nanos) -> (f64, u32) {
+    /// The share of its limit that the key uses.
+    pub(super) fn fullness(&mut self, shard: &Params, now: Nanos) -> f64 {
         match self {
-            Self::Wide { account, .. } => {
-                account.advance(now);
-                (account.fullness(now), account.params().limit)
+            Self::Inline { high, low, .. } => shard.fullness(State::packed(join(*high, *low)), now),
+            Self::Boxed { state, .. } => {
+                state.advance(now);
+                state.fullness(now)
             }
-            slim => (shard.fullness(slim.word().unwrap_or(0), now), shard.limit),
         }
     }
 }

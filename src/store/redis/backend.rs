@@ -7,18 +7,18 @@ use super::clash::{KeyClaim, Places};
 use super::keys::KeyNames;
 use super::leases::{Leases, Unspent};
 use super::over_limit::OverLimitCache;
-use super::peak::Peak;
+use super::rule::RedisRule;
 use super::settings::{Outage, RedisStore};
 use super::transport::{Job, RedisStats, Servers};
 use super::wire::{self, Action, Item, Mode};
-use crate::algorithm::{Params, Scale};
+use crate::algorithm::Scale;
 use crate::clock::{Clock, MILLISECOND, Nanos};
 use crate::error::{ConfigError, StoreError};
 use crate::key_hash::{KeyHash, KeyHasher};
-use crate::quota::Quota;
 use crate::runtime;
+use crate::store::batch::{Charge, Receipt, Source};
 use crate::store::memory::Memory;
-use crate::store::{Book, Charge, Receipt, Source};
+use crate::store::rule::{Placement, RuleSettings, StoreRule};
 
 const TENDING_INTERVAL: Nanos = 250 * MILLISECOND;
 
@@ -36,19 +36,6 @@ pub(in crate::store) struct RedisBackend {
     prefix: String,
     places: Places,
     keyed: KeyHasher,
-}
-
-/// What a rule that lives in Redis keeps on this node.
-pub(in crate::store) struct RedisRule {
-    names: KeyNames,
-    pub(super) peak: Peak,
-}
-
-impl RedisRule {
-    /// The fullest recent key's share of its limit, and that limit.
-    pub(in crate::store) fn fullest(&self, now: Nanos) -> Option<(f64, u32)> {
-        self.peak.get(now)
-    }
 }
 
 impl RedisBackend {
@@ -73,12 +60,29 @@ impl RedisBackend {
         }))
     }
 
-    pub(in crate::store) fn remote(&self, rule: &str) -> Arc<RedisRule> {
-        Arc::new(RedisRule { names: KeyNames::new(&self.prefix, rule), peak: Peak::default() })
-    }
-
-    pub(in crate::store) fn claim(&self, rule: &str, quota: Quota) -> Option<KeyClaim> {
-        KeyClaim::new(&self.places, &self.prefix, rule, quota)
+    /// Makes room for a rule, unless it is local to the node.
+    pub(in crate::store) fn open(
+        &self,
+        settings: &RuleSettings,
+        previous: Option<&StoreRule>,
+    ) -> Option<Arc<RedisRule>> {
+        if settings.placement == Placement::Local {
+            return None;
+        }
+        let RuleSettings { name, params, .. } = *settings;
+        let unchanged =
+            previous.filter(|old| old.params == params).and_then(|old| old.remote.as_ref());
+        let claim = match unchanged {
+            Some(old) => old.claim.clone(),
+            None => Arc::new(KeyClaim::new(&self.places, &self.prefix, name, params)),
+        };
+        let peak = previous.and_then(|old| Some(old.remote.as_ref()?.peak.clone()));
+        Some(Arc::new(RedisRule {
+            names: KeyNames::new(&self.prefix, name),
+            is_leased: settings.placement == Placement::Leased,
+            peak: peak.unwrap_or_default(),
+            claim,
+        }))
     }
 
     pub(in crate::store) fn stats(&self) -> RedisStats {
@@ -87,8 +91,8 @@ impl RedisBackend {
 
     /// The key under which memory stands in for Redis. Anyone can compute a shared digest, and so
     /// could aim many at one spot of a table.
-    pub(super) fn local_id(&self, id: KeyHash) -> KeyHash {
-        self.keyed.text(&id.to_bytes())
+    pub(super) fn local_key(&self, key: KeyHash) -> KeyHash {
+        self.keyed.text(&key.to_bytes())
     }
 
     pub(super) fn job(
@@ -101,14 +105,14 @@ impl RedisBackend {
         wire::job(action, hash_tag, matches!(self.clock, Clock::Manual(_)).then_some(now), items)
     }
 
-    pub(super) fn item(book: &Book, remote: &RedisRule, charge: &Charge, now: Nanos) -> Item {
-        let params = *charge.full_params(book);
+    pub(super) fn item(rule: &StoreRule, remote: &RedisRule, charge: &Charge, now: Nanos) -> Item {
+        let params = *charge.configured(&rule.params);
         Item {
-            scale: charge.scale,
-            mode: if book.shadow { Mode::Shadow } else { Mode::Plain },
+            scale: charge.scale(),
+            mode: if charge.binds { Mode::Plain } else { Mode::Unbound },
             cost: charge.cost,
-            withheld: params.blank_debt(book.table.born(), now),
-            ..Item::new(remote.names.of(charge.id), params)
+            withheld: params.blank(rule.table.born()).saturating_sub(params.ticks(now)),
+            ..Item::new(remote.names.of(charge.key), params)
         }
     }
 
@@ -116,72 +120,74 @@ impl RedisBackend {
     /// decision, and nobody waits for it.
     pub(in crate::store) fn refund(
         &self,
-        book: &Book,
-        Receipt { id, source, refund, .. }: Receipt,
+        rule: &StoreRule,
+        Receipt { key, source, refund, .. }: Receipt,
         now: Nanos,
     ) {
-        let Some(remote) = book.remote.as_ref().filter(|_| source != Source::Memory) else {
-            return book.table.refund(id, refund, now);
+        let Some(remote) = rule.remote.as_ref().filter(|_| source != Source::Memory) else {
+            return rule.table.refund(key, refund, now);
         };
-        if source != Source::Lease || !self.leases.put_back((book.serial(), id), refund) {
-            self.over_limit.forget((book.serial(), id));
-            self.give_back(
-                Unspent { remote: remote.clone(), id, params: book.params, refund },
+        if source != Source::Lease || !self.leases.refund((rule.table.serial(), key), refund) {
+            self.over_limit.forget((rule.table.serial(), key));
+            self.send_refund(
+                Unspent { remote: remote.clone(), key, params: rule.params, refund },
                 now,
             );
         }
     }
 
-    pub(super) fn give_back(&self, Unspent { remote, id, params, refund }: Unspent, now: Nanos) {
+    pub(super) fn send_refund(&self, Unspent { remote, key, params, refund }: Unspent, now: Nanos) {
         let item = Item {
             scale: refund.scale,
             mode: if refund.only_if_last { Mode::OnlyIfLast } else { Mode::Plain },
             cost: refund.cost,
             mark: refund.mark,
-            ..Item::new(remote.names.of(id), params)
+            ..Item::new(remote.names.of(key), params)
         };
-        self.servers.run_detached(self.job(Action::Refund, id.hash_tag(), now, [item]));
+        self.servers.run_detached(self.job(Action::Refund, key.hash_tag(), now, [item]));
     }
 
     pub(in crate::store) async fn peek(
         &self,
-        book: &Book,
+        rule: &StoreRule,
         remote: &RedisRule,
         mut charge: Charge,
         as_found: bool,
         now: Nanos,
     ) -> Result<Charge, StoreError> {
         let mode = if as_found { Mode::AsFound } else { Mode::Plain };
-        let item = Item { mode, ..Self::item(book, remote, &charge, now) };
-        let job = self.job(Action::DryRun, charge.id.hash_tag(), now, [item]);
+        let item = Item { mode, ..Self::item(rule, remote, &charge, now) };
+        let job = self.job(Action::DryRun, charge.key.hash_tag(), now, [item]);
         for answer in wire::answers(&self.servers.run(job, self.servers.deadline()).await?) {
-            (charge.source, charge.usage) = (Source::Redis, answer.usage);
-            (charge.scale, charge.plan) =
-                (Scale::WHOLE, Some(Params { limit: answer.limit, ..book.params }));
+            charge.verdict = Some(answer.verdict);
+            charge.usage = answer.usage;
+            let mut found = *charge.in_force(&rule.params);
+            found.limit = answer.limit;
+            charge.set_params(found, Scale::WHOLE);
         }
         Ok(charge)
     }
 
     pub(in crate::store) async fn reset(
         &self,
-        book: &Book,
+        rule: &StoreRule,
         remote: &RedisRule,
-        id: KeyHash,
+        key: KeyHash,
         now: Nanos,
     ) -> Result<(), StoreError> {
-        book.table.reset(self.local_id(id), now);
-        let item = Self::item(book, remote, &Charge::new(0, id, 0), now);
-        let job = self.job(Action::Reset, id.hash_tag(), now, [item]);
+        self.memory.reset(&rule.table, self.local_key(key), now);
+        let item = Self::item(rule, remote, &Charge::new(0, key, 0, Source::Redis), now);
+        let job = self.job(Action::Reset, key.hash_tag(), now, [item]);
         self.servers.run(job, self.servers.deadline()).await?;
-        self.leases.forget((book.serial(), id));
-        self.over_limit.forget((book.serial(), id));
-        remote.peak.forget(id);
+        self.leases.forget((rule.table.serial(), key));
+        self.over_limit.forget((rule.table.serial(), key));
+        remote.peak.forget(key);
         Ok(())
     }
 
     /// Makes sure that a task is returning the tokens of idle leases.
     pub(super) fn tend_leases(self: &Arc<Self>) {
-        /// Also when its runtime shuts down, the task leaves the post to another.
+        /// Clears the flag even if the runtime shuts down, so that a new task can be started.
         struct Tender(Weak<RedisBackend>);
         impl Drop for Tender {
             fn drop(&mut self) {
@@ -200,7 +206,7 @@ impl RedisBackend {
                 let now = clock.now();
                 let Some(shared) = tender.0.upgrade() else { return };
                 let Some(lapsed) = shared.leases.collect(now) else { return };
-                lapsed.into_iter().for_each(|unspent| shared.give_back(unspent, now));
+                lapsed.into_iter().for_each(|unspent| shared.send_refund(unspent, now));
                 next = now + TENDING_INTERVAL;
             }
         });

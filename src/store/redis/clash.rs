@@ -16,7 +16,6 @@ pub(super) type Places = Arc<[String]>;
 
 struct User {
     places: Places,
-    quota: Quota,
     params: Params,
 }
 
@@ -24,10 +23,10 @@ struct User {
 pub(in crate::store) struct KeyClaim(Registration<User>);
 
 impl KeyClaim {
-    pub(super) fn new(places: &Places, prefix: &str, rule: &str, quota: Quota) -> Option<Self> {
-        let user = User { places: places.clone(), quota, params: Params::new(quota).ok()? };
+    pub(super) fn new(places: &Places, prefix: &str, rule: &str, params: Params) -> Self {
+        let user = User { places: places.clone(), params };
         let claim = Self(USERS.register(format!("{prefix:?} {rule:?}"), user));
-        if let Some(other) = claim.clash() {
+        if let (Some(other), Some(quota)) = (claim.clash(), params.quota()) {
             tracing::error!(
                 ?rule,
                 ?prefix,
@@ -35,7 +34,7 @@ impl KeyClaim {
                  {quota}, so each erases the other's counts; give each its own RedisStore::prefix"
             );
         }
-        Some(claim)
+        claim
     }
 
     /// The quota under which another limiter counts the same keys.
@@ -45,6 +44,6 @@ impl KeyClaim {
                 && !Arc::ptr_eq(&ours.places, &theirs.places)
                 && ours.places.iter().any(|place| theirs.places.contains(place))
         });
-        other.map(|other| other.quota)
+        other?.params.quota()
     }
 }

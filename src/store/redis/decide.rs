@@ -1,7 +1,4 @@
 //! One decision over rules that live in leases, in this node's memory and in Redis.
-//!
-//! What the node can take by itself is taken first, and given back if Redis refuses. So for a moment
-//! a refused request can make another look over its limit, but too many are never admitted.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -19,7 +16,8 @@ use super::wire::{self, Action, Answer, Item};
 use crate::algorithm::Verdict;
 use crate::clock::{Clock, Nanos, SECOND};
 use crate::runtime;
-use crate::store::{Batch, Book, Charge, PendingBatch, Placement, Source};
+use crate::store::batch::{Batch, Charge, PendingBatch, Source};
+use crate::store::rule::{StoreRule, StoreRules};
 
 /// Beyond this many decisions waiting for Redis, the outage policy answers at once.
 const MAX_WAITING: usize = 10_000;
@@ -31,48 +29,51 @@ type Group = SmallVec<[usize; 4]>;
 impl RedisBackend {
     pub(in crate::store) fn decide(
         self: &Arc<Self>,
-        books: &Arc<[Book]>,
+        rules: &Arc<impl StoreRules>,
         batch: &mut Batch,
     ) -> Option<PendingBatch> {
-        let mut any_local = false;
-        for charge in &mut batch.charges {
-            let book = &books[charge.rule];
-            let Some(remote) = &book.remote else {
-                any_local = true;
-                continue;
-            };
-            if book.placement == Placement::Leased
-                && let Some(unspent) = self.leases.spend(book, remote, charge, batch.now)
-            {
-                self.give_back(unspent, batch.now);
-            }
-            self.repeat_refusal(book, charge, batch.timeout, batch.now);
-        }
-        if any_local {
-            let is_local = |charge: &Charge| books[charge.rule].remote.is_none();
-            self.memory.decide(books, batch, is_local, !batch.is_blocked(books));
-        }
-        if batch.is_blocked(books) {
-            self.undo(books, batch);
+        self.decide_on_this_node(&**rules, batch);
+        if batch.is_refused() {
+            self.refund_all(&**rules, batch);
             return None;
         }
-        if !batch.charges.iter().any(|charge| is_open(charge, batch.report)) {
+        if !batch.charges.iter().any(|charge| is_open(charge, batch.wants_usage)) {
             return None;
         }
         let tentative = Tentative {
-            crowded: self.waiting.fetch_add(1, Relaxed) >= MAX_WAITING,
-            shared: self.clone(),
-            books: books.clone(),
+            is_crowded: self.waiting.fetch_add(1, Relaxed) >= MAX_WAITING,
+            backend: self.clone(),
+            rules: rules.clone(),
             batch: std::mem::take(batch),
         };
         Some(Box::pin(tentative.finish()))
     }
 
-    fn repeat_refusal(&self, book: &Book, charge: &mut Charge, timeout: Option<Nanos>, now: Nanos) {
-        if charge.source == Source::Nobody {
-            let is_leased = book.placement == Placement::Leased;
-            let in_hand = if is_leased { self.leases.in_hand(book, charge) } else { 0 };
-            self.over_limit.repeat(book, charge, in_hand, timeout, now);
+    fn decide_on_this_node(&self, rules: &dyn StoreRules, batch: &mut Batch) {
+        for charge in batch.charges.iter_mut().filter(|charge| charge.awaits(Source::Redis)) {
+            let rule = rules.store_rule(charge.rule);
+            if let Some(remote) = rule.remote.as_ref().filter(|remote| remote.is_leased)
+                && let Some(unspent) = self.leases.spend(rule, remote, charge, batch.now)
+            {
+                self.send_refund(unspent, batch.now);
+            }
+            self.repeat_refusal(rule, charge, batch.timeout, batch.now);
+        }
+        if batch.charges.iter().any(|charge| charge.awaits(Source::Memory)) {
+            self.memory.decide(rules, batch);
+        }
+    }
+
+    fn repeat_refusal(
+        &self,
+        rule: &StoreRule,
+        charge: &mut Charge,
+        timeout: Option<Nanos>,
+        now: Nanos,
+    ) {
+        if charge.awaits(Source::Redis) {
+            let in_hand = if is_leased(rule) { self.leases.in_hand(rule, charge) } else { 0 };
+            self.over_limit.repeat(rule, charge, in_hand, timeout, now);
         }
     }
 
@@ -83,40 +84,37 @@ impl RedisBackend {
         }
     }
 
-    fn undo(&self, books: &[Book], batch: &mut Batch) {
+    fn refund_all(&self, rules: &dyn StoreRules, batch: &mut Batch) {
         for charge in &mut batch.charges {
             if let Some(receipt) = charge.receipt() {
-                self.refund(&books[charge.rule], receipt, batch.now);
+                self.refund(rules.store_rule(charge.rule), receipt, batch.now);
                 charge.mark = None;
+                charge.usage = charge.usage.refunded(charge.cost);
             }
         }
     }
 
     /// Asks Redis about every open charge. Those that it does not answer in time stay open.
-    async fn consult(self: &Arc<Self>, books: &[Book], batch: &mut Batch) {
+    async fn ask_redis(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) {
         let deadline = self.servers.deadline();
-        let Some(mut refills) = self.claim_refills(books, batch, deadline).await else {
+        let Some(mut refills) = self.claim_refills(rules, batch, deadline).await else {
             return;
         };
-        let mut groups = self.groups(books, batch);
+        let mut groups = self.groups(rules, batch);
         while let Some(group) = groups.pop_front() {
             // After a refusal the rest are asked only for their waits.
-            let action = if batch.is_blocked(books) { Action::DryRun } else { Action::Charge };
+            let action = if batch.is_refused() { Action::DryRun } else { Action::Charge };
             let items = group.iter().filter_map(|&index| {
-                item(
-                    books,
-                    batch,
-                    &batch.charges[index],
-                    refills.get(index).and_then(Option::as_ref),
-                )
+                let refill = refills.get(index).and_then(Option::as_ref);
+                item(rules, batch, &batch.charges[index], refill)
             });
-            let job = self.job(action, batch.charges[group[0]].id.hash_tag(), batch.now, items);
+            let job = self.job(action, batch.charges[group[0]].key.hash_tag(), batch.now, items);
             match self.servers.run(job, deadline).await {
                 Ok(reply) => {
                     self.catch_up(batch);
                     for (&index, answer) in group.iter().zip(wire::answers(&reply)) {
                         let refill = refills.get_mut(index).and_then(Option::as_mut);
-                        self.accept(books, batch, index, &answer, refill);
+                        self.accept(rules, batch, index, &answer, refill);
                     }
                 }
                 // While a slot migrates, its keys can be on two servers.
@@ -132,25 +130,30 @@ impl RedisBackend {
     /// `None` if that settles the batch or takes too long.
     async fn claim_refills(
         self: &Arc<Self>,
-        books: &[Book],
+        rules: &dyn StoreRules,
         batch: &mut Batch,
         deadline: Instant,
     ) -> Option<Vec<Option<Refill<'_>>>> {
-        if !batch.charges.iter().any(|charge| books[charge.rule].placement == Placement::Leased) {
+        if !batch.charges.iter().any(|charge| is_leased(rules.store_rule(charge.rule))) {
             return Some(Vec::new());
         }
         self.tend_leases();
         loop {
-            match self.leases.claim(books, &mut batch.charges) {
+            match self.leases.claim(rules, &mut batch.charges) {
                 Ok(refills) => return Some(refills),
                 Err(gate) => _ = runtime::timeout_at(deadline, gate.acquire()).await?,
             }
             // The refill may have brought tokens for this batch, or word that there are none.
-            self.leases.pay(books, &mut batch.charges);
+            self.leases.pay(rules, &mut batch.charges);
             for charge in &mut batch.charges {
-                self.repeat_refusal(&books[charge.rule], charge, batch.timeout, batch.now);
+                self.repeat_refusal(
+                    rules.store_rule(charge.rule),
+                    charge,
+                    batch.timeout,
+                    batch.now,
+                );
             }
-            if batch.is_blocked(books) {
+            if batch.is_refused() {
                 return None;
             }
         }
@@ -158,114 +161,127 @@ impl RedisBackend {
 
     /// The open charges, by Cluster slot. Those that fewest clients share go first, so a client over
     /// its own limit never touches everyone's.
-    fn groups(&self, books: &[Book], batch: &Batch) -> VecDeque<Group> {
+    fn groups(&self, rules: &dyn StoreRules, batch: &Batch) -> VecDeque<Group> {
         let charges = &batch.charges;
-        let mut open: Group =
-            (0..charges.len()).filter(|&index| is_open(&charges[index], batch.report)).collect();
+        let mut open: Group = (0..charges.len())
+            .filter(|&index| is_open(&charges[index], batch.wants_usage))
+            .collect();
         let place = |&index: &usize| {
-            (self.servers.is_cluster())
-                .then(|| (books[charges[index].rule].scope, charges[index].id.hash_tag()))
+            let charge: &Charge = &charges[index];
+            let scope = rules.store_rule(charge.rule).scope;
+            self.servers.is_cluster().then_some((scope, charge.key.hash_tag()))
         };
         open.sort_by_key(place);
         open.chunk_by(|a, b| place(a) == place(b)).map(Group::from_slice).collect()
     }
 
+    /// Gives a charge the answer that Redis gave, and keeps what later requests can use of it.
     fn accept(
         &self,
-        books: &[Book],
+        rules: &dyn StoreRules,
         batch: &mut Batch,
         index: usize,
         answer: &Answer,
         refill: Option<&mut Refill<'_>>,
     ) {
-        let (charge, now) = (&mut batch.charges[index], batch.now);
-        let book = &books[charge.rule];
-        (charge.source, charge.verdict) = (Source::Redis, answer.verdict);
-        (charge.usage, charge.mark) = (answer.usage, answer.mark);
-        if let Some(remote) = &book.remote {
-            remote.peak.observe(charge.id, charge.full_params(book), answer, now);
+        let charge = &mut batch.charges[index];
+        let rule = rules.store_rule(charge.rule);
+        charge.verdict = Some(answer.verdict);
+        charge.usage = answer.usage;
+        charge.mark = answer.mark;
+        if let Some(remote) = &rule.remote {
+            remote.peak.observe(charge.key, charge.configured(&rule.params), answer, batch.now);
         }
-        let asked = charge.cost - refill.as_ref().map_or(0, |refill| refill.in_hand);
-        let gather = refill.is_some_and(|refill| {
-            refill.fill(charge, answer, now);
-            refill.is_hot(charge.cost) && batch.timeout.is_none_or(|timeout| timeout == 0)
-        });
+        let mut asked = charge.cost;
+        let mut gather = false;
+        if let Some(refill) = refill {
+            asked -= refill.in_hand;
+            refill.fill(charge, answer, batch.now);
+            gather = refill.is_hot(charge.cost) && batch.timeout.is_none_or(|timeout| timeout == 0);
+        }
         let left = answer.limit.saturating_sub(answer.usage.used);
         let (cost, wait) = match answer.verdict {
             Verdict::Refuse { wait } => (asked, wait),
             Verdict::Never => (asked, Nanos::MAX),
             // The grant emptied the bucket, so there is no use asking when the lease runs out.
             Verdict::Pass { .. } if gather && left == 0 => (1, answer.usage.next),
-            _ => return,
+            Verdict::Pass { .. } => return,
         };
         let shortage = Shortage { cost, wait, usage: answer.usage, gather };
-        self.over_limit.remember(book, charge, shortage, batch.timeout, now);
+        self.over_limit.remember(rule, charge, shortage, batch.timeout, batch.now);
     }
 
     /// Decides the charges that Redis left open.
-    fn apply_outage_policy(&self, books: &[Book], batch: &mut Batch) {
-        let unanswered = |charge: &Charge| is_open(charge, false);
-        if !batch.charges.iter().any(unanswered) {
+    fn apply_outage_policy(&self, rules: &dyn StoreRules, batch: &mut Batch) {
+        if !batch.charges.iter().any(|charge| is_open(charge, false)) {
             return;
         }
         self.servers.health().fell_back();
         self.catch_up(batch);
-        for charge in batch.charges.iter_mut().filter(|charge| unanswered(charge)) {
+        for charge in batch.charges.iter_mut().filter(|charge| is_open(charge, false)) {
+            charge.source = Source::OutagePolicy;
             match self.outage {
-                Outage::Allow => {}
-                Outage::Refuse => charge.verdict = Verdict::Refuse { wait: RETRY_AFTER_OUTAGE },
+                Outage::Allow => charge.verdict = Some(Verdict::NOW),
+                Outage::Refuse => {
+                    charge.verdict = Some(Verdict::Refuse { wait: RETRY_AFTER_OUTAGE })
+                }
                 Outage::Local => {
-                    charge.id = self.local_id(charge.id);
-                    charge.scale = charge.scale.divided_by(self.replicas);
+                    let params = *charge.configured(&rules.store_rule(charge.rule).params);
+                    charge.set_params(params, charge.scale().divided_by(self.replicas));
+                    charge.key = self.local_key(charge.key);
+                    charge.source = Source::Memory;
                 }
             }
         }
         if self.outage == Outage::Local {
-            self.memory.decide(books, batch, unanswered, true);
+            self.memory.decide(rules, batch);
         }
     }
 }
 
+fn is_leased(rule: &StoreRule) -> bool {
+    rule.remote.as_ref().is_some_and(|remote| remote.is_leased)
+}
+
 /// Whether a charge still needs an answer. One that costs nothing does only for its usage.
-fn is_open(charge: &Charge, report: bool) -> bool {
-    charge.source == Source::Nobody && (charge.cost > 0 || report)
+fn is_open(charge: &Charge, wants_usage: bool) -> bool {
+    charge.awaits(Source::Redis) && (charge.cost > 0 || wants_usage)
 }
 
 fn item(
-    books: &[Book],
+    rules: &dyn StoreRules,
     batch: &Batch,
     charge: &Charge,
     refill: Option<&Refill<'_>>,
 ) -> Option<Item> {
-    let book = &books[charge.rule];
-    let (in_hand, extra) = refill.map_or((0, 0), |refill| (refill.in_hand, refill.wanted));
+    let rule = rules.store_rule(charge.rule);
     Some(Item {
-        cost: charge.cost - in_hand,
-        extra,
-        max_delay: charge.full_params(book).max_delay(batch.timeout),
-        ..RedisBackend::item(book, book.remote.as_ref()?, charge, batch.now)
+        cost: charge.cost - refill.map_or(0, |refill| refill.in_hand),
+        extra: refill.map_or(0, |refill| refill.wanted),
+        max_delay: charge.configured(&rule.params).max_delay(batch.timeout),
+        ..RedisBackend::item(rule, rule.remote.as_ref()?, charge, batch.now)
     })
 }
 
-/// A batch that is partly taken. Unless it is admitted, dropping it gives everything back.
+/// A batch that is partly committed. Unless it is admitted, dropping it gives everything back.
 struct Tentative {
-    shared: Arc<RedisBackend>,
-    books: Arc<[Book]>,
+    backend: Arc<RedisBackend>,
+    rules: Arc<dyn StoreRules>,
     batch: Batch,
-    crowded: bool,
+    is_crowded: bool,
 }
 
 impl Tentative {
     async fn finish(mut self) -> Batch {
-        let Self { shared, books, batch, crowded } = &mut self;
-        if !*crowded {
-            shared.consult(books, batch).await;
+        let Self { backend, rules, batch, is_crowded } = &mut self;
+        if !*is_crowded {
+            backend.ask_redis(&**rules, batch).await;
         }
-        if !batch.is_blocked(books) {
-            shared.apply_outage_policy(books, batch);
+        if !batch.is_refused() {
+            backend.apply_outage_policy(&**rules, batch);
         }
-        if batch.is_blocked(books) {
-            shared.undo(books, batch);
+        if batch.is_refused() {
+            backend.refund_all(&**rules, batch);
         }
         std::mem::take(batch)
     }
@@ -273,7 +289,7 @@ impl Tentative {
 
 impl Drop for Tentative {
     fn drop(&mut self) {
-        self.shared.undo(&self.books, &mut self.batch);
-        self.shared.waiting.fetch_sub(1, Relaxed);
+        self.backend.refund_all(&*self.rules, &mut self.batch);
+        self.backend.waiting.fetch_sub(1, Relaxed);
     }
 }

@@ -23,12 +23,12 @@ impl KeyNames {
         }
     }
 
-    pub(super) fn of(&self, id: KeyHash) -> Vec<u8> {
+    pub(super) fn of(&self, key: KeyHash) -> Vec<u8> {
         let mut name = Vec::with_capacity(self.head.len() + self.middle.len() + 36);
         name.extend(self.head.as_bytes());
-        name.extend(hex(id.hash_tag().to_be_bytes()));
+        name.extend(hex(key.hash_tag().to_be_bytes()));
         name.extend(self.middle.as_bytes());
-        name.extend(hex(id.to_bytes()));
+        name.extend(hex(key.to_bytes()));
         name
     }
 }

@@ -7,13 +7,14 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::backend::RedisRule;
 use super::over_limit::{REQUESTS_PER_CALL, RuleKey};
+use super::rule::RedisRule;
 use super::wire::Answer;
-use crate::algorithm::{Params, Refund, Usage};
+use crate::algorithm::{Params, Refund, Usage, Verdict};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::key_hash::{KeyHash, random_hasher};
-use crate::store::{Book, Charge, Source};
+use crate::store::batch::{Charge, Source};
+use crate::store::rule::{StoreRule, StoreRules};
 
 /// Tokens that are still unspent this long after their grant go back.
 const TERM: Nanos = SECOND;
@@ -48,7 +49,7 @@ struct Lease {
 /// Tokens on their way back to Redis.
 pub(super) struct Unspent {
     pub(super) remote: Arc<RedisRule>,
-    pub(super) id: KeyHash,
+    pub(super) key: KeyHash,
     pub(super) params: Params,
     pub(super) refund: Refund,
 }
@@ -72,24 +73,26 @@ impl Leases {
     /// Pays for `charge` from its lease if that holds enough, and notes the demand either way.
     pub(super) fn spend(
         &self,
-        book: &Book,
+        rule: &StoreRule,
         remote: &Arc<RedisRule>,
         charge: &mut Charge,
         now: Nanos,
     ) -> Option<Unspent> {
-        let params = charge.full_params(book);
-        if !params.is_leasable() || !(1..=charge.limit(book)).contains(&charge.cost) {
+        let params = charge.configured(&rule.params);
+        if !params.is_leasable()
+            || !(1..=charge.in_force(&rule.params).limit).contains(&charge.cost)
+        {
             return None;
         }
         let mut table = self.0.lock();
         let full = table.leases.len() >= MAX_LEASES;
-        let lease = match table.leases.entry((book.serial(), charge.id)) {
+        let lease = match table.leases.entry((rule.table.serial(), charge.key)) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(_) if full => return None,
             Entry::Vacant(entry) => entry.insert(Lease::new(remote.clone(), charge, *params, now)),
         };
         let stale = lease.params != *params || now >= lease.granted_at + TERM;
-        let unspent = if stale { lease.surrender(charge.id) } else { None };
+        let unspent = if stale { lease.take_unspent(charge.key) } else { None };
         lease.params = *params;
         lease.note_demand(charge.cost, now);
         lease.pay(charge);
@@ -97,10 +100,10 @@ impl Leases {
     }
 
     /// Pays what it can of the undecided `charges`.
-    pub(super) fn pay(&self, books: &[Book], charges: &mut [Charge]) {
+    pub(super) fn pay(&self, rules: &dyn StoreRules, charges: &mut [Charge]) {
         let mut table = self.0.lock();
         for charge in charges {
-            if let Some(lease) = table.lease_for(&books[charge.rule], charge) {
+            if let Some(lease) = table.lease_for(rules.store_rule(charge.rule), charge) {
                 lease.pay(charge);
             }
         }
@@ -112,13 +115,13 @@ impl Leases {
     /// never wait for each other. The error is then a gate that closes when it is time to try again.
     pub(super) fn claim<'a>(
         &'a self,
-        books: &[Book],
+        rules: &dyn StoreRules,
         charges: &mut [Charge],
     ) -> Result<Vec<Option<Refill<'a>>>, Arc<Semaphore>> {
-        let key = |charge: &Charge| (books[charge.rule].serial(), charge.id);
+        let key = |charge: &Charge| (rules.store_rule(charge.rule).table.serial(), charge.key);
         let mut table = self.0.lock();
         for charge in charges.iter_mut() {
-            if let Some(lease) = table.lease_for(&books[charge.rule], charge)
+            if let Some(lease) = table.lease_for(rules.store_rule(charge.rule), charge)
                 && !lease.pay(charge)
                 && let Some(gate) = &lease.refill
             {
@@ -126,7 +129,7 @@ impl Leases {
             }
         }
         let claim = |charge: &Charge| {
-            let lease = table.lease_for(&books[charge.rule], charge)?;
+            let lease = table.lease_for(rules.store_rule(charge.rule), charge)?;
             Some(Refill {
                 leases: self,
                 key: key(charge),
@@ -139,12 +142,12 @@ impl Leases {
     }
 
     /// The tokens in `charge`'s lease.
-    pub(super) fn in_hand(&self, book: &Book, charge: &Charge) -> u32 {
-        self.0.lock().lease_for(book, charge).map_or(0, |lease| lease.tokens.cost)
+    pub(super) fn in_hand(&self, rule: &StoreRule, charge: &Charge) -> u32 {
+        self.0.lock().lease_for(rule, charge).map_or(0, |lease| lease.tokens.cost)
     }
 
     /// Takes back units that were paid from a lease. False if they must go back to Redis instead.
-    pub(super) fn put_back(&self, key: RuleKey, refund: Refund) -> bool {
+    pub(super) fn refund(&self, key: RuleKey, refund: Refund) -> bool {
         let mut table = self.0.lock();
         let lease = table.leases.get_mut(&key).filter(|lease| lease.tokens.mark == refund.mark);
         lease
@@ -165,14 +168,14 @@ impl Leases {
     pub(super) fn collect(&self, now: Nanos) -> Option<Vec<Unspent>> {
         let mut table = self.0.lock();
         if table.leases.is_empty() {
-            // Under the lock, so that the next lease finds the post vacant.
+            // Clear the flag under the lock, so that the next lease starts a new clean-up task.
             table.tended = false;
             return None;
         }
         let mut unspent = Vec::new();
-        table.leases.retain(|&(_, id), lease| {
+        table.leases.retain(|&(_, key), lease| {
             if now >= lease.granted_at + TERM {
-                unspent.extend(lease.surrender(id));
+                unspent.extend(lease.take_unspent(key));
             }
             lease.refill.is_some() || now < lease.granted_at.max(lease.window_start) + TERM
         });
@@ -181,11 +184,11 @@ impl Leases {
 }
 
 impl Table {
-    fn lease_for(&mut self, book: &Book, charge: &Charge) -> Option<&mut Lease> {
-        let open =
-            charge.source == Source::Nobody && (1..=charge.limit(book)).contains(&charge.cost);
-        let lease = self.leases.get_mut(&(book.serial(), charge.id))?;
-        (open && lease.params == *charge.full_params(book)).then_some(lease)
+    fn lease_for(&mut self, rule: &StoreRule, charge: &Charge) -> Option<&mut Lease> {
+        let open = charge.awaits(Source::Redis)
+            && (1..=charge.in_force(&rule.params).limit).contains(&charge.cost);
+        let lease = self.leases.get_mut(&(rule.table.serial(), charge.key))?;
+        (open && lease.params == *charge.configured(&rule.params)).then_some(lease)
     }
 }
 
@@ -194,7 +197,7 @@ impl Lease {
         Self {
             remote,
             params,
-            tokens: Refund { cost: 0, scale: charge.scale, mark: 0, only_if_last: false },
+            tokens: Refund { cost: 0, scale: charge.scale(), mark: 0, only_if_last: false },
             granted_at: now,
             usage: Usage::default(),
             window_start: now,
@@ -217,17 +220,19 @@ impl Lease {
             return false;
         };
         self.tokens.cost = left;
-        (charge.source, charge.mark) = (Source::Lease, Some(self.tokens.mark));
+        charge.source = Source::Lease;
+        charge.verdict = Some(Verdict::NOW);
+        charge.mark = Some(self.tokens.mark);
         charge.usage = Usage { used: self.usage.used.saturating_sub(left), ..self.usage };
         true
     }
 
-    fn surrender(&mut self, id: KeyHash) -> Option<Unspent> {
+    fn take_unspent(&mut self, key: KeyHash) -> Option<Unspent> {
         let refund = self.tokens;
         self.tokens.cost = 0;
         (refund.cost > 0).then(|| Unspent {
             remote: self.remote.clone(),
-            id,
+            key,
             params: self.params,
             refund,
         })
@@ -251,8 +256,9 @@ impl Refill<'_> {
         charge.usage.used = answer.usage.used.saturating_sub(answer.granted);
         if let Some(lease) = self.leases.0.lock().leases.get_mut(&self.key) {
             let cost = lease.tokens.cost.saturating_add(answer.granted);
-            lease.tokens = Refund { cost, scale: charge.scale, mark, only_if_last: false };
-            (lease.granted_at, lease.usage) = (now, answer.usage);
+            lease.tokens = Refund { cost, scale: charge.scale(), mark, only_if_last: false };
+            lease.granted_at = now;
+            lease.usage = answer.usage;
         }
     }
 }

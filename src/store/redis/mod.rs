@@ -1,8 +1,19 @@
 //! Counts in Redis, with what a node can answer from memory in front of it.
 //!
-//! `decide` runs a batch past the leases, the remembered over_limit, the local rules and then Redis.
-//! `wire` turns charges into jobs for the script in `lua/`, and `transport` gets a job to the right
-//! server within its deadline.
+//! `decide.rs` runs a batch past each of these in turn, and stops at the first refusal:
+//!
+//! 1. `leases.rs`: tokens that this node has already paid for.
+//! 2. `over_limit.rs`: refusals that Redis gave a moment ago.
+//! 3. The memory store, for rules that are local to the node.
+//! 4. Redis. `wire.rs` packs the charges into a job for the script in `lua/`, and `transport/` gets
+//!    it to the right server within the deadline. On a Cluster that is a job for each slot.
+//! 5. The outage policy, for whatever Redis did not answer.
+//!
+//! The steps cannot be atomic together, so what an earlier one took is refunded if a later one
+//! refuses. Charges that were never reached keep no verdict. Too many are never admitted, but for
+//! a moment a refused request can make another look over its limit.
+//!
+//! The key names (`keys.rs`) and the stored bytes are format 1, which docs/redis.md describes.
 
 mod backend;
 mod clash;
@@ -11,11 +22,12 @@ mod keys;
 mod leases;
 mod over_limit;
 mod peak;
+mod rule;
 mod settings;
 mod transport;
 mod wire;
 
-pub(super) use backend::{RedisBackend, RedisRule};
-pub(super) use clash::KeyClaim;
+pub(super) use backend::RedisBackend;
+pub(super) use rule::RedisRule;
 pub use settings::{Outage, RedisStore};
 pub use transport::RedisStats;

@@ -7,7 +7,8 @@ use parking_lot::Mutex;
 use crate::algorithm::{Params, Usage, Verdict};
 use crate::clock::{Nanos, SECOND};
 use crate::key_hash::KeyHash;
-use crate::store::{Book, Charge, Source};
+use crate::store::batch::Charge;
+use crate::store::rule::StoreRule;
 
 /// A refund or a reset on another node shows here after at most this long.
 const LONGEST_MEMORY: Nanos = SECOND;
@@ -52,13 +53,13 @@ pub(super) struct Shortage {
 impl OverLimitCache {
     pub(super) fn remember(
         &self,
-        book: &Book,
+        rule: &StoreRule,
         charge: &Charge,
         shortage: Shortage,
         timeout: Option<Nanos>,
         now: Nanos,
     ) {
-        let params = charge.params(book);
+        let params = *charge.in_force(&rule.params);
         let remembered = CachedRefusal {
             params,
             timeout,
@@ -75,7 +76,7 @@ impl OverLimitCache {
             table.over_limit.retain(|_, refusal| now < refusal.at + LONGEST_MEMORY);
         }
         if table.over_limit.len() < MAX_REFUSALS {
-            table.over_limit.insert((book.serial(), charge.id), remembered);
+            table.over_limit.insert((rule.table.serial(), charge.key), remembered);
         }
     }
 
@@ -83,20 +84,21 @@ impl OverLimitCache {
     /// `in_hand` of its cost is covered by a lease.
     pub(super) fn repeat(
         &self,
-        book: &Book,
+        rule: &StoreRule,
         charge: &mut Charge,
         in_hand: u32,
         timeout: Option<Nanos>,
         now: Nanos,
     ) {
         let mut table = self.0.lock();
-        let Some(refusal) = table.over_limit.get_mut(&(book.serial(), charge.id)) else {
+        let Some(refusal) = table.over_limit.get_mut(&(rule.table.serial(), charge.key)) else {
             return;
         };
         let age = now.saturating_sub(refusal.at);
         let (gathering_time, gathering_requests) = &mut refusal.gathering;
         let stands = age < refusal.wait || (age < *gathering_time && *gathering_requests > 0);
-        let (params, needed) = (charge.params(book), charge.cost.saturating_sub(in_hand));
+        let params = *charge.in_force(&rule.params);
+        let needed = charge.cost.saturating_sub(in_hand);
         let same_case =
             (refusal.params, refusal.timeout) == (params, timeout) && needed >= refusal.cost;
         if !(stands && same_case && age < LONGEST_MEMORY) {
@@ -105,15 +107,15 @@ impl OverLimitCache {
         let after = |further| Verdict::Refuse {
             wait: refusal.wait.saturating_add(further).saturating_sub(age).max(1),
         };
-        charge.verdict = match needed - refusal.cost {
+        let verdict = match needed - refusal.cost {
             _ if charge.cost > params.limit => Verdict::Never,
             0 => after(0),
             // A larger cost has a longer wait, and only a bucket's can be worked out from here.
-            units if params.is_bucket() => after(params.refill_time(units)),
+            units if params.kind.is_bucket() => after(params.refill_time(units)),
             _ => return,
         };
         *gathering_requests = gathering_requests.saturating_sub(1);
-        charge.source = Source::Redis;
+        charge.verdict = Some(verdict);
         charge.usage = Usage {
             next: refusal.usage.next.saturating_sub(age).max(1),
             used: refusal.usage.used.saturating_sub(in_hand),

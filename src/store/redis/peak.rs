@@ -6,12 +6,13 @@ use super::wire::Answer;
 use crate::algorithm::Params;
 use crate::clock::Nanos;
 use crate::key_hash::KeyHash;
+use crate::store::memory::Fullest;
 
 #[derive(Default)]
-pub(super) struct Peak(Mutex<Option<Sighting>>);
+pub(in crate::store) struct Peak(Mutex<Option<Sighting>>);
 
 struct Sighting {
-    id: KeyHash,
+    key: KeyHash,
     fullness: f64,
     limit: u32,
     drains_evenly: bool,
@@ -20,31 +21,33 @@ struct Sighting {
 }
 
 impl Peak {
-    pub(super) fn observe(&self, id: KeyHash, params: &Params, answer: &Answer, now: Nanos) {
+    pub(super) fn observe(&self, key: KeyHash, params: &Params, answer: &Answer, now: Nanos) {
         // As in memory, a bucket is measured against its size now and a window against its count.
-        let whole = if params.is_bucket() { answer.limit } else { params.limit };
+        let whole = if params.kind.is_bucket() { answer.limit } else { params.limit };
         let sighting = Sighting {
-            id,
+            key,
             fullness: f64::from(answer.usage.used) / f64::from(whole),
             limit: params.limit,
-            drains_evenly: params.is_bucket(),
+            drains_evenly: params.kind.is_bucket(),
             at: now,
             lifetime: answer.lifetime,
         };
         let mut peak = self.0.lock();
-        if peak.as_ref().is_none_or(|old| old.id == id || old.fullness_at(now) <= sighting.fullness)
+        if peak
+            .as_ref()
+            .is_none_or(|old| old.key == key || old.fullness_at(now) <= sighting.fullness)
         {
             *peak = Some(sighting);
         }
     }
 
-    pub(super) fn forget(&self, id: KeyHash) {
-        self.0.lock().take_if(|sighting| sighting.id == id);
+    pub(super) fn forget(&self, key: KeyHash) {
+        self.0.lock().take_if(|sighting| sighting.key == key);
     }
 
-    /// The key's share of its limit, and that limit.
-    pub(super) fn get(&self, now: Nanos) -> Option<(f64, u32)> {
-        self.0.lock().as_ref().map(|sighting| (sighting.fullness_at(now), sighting.limit))
+    pub(in crate::store) fn get(&self, now: Nanos) -> Option<Fullest> {
+        let peak = self.0.lock();
+        peak.as_ref().map(|seen| Fullest { fullness: seen.fullness_at(now), limit: seen.limit })
     }
 }
 

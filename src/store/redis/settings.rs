@@ -8,10 +8,10 @@ use super::keys::KeyNames;
 use super::transport::{Access, Address, Layout, Servers};
 use super::wire::{self, Action, Item};
 use crate::algorithm::Params;
-use crate::error::{ConfigError, StoreError};
+use crate::error::{ConfigError, ConfigErrorKind, StoreError, StoreErrorKind};
 use crate::key_hash::KeyHash;
 use crate::quota::Quota;
-use crate::store::MemoryStore;
+use crate::store::memory::MemoryStore;
 
 const MAX_TIMEOUT: Duration = Duration::from_secs(3_600);
 const MAX_REPLICAS: u32 = 10_000;
@@ -94,7 +94,7 @@ impl RedisStore {
     ) -> Result<Self, ConfigError> {
         let service = service.trim().to_owned();
         if service.is_empty() {
-            return Err(ConfigError::new(
+            return Err(ConfigErrorKind::Store.error(
                 "the Sentinel service name is empty",
                 "give the name from `sentinel monitor`",
             ));
@@ -167,12 +167,13 @@ impl RedisStore {
     ///
     /// If a setting cannot work, or Redis is unreachable, refuses the credentials or cannot write.
     pub async fn check(&self) -> Result<(), StoreError> {
-        let servers = self.servers("check").map_err(|error| StoreError(error.to_string()))?;
+        let servers =
+            self.servers("check").map_err(|error| StoreErrorKind::Settings.error(error))?;
         servers.check(self.timeout.max(Duration::from_secs(5))).await
     }
 
     pub(super) fn servers(&self, name: &str) -> Result<Arc<Servers>, ConfigError> {
-        let refuse = |fault, remedy| Err(ConfigError::new(fault, remedy));
+        let refuse = |fault, remedy| Err(ConfigErrorKind::Store.error(fault, remedy));
         if self.timeout.is_zero() || self.timeout > MAX_TIMEOUT {
             return refuse(
                 "the Redis timeout is zero or over an hour",

@@ -31,7 +31,8 @@ pub(super) enum Action {
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Mode {
     Plain = 0,
-    Shadow = 1,
+    /// Its refusal stops nothing.
+    Unbound = 1,
     /// Answer in the params that the key was last counted in.
     AsFound = 2,
     OnlyIfLast = 3,
@@ -73,7 +74,7 @@ impl Item {
         out.put_u8(params.kind as u8);
         out.put_u16_le(params.segments);
         out.put_u32_le(params.limit);
-        out.put_f64_le(if params.is_bucket() { 0 } else { params.period / MICROSECOND } as f64);
+        out.put_f64_le(if params.kind.is_bucket() { 0 } else { params.period / MICROSECOND } as f64);
         out.put_f64_le(params.tick());
         out.put_f64_le(params.interval as f64);
         out.put_f64_le(params.span().div_ceil(MICROSECOND) as f64);

@@ -2,8 +2,9 @@
 
 use hashbrown::HashTable;
 
-use super::{Growth, Shard};
+use super::Shard;
 use crate::clock::{Nanos, SECOND};
+use crate::store::memory::capacity::Growth;
 use crate::store::memory::entry::{Entry, Fingerprint};
 
 /// State that has run out stays this long, so a steady client is not removed and added each time.
@@ -12,31 +13,32 @@ const GRACE: Nanos = SECOND;
 const SWEEP: usize = 4;
 
 impl Shard {
-    pub(super) fn insert(&mut self, entry: Entry) -> Growth {
+    /// Adds an absent key. Returns its bucket, and the growth net of what was swept.
+    pub(super) fn insert(&mut self, entry: Entry) -> (usize, Growth) {
         let swept = self.sweep();
-        if self.table.len() == self.table.capacity() {
+        if self.entries.len() == self.entries.capacity() {
             // Left to itself the table would also double when removals have merely worn it out.
             self.rebuild();
         }
-        self.table.insert_unique(entry.key().hash, entry, |entry| entry.key().hash);
-        swept + 1
+        let added = self.entries.insert_unique(entry.key().hash, entry, |entry| entry.key().hash);
+        (added.bucket_index(), swept + 1)
     }
 
     fn rebuild(&mut self) {
-        let mut table = HashTable::with_capacity(self.len() + self.len() / 8 + 1);
-        for entry in self.table.drain() {
+        let mut table = HashTable::with_capacity(self.entries.len() + self.entries.len() / 8 + 1);
+        for entry in self.entries.drain() {
             table.insert_unique(entry.key().hash, entry, |entry| entry.key().hash);
         }
-        self.table = table;
+        self.entries = table;
     }
 
     /// Removes what has run out from the next few buckets.
     pub(super) fn sweep(&mut self) -> Growth {
         let mut growth = 0;
-        if !self.basis.is_filling(self.latest) {
-            for bucket in self.advance_hand(SWEEP) {
-                if let Ok(entry) = self.table.get_bucket_entry(bucket)
-                    && entry.get().expiry(&self.basis.params) < self.latest.saturating_sub(GRACE)
+        if !self.config.is_filling(self.latest) {
+            for bucket in self.advance_cursor(SWEEP) {
+                if let Ok(entry) = self.entries.get_bucket_entry(bucket)
+                    && entry.get().expiry(&self.config.params) < self.latest.saturating_sub(GRACE)
                 {
                     entry.remove();
                     growth -= 1;
@@ -48,16 +50,16 @@ impl Shard {
     }
 
     fn shrink_if_sparse(&mut self) {
-        if self.table.num_buckets() > 16 * self.len().max(4) {
+        if self.entries.num_buckets() > 16 * self.entries.len().max(4) {
             self.rebuild();
         }
     }
 
-    /// The next buckets, up to the table's end. After that the hand is back at zero.
-    fn advance_hand(&mut self, buckets: usize) -> std::ops::Range<usize> {
-        let (start, all) = (self.hand as usize, self.table.num_buckets());
+    /// The next buckets, up to the table's end. After that the cursor is back at zero.
+    fn advance_cursor(&mut self, buckets: usize) -> std::ops::Range<usize> {
+        let (start, all) = (self.cursor as usize, self.entries.num_buckets());
         let end = (start + buckets).min(all);
-        self.hand = if end < all { end as u32 } else { 0 };
+        self.cursor = if end < all { end as u32 } else { 0 };
         start..end
     }
 
@@ -69,12 +71,12 @@ impl Shard {
         mut see: impl FnMut(Fingerprint, f64),
     ) -> bool {
         let now = self.observe(now);
-        for bucket in self.advance_hand(buckets) {
-            if let Some(entry) = self.table.get_bucket_mut(bucket) {
-                see(entry.key(), entry.fullness(&self.basis.params, now).0);
+        for bucket in self.advance_cursor(buckets) {
+            if let Some(entry) = self.entries.get_bucket_mut(bucket) {
+                see(entry.key(), entry.fullness(&self.config.params, now));
             }
         }
-        self.hand == 0
+        self.cursor == 0
     }
 
     /// Shows `see` the fullness and limit of every key, and removes all that have run out.
@@ -83,14 +85,14 @@ impl Shard {
         now: Nanos,
         mut see: impl FnMut(f64, u32),
     ) -> Growth {
-        let (now, before) = (self.observe(now), self.len());
-        let keep_all = self.basis.is_filling(now);
-        self.table.retain(|entry| {
-            let (fullness, limit) = entry.fullness(&self.basis.params, now);
-            see(fullness, limit);
+        let (now, before) = (self.observe(now), self.entries.len());
+        let keep_all = self.config.is_filling(now);
+        self.entries.retain(|entry| {
+            let fullness = entry.fullness(&self.config.params, now);
+            see(fullness, entry.params(&self.config.params).limit);
             keep_all || fullness > 0.0
         });
         self.shrink_if_sparse();
-        self.len() as Growth - before as Growth
+        self.entries.len() as Growth - before as Growth
     }
 }

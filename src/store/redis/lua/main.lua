@@ -3,7 +3,7 @@
 
 -- Action 2 is a dry run: a charge that takes nothing.
 local CHARGE, REFUND, RESET = 1, 3, 4
-local SHADOW, AS_FOUND, ONLY_IF_LAST = 1, 2, 3
+local UNBOUND, AS_FOUND, ONLY_IF_LAST = 1, 2, 3
 local CHARGE_SIZE = PARAMS_SIZE + 45
 local MAX_UNITS = 2 ^ 32 - 1
 
@@ -106,7 +106,7 @@ local function run(job, first_key)
   for index = 1, #charges do
     local charge = charges[index]
     check(charge, clock)
-    admitted = admitted and (charge.verdict == PASS or charge.mode == SHADOW)
+    admitted = admitted and (charge.verdict == PASS or charge.mode == UNBOUND)
   end
   for index = 1, #charges do
     answers = answers .. commit(charges[index], admitted)

@@ -6,10 +6,10 @@ use redis::aio::MultiplexedConnection;
 use redis::io::tcp::TcpSettings;
 use redis::{
     AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
-    RedisConnectionInfo,
+    RedisConnectionInfo, RedisError,
 };
 
-use crate::error::ConfigError;
+use crate::error::{ConfigError, ConfigErrorKind, StoreError, StoreErrorKind};
 
 #[derive(Debug, Clone)]
 pub(in crate::store::redis) enum Layout {
@@ -56,7 +56,7 @@ impl Address {
         }
         // The redis crate's messages do not quote the address, and nor may ours.
         let info = url.into_connection_info().map_err(|error| {
-            ConfigError::new(
+            ConfigErrorKind::Store.error(
                 format_args!("a Redis address cannot be read ({error})"),
                 "write it like redis://user:password@host:6379/0, with any special characters in the password percent-encoded",
             )
@@ -71,10 +71,12 @@ impl Address {
     ) -> Result<Vec<Self>, ConfigError> {
         let addresses = urls.into_iter().map(|url| Self::parse(url.as_ref()));
         let addresses = addresses.collect::<Result<Vec<_>, _>>()?;
-        match addresses.is_empty() {
-            true => Err(ConfigError::new("no Redis address is given", "list at least one")),
-            false => Ok(addresses),
+        if addresses.is_empty() {
+            return Err(
+                ConfigErrorKind::Store.error("no Redis address is given", "list at least one")
+            );
         }
+        Ok(addresses)
     }
 
     pub(super) fn database(&self) -> i64 {
@@ -110,7 +112,7 @@ impl Address {
         let certificates =
             redis::TlsCertificates { client_tls: None, root_cert: access.roots.clone() };
         let client = Client::build_with_tls(self.0, certificates).map_err(|error| {
-            ConfigError::new(
+            ConfigErrorKind::Store.error(
                 format_args!("the root certificates cannot be used ({error})"),
                 "give PEM text, and a rediss:// address",
             )
@@ -140,22 +142,43 @@ impl Address {
     }
 
     /// Callers set their own deadlines.
-    pub(super) async fn connect(&self) -> Result<MultiplexedConnection, String> {
+    pub(super) async fn connect(&self) -> Result<MultiplexedConnection, StoreError> {
         let config =
             AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-        let client = Client::open(self.0.clone()).map_err(|error| self.cause(error))?;
+        let client = Client::open(self.0.clone()).map_err(|error| self.failure(&error))?;
         let connection = client.get_multiplexed_async_connection_with_config(&config).await;
-        connection.map_err(|error| self.cause(error))
+        connection.map_err(|error| self.failure(&error))
     }
 
     /// Describes a failure here. A server's error can quote the command, password and all.
-    pub(super) fn cause(&self, error: impl fmt::Display) -> String {
+    pub(super) fn error(&self, kind: StoreErrorKind, error: impl fmt::Display) -> StoreError {
         let error = match self.0.redis_settings().password() {
             Some(password) if !password.is_empty() => error.to_string().replace(password, "***"),
             _ => error.to_string(),
         };
-        format!("{self}: {error}")
+        kind.error(format_args!("{self}: {error}"))
     }
+
+    /// As [`error`](Self::error), for one from the redis crate.
+    pub(super) fn failure(&self, error: &RedisError) -> StoreError {
+        let kind = match error.code() {
+            Some(code) => kind_of_server_error(code, error.detail().unwrap_or_default()),
+            None if error.kind() == redis::ErrorKind::AuthenticationFailed => {
+                StoreErrorKind::Denied
+            }
+            None if error.is_timeout() => StoreErrorKind::Timeout,
+            None => StoreErrorKind::Unavailable,
+        };
+        self.error(kind, error)
+    }
+}
+
+pub(super) fn kind_of_server_error(code: &str, details: &str) -> StoreErrorKind {
+    // A command that the ACL forbids inside a script is a general error, with this wording.
+    let is_denied = ["NOAUTH", "WRONGPASS", "NOPERM"].contains(&code)
+        || details.contains("can't run this command")
+        || details.contains("ACL failure");
+    if is_denied { StoreErrorKind::Denied } else { StoreErrorKind::Server }
 }
 
 #[cfg(feature = "redis-tls")]
@@ -163,7 +186,7 @@ fn tls_is_ready() -> Result<(), ConfigError> {
     // Without one rustls panics, and choosing one here could clash with the application's choice.
     match rustls::crypto::CryptoProvider::get_default() {
         Some(_) => Ok(()),
-        None => Err(ConfigError::new(
+        None => Err(ConfigErrorKind::Store.error(
             "rustls has no default crypto provider",
             "first call rustls::crypto::aws_lc_rs::default_provider().install_default()",
         )),
@@ -172,10 +195,8 @@ fn tls_is_ready() -> Result<(), ConfigError> {
 
 #[cfg(not(feature = "redis-tls"))]
 fn tls_is_ready() -> Result<(), ConfigError> {
-    Err(ConfigError::new(
-        "the Redis address asks for TLS",
-        "enable the redis-tls feature of tower-weir",
-    ))
+    Err(ConfigErrorKind::Store
+        .error("the Redis address asks for TLS", "enable the redis-tls feature of tower-weir"))
 }
 
 impl fmt::Display for Address {

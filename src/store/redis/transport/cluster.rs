@@ -12,6 +12,7 @@ use super::connection::ConnectionConfig;
 use super::node::Node;
 use super::target::{Target, ask_any};
 use super::throttle::Throttle;
+use crate::error::StoreErrorKind;
 
 const REFRESH_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -78,7 +79,7 @@ impl Cluster {
             let read_range = |range: &Vec<Value>| assignment(server, range);
             let assignments: Vec<_> = ranges.iter().filter_map(read_range).collect();
             if assignments.is_empty() {
-                Err(server.cause("knows no slots"))
+                Err(server.error(StoreErrorKind::Server, "knows no slots"))
             } else {
                 Ok(assignments)
             }

@@ -14,9 +14,11 @@ use redis::aio::MultiplexedConnection;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout};
 
-use super::address::Address;
+use super::address::{Address, kind_of_server_error};
+use super::job::{Fault, Job, Retry, Script};
 use super::target::Target;
-use super::{Fault, Job, Retry, Script};
+use crate::error::StoreError;
+use crate::error::StoreErrorKind::{Server, Timeout, Unavailable};
 
 const MAX_QUEUED: usize = 16_384;
 const MAX_BATCH: usize = 32;
@@ -67,7 +69,7 @@ pub(super) fn open(
                     .await;
             }
             Ok(Err(cause)) => close(&mut queue, &Fault::Server(cause)),
-            Err(_) => close(&mut queue, &Fault::Server("timed out connecting".to_owned())),
+            Err(_) => close(&mut queue, &Fault::Server(Timeout.error("timed out connecting"))),
         }
     });
     sender
@@ -88,7 +90,7 @@ struct Connection {
 }
 
 /// The connection is to be given up, for this cause.
-type Broken = String;
+type Broken = StoreError;
 
 impl Connection {
     async fn serve(&self, target: &Target, queue: &mut mpsc::Receiver<Call>) {
@@ -106,7 +108,7 @@ impl Connection {
                 }
                 let mut batch = Vec::new();
                 if ready!(queue.poll_recv_many(cx, &mut batch, MAX_BATCH)) == 0 {
-                    return Poll::Ready(Broken::new());
+                    return Poll::Ready(Unavailable.error("the connection closed"));
                 }
                 let now = Instant::now();
                 let was_idle = under_way.is_empty() && now > last_used + IDLE;
@@ -124,10 +126,10 @@ impl Connection {
     }
 
     async fn check_place(&self, target: &Target) -> Result<(), Broken> {
-        match target.has_moved_from(&self.address).await {
-            true => Err(self.address.cause("no longer the primary")),
-            false => Ok(()),
+        if target.has_moved_from(&self.address).await {
+            return Err(self.address.error(Unavailable, "no longer the primary"));
         }
+        Ok(())
     }
 
     async fn exchange(&self, mut batch: Vec<Call>, was_idle: bool) -> Result<(), Broken> {
@@ -178,10 +180,11 @@ impl Connection {
         if sending.asking {
             pipeline.cmd("ASKING");
         }
-        match sending.with_source {
-            true => pipeline.cmd("EVAL").arg(script.source),
-            false => pipeline.cmd("EVALSHA").arg(&script.hash),
-        };
+        if sending.with_source {
+            pipeline.cmd("EVAL").arg(script.source);
+        } else {
+            pipeline.cmd("EVALSHA").arg(&script.hash);
+        }
         let keys = group.iter().flat_map(|call| &call.job.keys);
         pipeline.arg(keys.clone().count());
         for bytes in keys.chain(group.iter().map(|call| &call.job.argument)) {
@@ -197,13 +200,13 @@ impl Connection {
             // Failing at once means that the connection was closed already and nothing was written.
             // After any later failure the script may have run, so it is never sent again.
             Some(Err(error)) => {
-                return Err(Fault::Retry(Retry::Reconnect(self.address.cause(error))));
+                return Err(Fault::Retry(Retry::Reconnect(self.address.failure(&error))));
             }
             Some(values) => values,
             None => (timeout(self.time_limit, request).await)
-                .map_err(|_| Fault::Server(self.address.cause("timed out")))?,
+                .map_err(|_| Fault::Server(self.address.error(Timeout, "timed out")))?,
         };
-        values.map_err(|error| Fault::Server(self.address.cause(error)))
+        values.map_err(|error| Fault::Server(self.address.failure(&error)))
     }
 
     /// The items of one script call's reply.
@@ -211,11 +214,12 @@ impl Connection {
         let error = match value {
             Some(Value::Array(items)) => return Ok(items),
             Some(Value::ServerError(error)) => error,
-            _ => return Err(Fault::Server(self.address.cause("sent an unexpected reply"))),
+            _ => return Err(Fault::Server(self.address.error(Server, "sent an unexpected reply"))),
         };
         let details = error.details().unwrap_or_default();
         let place = || details.rsplit(' ').next().unwrap_or_default().to_owned();
-        let cause = || self.address.cause(format_args!("{} {details}", error.code()));
+        let kind = kind_of_server_error(error.code(), details);
+        let cause = || self.address.error(kind, format_args!("{} {details}", error.code()));
         Err(match error.code() {
             "NOSCRIPT" => Fault::Retry(Retry::WithSource),
             "MOVED" if self.config.is_cluster => Fault::Retry(Retry::Moved(place())),
@@ -235,9 +239,10 @@ impl Connection {
             Some(Value::Array(error)) => {
                 let text: Vec<String> =
                     redis::from_redis_value(Value::Array(error)).unwrap_or_default();
-                Err(Fault::Key(self.address.cause(text.concat())))
+                let text = text.concat();
+                Err(Fault::Key(self.address.error(kind_of_server_error("", &text), text)))
             }
-            _ => Err(Fault::Server(self.address.cause("sent an unexpected reply"))),
+            _ => Err(Fault::Server(self.address.error(Server, "sent an unexpected reply"))),
         }
     }
 }

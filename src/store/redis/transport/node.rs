@@ -9,8 +9,9 @@ use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot};
 
 use super::connection::{self, Call, ConnectionConfig, Reply, Sending};
+use super::job::{Fault, Job, Retry};
 use super::target::Target;
-use super::{Fault, Job, Retry};
+use crate::error::StoreErrorKind::Unavailable;
 use crate::runtime;
 
 /// Failures in a row that open the breaker.
@@ -44,12 +45,12 @@ impl Node {
         match self.connection().try_send(Call { job, sending, reply }) {
             Ok(()) => answer
                 .await
-                .unwrap_or_else(|_| Err(Fault::Server("the runtime shut down".to_owned()))),
+                .unwrap_or_else(|_| Err(Fault::Server(Unavailable.error("the runtime shut down")))),
             Err(TrySendError::Full(_)) => {
-                Err(Fault::Server("too many requests are queued".to_owned()))
+                Err(Fault::Server(Unavailable.error("too many requests are queued")))
             }
             Err(TrySendError::Closed(_)) => {
-                Err(Fault::Retry(Retry::Reconnect("the connection closed".to_owned())))
+                Err(Fault::Retry(Retry::Reconnect(Unavailable.error("the connection closed"))))
             }
         }
     }

@@ -10,10 +10,11 @@ use super::address::{Access, Address, Layout};
 use super::cluster::Cluster;
 use super::connection::{ConnectionConfig, Reply, Sending};
 use super::health::Health;
+use super::job::{Fault, Job, Retry, Script};
 use super::node::Node;
 use super::target::Target;
-use super::{Fault, Job, Retry, Script};
-use crate::error::{ConfigError, StoreError};
+use crate::error::StoreErrorKind::{Timeout, Unavailable};
+use crate::error::{ConfigError, ConfigErrorKind, StoreError};
 use crate::runtime;
 use crate::store::redis::keys;
 
@@ -59,10 +60,8 @@ impl Servers {
                 (target, None)
             }
             Layout::Cluster(seeds) if seeds.iter().any(|seed| seed.database() != 0) => {
-                return Err(ConfigError::new(
-                    "a Redis Cluster has only database 0",
-                    "use a prefix instead",
-                ));
+                return Err(ConfigErrorKind::Store
+                    .error("a Redis Cluster has only database 0", "use a prefix instead"));
             }
             Layout::Cluster(seeds) => {
                 let seeds = seeds.iter().map(holder).collect::<Result<Vec<_>, _>>()?;
@@ -101,8 +100,8 @@ impl Servers {
         let reply = self.deliver(&mut node, job, deadline).await;
         match &reply {
             Ok(_) => self.health.answered(&node, Instant::now() - started),
-            Err(Fault::Key(cause)) => self.health.bad_key(cause),
-            Err(Fault::Server(cause)) if self.health.failed(&node, cause) => {
+            Err(Fault::Key(error)) => self.health.bad_key(&error.cause),
+            Err(Fault::Server(error)) if self.health.failed(&node, &error.cause) => {
                 self.watch(node, hash_tag)
             }
             Err(_) => {}
@@ -131,12 +130,12 @@ impl Servers {
     /// Sends a job until it has run or failed. `node` ends as the one that was tried last.
     async fn deliver(self: &Arc<Self>, node: &mut Arc<Node>, job: Job, deadline: Instant) -> Reply {
         let (job, mut sending) = (Arc::new(job), Sending::default());
-        let mut cause = "too many redirections".to_owned();
+        let mut cause = Unavailable.error("too many redirections");
         for _ in 0..MAX_ATTEMPTS {
             let retry = match runtime::timeout_at(deadline, node.send(job.clone(), sending)).await {
                 Some(Err(Fault::Retry(retry))) => retry,
                 Some(reply) => return reply,
-                None => return Err(Fault::Server("timed out".to_owned())),
+                None => return Err(Fault::Server(Timeout.error("timed out"))),
             };
             let (place, slot) = match retry {
                 Retry::Reconnect(why) => {

@@ -7,6 +7,8 @@ use redis::FromRedisValue;
 use redis::aio::MultiplexedConnection;
 
 use super::address::Address;
+use crate::error::StoreError;
+use crate::error::StoreErrorKind::{Settings, Timeout};
 
 /// How long a server has to say where another is.
 const DISCOVERY_TIMEOUT: Duration = Duration::from_secs(1);
@@ -19,7 +21,7 @@ pub(super) enum Target {
 }
 
 impl Target {
-    pub(super) async fn connect(&self) -> Result<(MultiplexedConnection, Address), String> {
+    pub(super) async fn connect(&self) -> Result<(MultiplexedConnection, Address), StoreError> {
         let candidates = match self {
             Self::AnyOf(addresses) => addresses.clone(),
             Self::Sentinel { sentinels, service, primary } => {
@@ -50,12 +52,12 @@ async fn find_primary(
     sentinels: &[Address],
     service: &str,
     primary: &Address,
-) -> Result<Address, String> {
+) -> Result<Address, StoreError> {
     let mut question = redis::cmd("SENTINEL");
     question.arg("GET-MASTER-ADDR-BY-NAME").arg(service);
     let read = |_: &Address, place: Option<(String, u16)>| match place {
         Some((host, port)) => Ok(primary.at(&host, port)),
-        None => Err(format!("the Sentinel knows no service {service:?}")),
+        None => Err(Settings.error(format!("the Sentinel knows no service {service:?}"))),
     };
     ask_any(sentinels, &question, read).await
 }
@@ -65,19 +67,19 @@ async fn find_primary(
 pub(super) async fn ask_any<R: FromRedisValue, T>(
     servers: &[Address],
     question: &redis::Cmd,
-    read: impl Fn(&Address, R) -> Result<T, String>,
-) -> Result<T, String> {
+    read: impl Fn(&Address, R) -> Result<T, StoreError>,
+) -> Result<T, StoreError> {
     let read = &read;
     let attempts: Vec<_> = (servers.iter())
         .map(|server| {
             Box::pin(async move {
                 let reply = question.query_async(&mut server.connect().await?).await;
-                read(server, reply.map_err(|error| server.cause(error))?)
+                read(server, reply.map_err(|error| server.failure(&error))?)
             })
         })
         .collect();
     match tokio::time::timeout(DISCOVERY_TIMEOUT, select_ok(attempts)).await {
         Ok(answer) => answer.map(|(first, _)| first),
-        Err(_) => Err(format!("none of {servers:?} answered")),
+        Err(_) => Err(Timeout.error(format!("none of {servers:?} answered"))),
     }
 }

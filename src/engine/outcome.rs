@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use crate::algorithm::{Kind, Params};
-use crate::clock::Nanos;
+use crate::algorithm::{Kind, Params, Usage};
+use crate::clock::{Nanos, nanos};
 use crate::headers::Headers;
 
 /// What one key has left under one rule.
@@ -28,26 +28,19 @@ pub(crate) struct Figures {
     pub(crate) count: u32,
     pub(crate) period: Nanos,
     pub(crate) limit: u32,
-    pub(crate) used: u32,
-    pub(crate) reset: Nanos,
+    pub(crate) usage: Usage,
 }
 
 impl Figures {
     #[inline]
-    pub(crate) fn unused(params: &Params) -> Self {
+    pub(crate) fn new(params: &Params, usage: Usage) -> Self {
         let Params { kind, count, period, limit, .. } = *params;
-        Self { kind, count, period, limit, used: 0, reset: 0 }
+        Self { kind, count, period, limit, usage }
     }
 
     #[inline]
     pub(crate) fn remaining(&self) -> u32 {
-        self.limit.saturating_sub(self.used)
-    }
-
-    /// The figures once `cost` has been given back.
-    pub(super) fn refunded(self, cost: u32) -> Self {
-        let used = self.used.saturating_sub(cost);
-        Self { used, reset: if used == 0 { 0 } else { self.reset }, ..self }
+        self.limit.saturating_sub(self.usage.used)
     }
 }
 
@@ -70,7 +63,7 @@ impl Allowance {
 
     /// The time until there are more. Zero if none are in use, and for a cap on requests in flight.
     pub fn reset(&self) -> Duration {
-        Duration::from_nanos(self.figures.reset)
+        Duration::from_nanos(self.figures.usage.next)
     }
 }
 
@@ -107,7 +100,9 @@ impl Reason {
 pub struct Refusal {
     reason: Reason,
     rules: SmallVec<[Arc<str>; 1]>,
-    retry_after: Option<Duration>,
+    /// `Nanos::MAX` if waiting will not help. An `Option` would make this type large enough for
+    /// clippy to warn users who return it as an error.
+    wait: Nanos,
     allowance: Option<Allowance>,
     pub(crate) client_ip: Option<IpAddr>,
     /// The headers that its response has.
@@ -117,7 +112,7 @@ pub struct Refusal {
 }
 
 impl Refusal {
-    pub(crate) fn new(
+    pub(super) fn new(
         reason: Reason,
         rules: SmallVec<[Arc<str>; 1]>,
         retry_after: Option<Duration>,
@@ -125,7 +120,8 @@ impl Refusal {
     ) -> Self {
         tracing::debug!(?rules, ?reason, ?retry_after, "refused a request");
         let headers = Headers::default();
-        Self { reason, rules, retry_after, allowance, client_ip: None, headers, made_at: 0 }
+        let wait = retry_after.map_or(Nanos::MAX, nanos);
+        Self { reason, rules, wait, allowance, client_ip: None, headers, made_at: 0 }
     }
 
     /// Why it was refused.
@@ -141,7 +137,7 @@ impl Refusal {
     /// The time until the same request would pass, absent other traffic, and not rounded. `None` if
     /// waiting will not help: the cost is more than a rule can hold, or the key is missing.
     pub fn retry_after(&self) -> Option<Duration> {
-        self.retry_after
+        (self.wait != Nanos::MAX).then(|| Duration::from_nanos(self.wait))
     }
 
     /// What is left under the refusing rule with the longest wait, if a count was consulted.
@@ -165,7 +161,7 @@ impl fmt::Display for Refusal {
             Reason::MissingKey => "the key is missing",
         };
         write!(f, "refused by {:?}: {reason}", self.rules)?;
-        match self.retry_after {
+        match self.retry_after() {
             Some(wait) => write!(f, "; retry after {wait:?}"),
             None => f.write_str("; waiting will not help"),
         }

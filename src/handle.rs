@@ -3,9 +3,9 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::policy::{HttpRules, Shared};
-use crate::engine::{Allowance, Limit, Stats};
+use crate::engine::{Allowance, CompiledRule, Live, RuleConfig, Stats};
 use crate::error::{ConfigError, StoreError};
+use crate::http_rules::HttpRules;
 use crate::key::KeyValue;
 use crate::key_hash::KeyHash;
 use crate::quota::Quota;
@@ -31,12 +31,12 @@ use crate::rule::Rule;
 /// ```
 #[derive(Debug, Clone)]
 pub struct Handle {
-    shared: Arc<Shared>,
+    rules: Arc<Live<HttpRules>>,
 }
 
 impl Handle {
-    pub(super) fn new(shared: Arc<Shared>) -> Self {
-        Self { shared }
+    pub(crate) fn new(rules: Arc<Live<HttpRules>>) -> Self {
+        Self { rules }
     }
 
     /// Changes one rule's quota, its algorithm too if need be.
@@ -48,20 +48,10 @@ impl Handle {
     ///
     /// If the quota cannot work, or no rule with a quota has this name.
     pub fn set_quota(&self, rule: &str, quota: Quota) -> Result<(), ConfigError> {
-        self.change(|policy| {
-            let mut rules = policy.given_rules();
-            let found = rules.iter_mut().find(|other| other.spec.name == rule);
-            let (fault, remedy) = match found.map(|found| &mut found.spec.limit) {
-                Some(Limit::Rate(current)) => {
-                    *current = quota;
-                    return Ok(rules);
-                }
-                Some(Limit::InFlight(_)) => {
-                    ("a cap on requests in flight has no quota", "change it with replace_rules")
-                }
-                None => ("there is no such rule", "see the names in Handle::stats"),
-            };
-            Err(ConfigError::new(fault, remedy).in_rule(rule))
+        self.rules.change(|present| {
+            let mut rules = present.given();
+            RuleConfig::set_quota(rules.iter_mut().map(|rule| &mut *rule.config), rule, quota)?;
+            present.with_rules(rules)
         })
     }
 
@@ -75,23 +65,7 @@ impl Handle {
     /// If any of the rules cannot work.
     pub fn replace_rules(&self, rules: impl IntoIterator<Item = Rule>) -> Result<(), ConfigError> {
         let rules = rules.into_iter().collect();
-        self.change(|_| Ok(rules))
-    }
-
-    fn change(
-        &self,
-        rules: impl FnOnce(&HttpRules) -> Result<Vec<Rule>, ConfigError>,
-    ) -> Result<(), ConfigError> {
-        let _changing = self.shared.changing.lock();
-        let old = self.shared.policy.load_full();
-        let new = HttpRules::new(
-            old.options.clone(),
-            old.limits.engine(),
-            rules(&old)?,
-            Some(&old.limits),
-        )?;
-        self.shared.policy.store(Arc::new(new));
-        Ok(())
+        self.rules.change(|present| present.with_rules(rules))
     }
 
     /// What one key has left under one rule. It charges nothing.
@@ -106,9 +80,9 @@ impl Handle {
         rule: &str,
         key: impl Into<KeyValue>,
     ) -> Result<Allowance, LookupError> {
-        let policy = self.shared.policy.load_full();
-        let (rule, id) = locate(&policy, rule, &key.into())?;
-        Ok(policy.limits.peek(rule, id).await?)
+        let rules = self.rules.load_full();
+        let (rule, key) = locate(&rules, rule, &key.into())?;
+        Ok(rules.set.allowance(&rules.set.peek(rule, key).await?))
     }
 
     /// Gives one key its whole allowance back under one rule. On Redis that holds for all nodes,
@@ -118,9 +92,9 @@ impl Handle {
     ///
     /// If the rule or the key is wrong, or a shared store does not answer.
     pub async fn reset(&self, rule: &str, key: impl Into<KeyValue>) -> Result<(), LookupError> {
-        let policy = self.shared.policy.load_full();
-        let (rule, id) = locate(&policy, rule, &key.into())?;
-        Ok(policy.limits.reset(rule, id).await?)
+        let rules = self.rules.load_full();
+        let (rule, key) = locate(&rules, rule, &key.into())?;
+        Ok(rules.set.reset(rule, key).await?)
     }
 
     /// The figures now.
@@ -128,19 +102,19 @@ impl Handle {
     /// It visits every key in memory, and reclaims those that have run out, so call it once a
     /// second or so and not for each request.
     pub fn stats(&self) -> Stats {
-        self.shared.policy.load_full().limits.stats()
+        self.rules.load_full().set.stats()
     }
 }
 
-fn locate(
-    policy: &HttpRules,
-    rule: &str,
+fn locate<'a>(
+    rules: &'a HttpRules,
+    name: &str,
     value: &KeyValue,
-) -> Result<(usize, KeyHash), LookupError> {
-    let index = policy.limits.find(rule).ok_or(LookupError::UnknownRule)?;
-    let hasher = &policy.limits.books()[index].hasher;
-    let id = value.id(policy.filters[index].key.as_deref(), &policy.options.clients, hasher);
-    Ok((index, id.ok_or(LookupError::WrongKey)?))
+) -> Result<(&'a CompiledRule, KeyHash), LookupError> {
+    let rule = rules.set.find(name).ok_or(LookupError::UnknownRule)?;
+    let source = rules.matcher.rules[rule.index].key.as_deref();
+    let key = value.hash(source, &rules.matcher.settings.clients, &rule.store.hasher);
+    Ok((rule, key.ok_or(LookupError::WrongKey)?))
 }
 
 /// Why a key could not be looked up or reset.

@@ -1,0 +1,74 @@
+//! What every algorithm is asked, and what it answers.
+
+use super::scale::Scale;
+use crate::clock::Nanos;
+
+/// A key's whole state as one number. Zero is an untouched allowance under every algorithm.
+pub(crate) type PackedState = u128;
+
+/// What one request asks of one key.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Demand {
+    pub(crate) now: Nanos,
+    pub(crate) cost: u32,
+    /// How long the caller will wait, unless that is left to the quota.
+    pub(crate) timeout: Option<Nanos>,
+}
+
+/// One rule's answer to one request.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    /// The request may go on after `delay`, which is usually zero.
+    Pass { delay: Nanos },
+    /// The same request would pass after `wait`.
+    Refuse { wait: Nanos },
+    /// The cost is more than the rule can ever hold.
+    Never,
+}
+
+impl Verdict {
+    pub(crate) const NOW: Self = Self::Pass { delay: 0 };
+
+    #[inline]
+    pub(crate) fn passes(self) -> bool {
+        matches!(self, Self::Pass { .. })
+    }
+}
+
+/// The result of a check.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Checked {
+    pub(crate) verdict: Verdict,
+    /// The packed state to store if the cost is committed.
+    pub(crate) next: PackedState,
+}
+
+/// How much of its limit a key is using.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Usage {
+    /// Whole units in use. Waiting requests or a lowered quota can put this above the limit.
+    pub(crate) used: u32,
+    /// The time until one more unit is free, or zero if none is in use.
+    pub(crate) next: Nanos,
+}
+
+impl Usage {
+    /// The usage once `cost` has been given back.
+    pub(crate) fn refunded(self, cost: u32) -> Self {
+        let used = self.used.saturating_sub(cost);
+        Self { used, next: if used == 0 { 0 } else { self.next } }
+    }
+}
+
+/// Units to give back to a key.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Refund {
+    pub(crate) cost: u32,
+    /// The scale that they were charged at.
+    pub(crate) scale: Scale,
+    /// The key's expiry just after the commit. It tells the algorithm which window or entry holds
+    /// the units, and whether they have come back by themselves.
+    pub(crate) mark: Nanos,
+    /// Give a place in a queue back only if nobody has joined behind it.
+    pub(crate) only_if_last: bool,
+}

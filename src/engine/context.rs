@@ -1,0 +1,34 @@
+//! What stays when the rules are replaced.
+
+use std::sync::Arc;
+
+#[cfg(feature = "metrics")]
+use super::metrics::Reporter;
+use crate::clock::{Clock, ManualClock};
+use crate::error::ConfigError;
+use crate::store::{Backend, Settings};
+
+pub(crate) struct Context {
+    pub(crate) name: String,
+    pub(super) clock: Clock,
+    pub(super) backend: Backend,
+    #[cfg(feature = "metrics")]
+    pub(super) reporter: Arc<Reporter>,
+}
+
+impl Context {
+    pub(crate) fn new(
+        name: String,
+        store: &Settings,
+        clock: Option<ManualClock>,
+    ) -> Result<Arc<Self>, ConfigError> {
+        let clock = Clock::new(clock);
+        Ok(Arc::new(Self {
+            backend: Backend::new(store, &name, &clock)?,
+            #[cfg(feature = "metrics")]
+            reporter: Reporter::new(&name),
+            name,
+            clock,
+        }))
+    }
+}

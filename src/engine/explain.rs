@@ -1,0 +1,93 @@
+//! Reads a batch that has been decided: what is left, and why it was refused.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::outcome::{Allowance, Figures, Reason, Refusal};
+use super::rule_set::RuleSet;
+use crate::algorithm::{Kind, Verdict};
+use crate::clock::{Nanos, SECOND};
+use crate::store::{Batch, Charge, Scope, Source};
+
+/// What a client is told when capacity is short and nobody knows for how long.
+const UNKNOWN_WAIT: Nanos = SECOND;
+
+impl RuleSet {
+    /// The charge that describes the batch to a client: the refusal with the longest wait, or else
+    /// the rule with least left. Of equals, the rule that was given first.
+    #[inline]
+    pub(crate) fn headline<'a>(&self, batch: &'a Batch) -> Option<&'a Charge> {
+        let mut shown = batch.charges.iter().filter(|charge| charge.is_shown());
+        if batch.charges.len() == 1 {
+            return shown.next();
+        }
+        shown.min_by_key(|charge| {
+            let (wait, left) = match charge.verdict {
+                Some(Verdict::Refuse { wait }) => (wait, 0),
+                Some(Verdict::Never) => (Nanos::MAX, 0),
+                Some(Verdict::Pass { .. }) | None => (0, self.figures(charge).remaining()),
+            };
+            (Reverse(wait), left, charge.rule)
+        })
+    }
+
+    #[inline]
+    pub(crate) fn figures(&self, charge: &Charge) -> Figures {
+        let mut usage = charge.usage;
+        // A full queue has room again before any token arrives.
+        if let Some(Verdict::Refuse { wait }) = charge.verdict {
+            usage.next = usage.next.min(wait);
+        }
+        Figures::new(charge.in_force(self.rules[charge.rule].params()), usage)
+    }
+
+    pub(crate) fn allowance(&self, charge: &Charge) -> Allowance {
+        Allowance { rule: self.rules[charge.rule].name.clone(), figures: self.figures(charge) }
+    }
+
+    /// Describes a batch that was refused.
+    pub(crate) fn refusal(&self, batch: &Batch) -> Refusal {
+        let mut rules = SmallVec::<[usize; 4]>::new();
+        let mut reason = Reason::StoreUnavailable;
+        let mut wait = Some(0);
+        for charge in batch.charges.iter().filter(|charge| charge.blocks()) {
+            let (its_reason, its_wait) = self.explain(charge);
+            reason = reason.or_nearer_the_client(its_reason);
+            wait = wait.zip(its_wait).map(|(longest, this)| this.max(longest));
+            rules.push(charge.rule);
+        }
+        rules.sort_unstable();
+        rules.dedup();
+        let names = rules.iter().map(|&rule| self.rules[rule].name.clone()).collect();
+        let allowance = self.headline(batch).map(|charge| self.allowance(charge));
+        Refusal::new(reason, names, wait.map(Duration::from_nanos), allowance)
+    }
+
+    /// Whose fault one charge's refusal is, and how long it lasts.
+    pub(crate) fn explain(&self, charge: &Charge) -> (Reason, Option<Nanos>) {
+        let rule = &self.rules[charge.rule];
+        let configured = charge.configured(rule.params());
+        let is_overloaded = if configured.kind == Kind::InFlight {
+            rule.store.scope != Scope::Client
+        } else {
+            let wanted = charge.usage.used.saturating_add(charge.cost);
+            rule.is_shedding() && (configured.kind.is_bucket() || wanted <= configured.limit)
+        };
+        match charge.verdict {
+            _ if charge.source == Source::MissingKey => (Reason::MissingKey, None),
+            _ if charge.cost > configured.limit => (Reason::OverQuota, None),
+            Some(Verdict::Refuse { wait }) if charge.source == Source::OutagePolicy => {
+                (Reason::StoreUnavailable, Some(wait))
+            }
+            Some(Verdict::Refuse { wait }) if is_overloaded => (Reason::Overloaded, Some(wait)),
+            Some(Verdict::Refuse { wait }) => (Reason::OverQuota, Some(wait)),
+            // Equal keys whose costs add up to more than any quota can hold.
+            _ if charge.scale().is_whole() => (Reason::OverQuota, None),
+            // The cost fits the configured quota, but not the share of it that is in force.
+            _ if rule.warm_up.is_some() && !rule.is_shedding() => (Reason::OverQuota, None),
+            _ => (Reason::Overloaded, Some(UNKNOWN_WAIT)),
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! Reports through the `metrics` crate: counters as requests pass, gauges from a timer.
+//!
+//! Series are registered at the first request, so the recorder may be installed after `build()`.
+
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::{Duration, Instant};
+
+use metrics::{Counter, Gauge, counter, describe_counter, describe_gauge, gauge};
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+
+use super::counters::Event;
+use crate::registry::{Registration, Registry};
+use crate::runtime;
+use crate::warnings::Once;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// With very many keys, rounds are spaced out so that they take one part in this many of a core.
+const IDLE_RATIO: u32 = 50;
+
+/// Something that can set its gauges.
+pub(super) trait Report: Send + Sync {
+    fn report(&self);
+}
+
+/// One layer's or limiter's metrics.
+pub(super) struct Reporter {
+    limiter: String,
+    rules: Mutex<Option<Weak<dyn Report>>>,
+    series: OnceLock<StoreSeries>,
+    warned_of_clash: Once,
+}
+
+struct StoreSeries {
+    keys_held: Gauge,
+    keys_evicted: Counter,
+    evictions_reported: Mutex<u64>,
+}
+
+/// One rule's metrics.
+pub(super) struct RuleSeries {
+    reporter: Arc<Reporter>,
+    rule: String,
+    handles: OnceLock<Handles>,
+}
+
+struct Handles {
+    requests: [Counter; 4],
+    used: Gauge,
+    utilisation: Gauge,
+    effective_limit: Gauge,
+    _labels: Option<Registration<Arc<Reporter>>>,
+}
+
+impl Reporter {
+    pub(super) fn new(limiter: &str) -> Arc<Self> {
+        Arc::new(Self {
+            limiter: limiter.to_owned(),
+            rules: Mutex::new(None),
+            series: OnceLock::new(),
+            warned_of_clash: Once::default(),
+        })
+    }
+
+    /// From now on, report these rules.
+    pub(super) fn follow(&self, rules: Weak<impl Report + 'static>) {
+        *self.rules.lock() = Some(rules);
+    }
+
+    pub(super) fn set_keys(&self, held: usize, evicted: u64) {
+        if let Some(series) = self.series.get() {
+            let reported = std::mem::replace(&mut *series.evictions_reported.lock(), evicted);
+            series.keys_held.set(held as f64);
+            series.keys_evicted.increment(evicted - reported);
+        }
+    }
+
+    fn start(self: &Arc<Self>) -> StoreSeries {
+        describe_counter!("weir_requests_total", "Requests by rule and result.");
+        describe_gauge!("weir_rule_used", "Units in use by the rule's fullest key.");
+        describe_gauge!("weir_rule_utilisation", "The fullest key's share of its limit.");
+        describe_gauge!("weir_rule_effective_limit", "The count after warm-up and adaptation.");
+        describe_gauge!("weir_keys_held", "Keys in memory.");
+        describe_counter!("weir_keys_evicted_total", "Keys dropped while they still counted.");
+
+        let labels = [("limiter", self.limiter.clone())];
+        runtime::background()
+            .spawn(keep_reporting(Arc::downgrade(self), Handle::try_current().ok()));
+        StoreSeries {
+            keys_held: gauge!("weir_keys_held", &labels),
+            keys_evicted: counter!("weir_keys_evicted_total", &labels),
+            evictions_reported: Mutex::new(0),
+        }
+    }
+
+    /// Warns if another limiter reports to the same recorder under the same labels.
+    fn claim_labels(self: &Arc<Self>, rule: &str) -> Option<Registration<Arc<Self>>> {
+        static LABELS: Registry<Arc<Reporter>> = Registry::new();
+        // With no recorder installed, the metrics crate lends an empty one that records nothing.
+        let recorder = metrics::with_recorder(|recorder| {
+            (size_of_val(recorder) > 0).then(|| std::ptr::from_ref(recorder).addr())
+        })?;
+        let limiter = &self.limiter;
+        let claim = LABELS.register(format!("{recorder} {limiter:?} {rule:?}"), self.clone());
+        if claim.find_clash(|ours, theirs| !Arc::ptr_eq(ours, theirs)).is_some()
+            && self.warned_of_clash.is_first()
+        {
+            tracing::warn!(
+                ?limiter,
+                ?rule,
+                "two limiters report metrics under the same labels, so their gauges overwrite each \
+                 other; give each its own name, with RateLimitBuilder::name"
+            );
+        }
+        Some(claim)
+    }
+}
+
+impl RuleSeries {
+    pub(super) fn new(reporter: &Arc<Reporter>, rule: &str) -> Arc<Self> {
+        Arc::new(Self {
+            reporter: reporter.clone(),
+            rule: rule.to_owned(),
+            handles: OnceLock::new(),
+        })
+    }
+
+    #[inline]
+    pub(super) fn count(&self, event: Event) {
+        self.handles().requests[event as usize].increment(1);
+    }
+
+    pub(super) fn set(&self, used: u32, utilisation: f64, effective_limit: u32) {
+        let handles = self.handles();
+        handles.used.set(used);
+        handles.utilisation.set(utilisation);
+        handles.effective_limit.set(effective_limit);
+        // A recorder that forgets idle series would leave these handles counting into nothing.
+        handles.requests.iter().for_each(|counter| counter.increment(0));
+    }
+
+    #[inline]
+    fn handles(&self) -> &Handles {
+        self.handles.get_or_init(|| self.register())
+    }
+
+    #[cold]
+    fn register(&self) -> Handles {
+        let reporter = &self.reporter;
+        reporter.series.get_or_init(|| reporter.start());
+        let labels = [("limiter", reporter.limiter.clone()), ("rule", self.rule.clone())];
+        Handles {
+            requests: ["allowed", "delayed", "rejected", "shadow_rejected"].map(|result| {
+                let labels = [&labels[..], &[("result", result.to_owned())]].concat();
+                counter!("weir_requests_total", &labels)
+            }),
+            used: gauge!("weir_rule_used", &labels),
+            utilisation: gauge!("weir_rule_utilisation", &labels),
+            effective_limit: gauge!("weir_rule_effective_limit", &labels),
+            _labels: reporter.claim_labels(&self.rule),
+        }
+    }
+}
+
+async fn keep_reporting(reporter: Weak<Reporter>, callers_runtime: Option<Handle>) {
+    let mut pause = INTERVAL;
+    loop {
+        tokio::time::sleep(pause).await;
+        let Some(reporter) = reporter.upgrade() else { return };
+        let Some(rules) = reporter.rules.lock().as_ref().and_then(Weak::upgrade) else {
+            continue;
+        };
+        let callers_runtime = callers_runtime.clone();
+        let started = Instant::now();
+        let round = tokio::task::spawn_blocking(move || {
+            // If the caller's time is paused, so must ours be, or we would reclaim live state.
+            let _context = callers_runtime.as_ref().map(Handle::enter);
+            rules.report();
+        });
+        _ = round.await;
+        pause = INTERVAL.max(started.elapsed() * IDLE_RATIO);
+    }
+}
+
+// A rule or a store that is gone must not keep an alert firing.
+impl Drop for Handles {
+    fn drop(&mut self) {
+        for gauge in [&self.used, &self.utilisation, &self.effective_limit] {
+            gauge.set(0.0);
+        }
+    }
+}
+
+impl Drop for StoreSeries {
+    fn drop(&mut self) {
+        self.keys_held.set(0.0);
+    }
+}

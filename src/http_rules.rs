@@ -1,0 +1,148 @@
+//! A layer's rules at one moment: how requests meet them, their counts, and how they are answered.
+
+use std::fmt;
+use std::sync::Arc;
+
+use axum_core::response::Response;
+use http::Extensions;
+use http::request::Parts;
+
+use crate::algorithm::Usage;
+use crate::clock::Nanos;
+use crate::engine::{Allowance, Context, Figures, Live, Refusal, RuleSet};
+use crate::error::ConfigError;
+use crate::head::Head;
+use crate::headers::Headers;
+use crate::matcher::{Matcher, MatcherSettings};
+use crate::response::{self, Prerendered, RateLimitHeaders, RefusalHook};
+use crate::rule::Rule;
+use crate::store::Batch;
+
+/// The settings of responses, which stay when the rules are replaced.
+#[derive(Clone, Default)]
+pub(crate) struct ResponseSettings {
+    pub(crate) headers: Headers,
+    pub(crate) expose_allowance: bool,
+    pub(crate) refusal_body: Option<RefusalHook>,
+}
+
+/// Never changes, so a request sees one set of rules from start to end.
+pub(crate) struct HttpRules {
+    pub(crate) matcher: Matcher,
+    pub(crate) set: Arc<RuleSet>,
+    responses: ResponseSettings,
+    /// In the order given, as in the rule set.
+    prerendered: Box<[Prerendered]>,
+}
+
+impl HttpRules {
+    /// Takes over the usage of `previous`, which an error leaves untouched.
+    pub(crate) fn new(
+        context: &Arc<Context>,
+        matching: Arc<MatcherSettings>,
+        responses: ResponseSettings,
+        rules: Vec<Rule>,
+        previous: Option<&RuleSet>,
+    ) -> Result<Arc<Self>, ConfigError> {
+        let configs = rules.iter().map(|rule| (*rule.config).clone()).collect();
+        let matcher = Matcher::new(matching, rules)?;
+        let set = RuleSet::new(context, configs, previous)?;
+        let prerendered = (set.rules.iter())
+            .map(|rule| {
+                Prerendered::new(&rule.name, &Figures::new(rule.params(), Usage::default()))
+            })
+            .collect();
+        Ok(Arc::new(Self { matcher, set, responses, prerendered }))
+    }
+
+    /// The same settings with other rules.
+    pub(crate) fn with_rules(&self, rules: Vec<Rule>) -> Result<Arc<Self>, ConfigError> {
+        let matching = self.matcher.settings.clone();
+        Self::new(&self.set.context, matching, self.responses.clone(), rules, Some(&self.set))
+    }
+
+    pub(crate) fn given(&self) -> Vec<Rule> {
+        self.matcher.rules.iter().map(|rule| rule.given.clone()).collect()
+    }
+
+    /// Fills an empty batch with the request's charges.
+    #[inline]
+    pub(crate) fn select(&self, request: &Head, batch: &mut Batch) {
+        batch.wants_usage =
+            self.responses.headers != Headers::None || self.responses.expose_allowance;
+        self.matcher.select(&self.set, request, batch);
+    }
+
+    /// Tells the handler of an admitted request what is left, if it is to be told and an outer layer
+    /// has not said less.
+    #[inline]
+    pub(crate) fn expose_allowance(&self, batch: &Batch, extensions: &mut Extensions) {
+        if self.responses.expose_allowance
+            && let Some(charge) = self.set.headline(batch)
+        {
+            let ours = self.set.allowance(charge);
+            if extensions
+                .get::<Allowance>()
+                .is_none_or(|outer| ours.remaining() <= outer.remaining())
+            {
+                extensions.insert(ours);
+            }
+        }
+    }
+
+    /// The headers for an admitted request.
+    #[inline]
+    pub(crate) fn headers(&self, batch: &Batch) -> Option<RateLimitHeaders> {
+        if self.responses.headers == Headers::None {
+            return None;
+        }
+        let charge = self.set.headline(batch)?;
+        self.headers_for(charge.rule, &self.set.figures(charge), batch.now)
+    }
+
+    #[inline]
+    pub(crate) fn headers_for(
+        &self,
+        rule: usize,
+        figures: &Figures,
+        now: Nanos,
+    ) -> Option<RateLimitHeaders> {
+        RateLimitHeaders::new(self.responses.headers, &self.prerendered[rule], figures, now)
+    }
+
+    /// Describes a batch that was refused, with the client's address if there is a request.
+    pub(crate) fn refusal(&self, batch: &Batch, request: Option<&Parts>) -> Refusal {
+        let mut refusal = self.set.refusal(batch);
+        refusal.headers = self.responses.headers;
+        if refusal.headers == Headers::Legacy {
+            refusal.made_at = batch.now;
+        }
+        if let Some(request) = request {
+            refusal.client_ip = self.matcher.client_ip(request);
+            if self.matcher.uses_address {
+                self.matcher.settings.clients.warn_of_mistake(&request.into(), true);
+            }
+        }
+        refusal
+    }
+
+    /// The response to a request whose batch was refused.
+    pub(crate) fn refuse(&self, batch: &Batch, request: &Parts) -> Response {
+        let prerendered = self.set.headline(batch).map(|charge| &self.prerendered[charge.rule]);
+        let hook = self.responses.refusal_body.as_ref();
+        response::refuse(request, self.refusal(batch, Some(request)), prerendered, hook)
+    }
+}
+
+impl AsRef<RuleSet> for HttpRules {
+    #[inline]
+    fn as_ref(&self) -> &RuleSet {
+        &self.set
+    }
+}
+
+impl fmt::Debug for Live<HttpRules> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.load().given().fmt(f)
+    }
+}
