@@ -68,7 +68,7 @@ impl HttpRules {
     /// Fills an empty batch with the request's charges.
     #[inline]
     pub(crate) fn select(&self, request: &Head, batch: &mut Batch) {
-        batch.wants_usage =
+        batch.question.wants_usage =
             self.responses.headers != Headers::None || self.responses.expose_allowance;
         self.matcher.select(&self.set, request, batch);
     }
@@ -91,16 +91,15 @@ impl HttpRules {
     }
 
     /// The headers for an admitted request.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn headers(&self, batch: &Batch) -> Option<RateLimitHeaders> {
         if self.responses.headers == Headers::None {
             return None;
         }
         let charge = self.set.headline(batch)?;
-        self.headers_for(charge.rule, &self.set.figures(charge), batch.now)
+        self.headers_for(charge.rule(), &self.set.figures(charge), batch.question.now)
     }
 
-    #[inline]
     pub(crate) fn headers_for(
         &self,
         rule: usize,
@@ -115,7 +114,7 @@ impl HttpRules {
         let mut refusal = self.set.refusal(batch);
         refusal.headers = self.responses.headers;
         if refusal.headers == Headers::Legacy {
-            refusal.made_at = batch.now;
+            refusal.made_at = batch.question.now;
         }
         if let Some(request) = request {
             refusal.client_ip = self.matcher.client_ip(request);
@@ -128,7 +127,7 @@ impl HttpRules {
 
     /// The response to a request whose batch was refused.
     pub(crate) fn refuse(&self, batch: &Batch, request: &Parts) -> Response {
-        let prerendered = self.set.headline(batch).map(|charge| &self.prerendered[charge.rule]);
+        let prerendered = self.set.headline(batch).map(|charge| &self.prerendered[charge.rule()]);
         let hook = self.responses.refusal_body.as_ref();
         response::refuse(request, self.refusal(batch, Some(request)), prerendered, hook)
     }

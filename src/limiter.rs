@@ -85,16 +85,17 @@ impl Limiter {
         let mut deadline = None;
         loop {
             let set = self.rules.load();
-            let mut batch = Batch { timeout: Some(patience), ..Batch::default() };
+            let mut batch = Batch::default();
+            batch.question.timeout = Some(patience);
             for rule in &set.rules {
-                batch.charges.push(rule.charge(rule.store.hasher.text(key.as_bytes()), units));
+                rule.charge(&mut batch, rule.store.hasher.text(key.as_bytes()), units);
             }
             if let Some(pending) = set.ask_store(&mut batch) {
                 batch = pending.await;
             }
-            let deadline = *deadline.get_or_insert(batch.now + patience);
+            let deadline = *deadline.get_or_insert(batch.question.now + patience);
             if let Some(wait) = wait_for_windows(&set, &batch).filter(|&wait| wait <= patience) {
-                set.clock().sleep_until(batch.now + wait).await;
+                set.clock().sleep_until(batch.question.now + wait).await;
                 patience = (patience - wait).min(deadline.saturating_sub(set.clock().now()));
                 continue;
             }
@@ -186,7 +187,7 @@ impl Limiter {
 fn wait_for_windows(set: &RuleSet, batch: &Batch) -> Option<Nanos> {
     let mut longest = None;
     for charge in batch.charges.iter().filter(|charge| charge.is_refused()) {
-        let is_window = !set.rules[charge.rule].params().kind.is_bucket();
+        let is_window = !set.rules[charge.rule()].params().kind.is_bucket();
         match charge.verdict {
             Some(Verdict::Refuse { wait }) if is_window && charge.has_usage() => {
                 longest = longest.max(Some(wait));

@@ -1,5 +1,6 @@
 //! From a request to its charges: which rules apply, and each one's key, cost and quota.
 
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
 use http::request::Parts;
@@ -31,7 +32,7 @@ pub(crate) struct Matcher {
     /// In the order given, as in the rule set.
     pub(crate) rules: Box<[RequestRule]>,
     /// The rules with no route.
-    everywhere: Box<[usize]>,
+    everywhere: Box<[RuleRef]>,
     routes: Routes<Routed>,
     /// Whether any closure of the user's needs the request's `Parts`.
     pub(crate) needs_parts: bool,
@@ -49,10 +50,28 @@ pub(crate) struct RequestRule {
     pub(crate) given: Rule,
 }
 
+/// A rule's index, with the top bit set if it has no key. These sort in the order that memory usually
+/// locks in, which saves it sorting.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct RuleRef(u32);
+
+impl RuleRef {
+    const NO_KEY: u32 = 1 << 31;
+
+    fn new(rule: &Rule, index: usize) -> Self {
+        Self(index as u32 | if rule.key.is_none() { Self::NO_KEY } else { 0 })
+    }
+
+    #[inline]
+    fn index(self) -> usize {
+        (self.0 & !Self::NO_KEY) as usize
+    }
+}
+
 /// What a route pattern leads to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Routed {
-    Rule(usize),
+    Rule(RuleRef),
     /// Leaving out this rule.
     Exception(usize),
     Exemption,
@@ -62,7 +81,8 @@ enum Routed {
 struct LastKey<'a> {
     source: &'a Arc<KeySource>,
     hasher: &'a KeyHasher,
-    value: Option<KeyHash>,
+    /// The index of the charge that has its value.
+    charge: usize,
 }
 
 impl Matcher {
@@ -75,15 +95,18 @@ impl Matcher {
             routes.add_exemption(&settings.pattern(None, text)?, Routed::Exemption);
         }
         let mut rules = Vec::with_capacity(given.len());
+        let mut everywhere = Vec::new();
         for rule in given {
+            if rule.routes.is_empty() {
+                everywhere.push(RuleRef::new(&rule, rules.len()));
+            }
             let name = rule.config.name.clone();
             let compiled = settings.compile(rule, rules.len(), &mut routes);
             rules.push(compiled.map_err(|error| error.in_rule(&name))?);
         }
+        everywhere.sort_unstable();
         Ok(Self {
-            everywhere: (0..rules.len())
-                .filter(|&index| rules[index].given.routes.is_empty())
-                .collect(),
+            everywhere: everywhere.into(),
             routes,
             needs_parts: !settings.exempt_conditions.is_empty()
                 || rules.iter().any(|rule| rule.given.has_closure()),
@@ -99,32 +122,82 @@ impl Matcher {
         if self.is_exempt(request) {
             return;
         }
-        let mut routed = SmallVec::new();
-        let applying = if self.routes.is_empty() {
-            &self.everywhere[..]
-        } else {
-            self.find_by_route(request, &mut routed);
-            &routed[..]
-        };
+        let mut routed = SmallVec::<[RuleRef; 8]>::new();
+        let mut excepted = SmallVec::<[usize; 4]>::new();
+        if !self.routes.is_empty()
+            && self.find_routes(request, &mut routed, &mut excepted).is_break()
+        {
+            return;
+        }
+        let mut routed = &routed[..];
+        let mut everywhere = &self.everywhere[..];
         let mut last_key = None;
-        for &index in applying {
-            let rule = &self.rules[index];
-            let Some(cost) = self.cost(rule, request) else { continue };
-            let compiled = &set.rules[index];
-            match self.key(rule, &compiled.store.hasher, request, &mut last_key) {
-                Some(key) => batch.charges.push(compiled.charge(key, cost)),
-                None if self.charge_without_key(compiled, cost, batch) => {}
-                None if batch.is_refused() => return,
-                None => continue,
+        loop {
+            // Both lists are sorted, so this merges them.
+            let next = match (routed.first(), everywhere.first()) {
+                (Some(a), Some(b)) if b < a => everywhere.split_off_first(),
+                (Some(_), _) => routed.split_off_first(),
+                (None, _) => everywhere.split_off_first(),
+            };
+            let Some(rule) = next else { return };
+            if !excepted.is_empty() && excepted.contains(&rule.index()) {
+                continue;
             }
-            if let (Some(choose), Some(parts)) = (&rule.given.plan, request.parts)
-                && let Some(params) = choose(parts).and_then(|quota| rule.plan(quota))
-                && params != *compiled.params()
-                && let Some(charge) = batch.charges.last_mut()
-            {
-                charge.set_params(params, Scale::WHOLE);
+            if self.charge(&set.rules[rule.index()], request, &mut last_key, batch).is_break() {
+                return;
             }
         }
+    }
+
+    /// Lists the rules that the request's path leads to, and those that leave it out. Breaks if the
+    /// path is exempt from all.
+    #[inline(never)]
+    fn find_routes(
+        &self,
+        request: &Head,
+        routed: &mut SmallVec<[RuleRef; 8]>,
+        excepted: &mut SmallVec<[usize; 4]>,
+    ) -> ControlFlow<()> {
+        let mut flow = Continue(());
+        self.routes.find(request, &mut |found| match found {
+            Routed::Rule(rule) => routed.push(rule),
+            Routed::Exception(index) => excepted.push(index),
+            Routed::Exemption => flow = Break(()),
+        });
+        if routed.len() > 1 {
+            routed.sort_unstable();
+            routed.dedup();
+        }
+        flow
+    }
+
+    /// Adds the rule's charge, if it applies. Breaks if that settles the request.
+    #[inline(always)]
+    fn charge<'a>(
+        &'a self,
+        compiled: &'a CompiledRule,
+        request: &Head,
+        last_key: &mut Option<LastKey<'a>>,
+        batch: &mut Batch,
+    ) -> ControlFlow<()> {
+        let rule = &self.rules[compiled.index];
+        let Some(cost) = self.cost(rule, request) else { return Continue(()) };
+        let key = match self.key(rule, &compiled.store.hasher, request, last_key, batch) {
+            Some(key) => key,
+            None if rule.given.missing_key == MissingKey::Share => self.share_count(rule),
+            None if rule.given.missing_key == MissingKey::Reject && cost > 0 => {
+                return reject(compiled, batch);
+            }
+            None => return Continue(()),
+        };
+        let charge = compiled.charge(batch, key, cost);
+        if let (Some(choose), Some(parts)) = (&rule.given.plan, request.parts)
+            && let Some(params) = choose(parts).and_then(|quota| rule.plan(quota))
+            && params != *compiled.params()
+        {
+            charge.set_params(params, Scale::WHOLE);
+        }
+        Continue(())
     }
 
     #[inline]
@@ -139,27 +212,6 @@ impl Matcher {
         !networks.is_empty() && self.settings.clients.is_within(networks, request)
     }
 
-    /// Lists the rules whose routes let them apply, each once.
-    fn find_by_route(&self, request: &Head, rules: &mut SmallVec<[usize; 16]>) {
-        for &index in &self.everywhere {
-            rules.push(index);
-        }
-        let mut exempt = false;
-        let mut excepted = SmallVec::<[usize; 4]>::new();
-        self.routes.find(request, &mut |routed| match routed {
-            Routed::Rule(index) => rules.push(index),
-            Routed::Exception(index) => excepted.push(index),
-            Routed::Exemption => exempt = true,
-        });
-        if exempt {
-            rules.clear();
-        } else if rules.len() > self.everywhere.len() + 1 || !excepted.is_empty() {
-            rules.sort_unstable();
-            rules.dedup();
-            rules.retain(|index| !excepted.contains(index));
-        }
-    }
-
     /// What the request costs under a rule, unless the rule leaves it out.
     #[inline]
     fn cost(&self, rule: &RequestRule, request: &Head) -> Option<u32> {
@@ -171,59 +223,55 @@ impl Matcher {
         applies.then(|| rule.given.cost.as_ref().map_or(1, |cost| cost(parts)))
     }
 
-    #[inline]
+    #[inline(always)]
     fn key<'a>(
         &self,
         rule: &'a RequestRule,
         hasher: &'a KeyHasher,
         request: &Head,
         last: &mut Option<LastKey<'a>>,
+        batch: &Batch,
     ) -> Option<KeyHash> {
         let Some(source) = &rule.key else { return Some(KeyHash::SHARED) };
         if let Some(last) = last
             && Arc::ptr_eq(last.source, source)
             && last.hasher.is_same(hasher)
         {
-            return last.value;
+            return Some(batch.charges[last.charge].key);
         }
-        let value = source.find(request, &self.settings.clients, hasher);
-        *last = Some(LastKey { source, hasher, value });
-        value
+        let value = source.find(request, &self.settings.clients, hasher)?;
+        *last = Some(LastKey { source, hasher, charge: batch.charges.len() });
+        Some(value)
     }
 
-    /// Does what the rule says about a missing key. True if it charged the shared count.
-    #[cold]
-    fn charge_without_key(&self, compiled: &CompiledRule, cost: u32, batch: &mut Batch) -> bool {
-        let rule = &self.rules[compiled.index];
-        let mut charge = compiled.charge(KeyHash::SHARED, cost);
-        match rule.given.missing_key {
-            MissingKey::Share => {
-                if let Some(key) = &rule.key
-                    && rule.warned_of_missing_key.is_first()
-                {
-                    self.settings.warnings.warn(Some(&compiled.name), key.missing_warning());
-                }
-                batch.charges.push(charge);
-                return true;
-            }
-            MissingKey::Reject if cost > 0 => {
-                charge.source = Source::MissingKey;
-                charge.verdict = Some(Verdict::Never);
-                if charge.blocks() {
-                    // The request is malformed, so what the other rules would say does not matter.
-                    batch.charges.clear();
-                }
-                batch.charges.push(charge);
-            }
-            MissingKey::Reject | MissingKey::Skip => {}
+    /// The key of the count that requests with no key share.
+    fn share_count(&self, rule: &RequestRule) -> KeyHash {
+        if let Some(key) = &rule.key
+            && rule.warned_of_missing_key.is_first()
+        {
+            self.settings.warnings.warn(Some(rule.given.name()), key.missing_warning());
         }
-        false
+        KeyHash::SHARED
     }
 
     /// The address that a request counts against, whatever the rules' keys.
     pub(crate) fn client_ip(&self, request: &Parts) -> Option<std::net::IpAddr> {
         self.settings.clients.address(&request.into())
     }
+}
+
+/// Has the rule refuse a request for having no key.
+#[cold]
+fn reject(compiled: &CompiledRule, batch: &mut Batch) -> ControlFlow<()> {
+    let charge = compiled.charge(batch, KeyHash::SHARED, 1);
+    charge.source = Source::MissingKey;
+    charge.verdict = Some(Verdict::Never);
+    if !charge.blocks() {
+        return Continue(());
+    }
+    // The request is malformed, so what the other rules would say does not matter.
+    batch.charges.retain(|charge| charge.blocks());
+    Break(())
 }
 
 impl RequestRule {
@@ -255,7 +303,7 @@ impl MatcherSettings {
         let mut patterns = Vec::new();
         for text in &given.routes {
             let pattern = self.pattern(name, text)?;
-            routes.add_rule(&pattern, Routed::Rule(index));
+            routes.add_rule(&pattern, Routed::Rule(RuleRef::new(&given, index)));
             patterns.push(pattern);
         }
         for text in &given.except_routes {

@@ -91,7 +91,6 @@ impl BoxedState {
         }
     }
 
-    #[inline]
     pub(crate) fn check(&self, in_force: &Params, demand: Demand) -> Checked {
         let mut checked = in_force.check(self.state(), demand);
         if let Verdict::Refuse { wait } = &mut checked.verdict {

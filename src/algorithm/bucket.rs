@@ -5,7 +5,7 @@
 //! place, whose requests also wait for the debt before them to drain.
 
 use super::contract::{Checked, Demand, PackedState, Refund, Usage, Verdict};
-use super::gcra::{self, Conformance};
+use super::gcra::{Conformance, Gcra};
 use super::params::{Kind, Params};
 use crate::clock::Nanos;
 
@@ -20,13 +20,17 @@ pub(super) fn holding(params: &Params, units: u32, now: Nanos) -> PackedState {
     params.ticks(now) + params.refill_ticks(units)
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn check(params: &Params, full_at: PackedState, demand: Demand) -> Checked {
     let start = params.ticks(demand.now);
     let debt = full_at.saturating_sub(start);
     // Waiting requests can take the debt beyond the bucket's size, which governor never sees.
     let in_bucket = debt.min(params.refill_ticks(params.limit));
-    let shortfall = match gcra::test(params, in_bucket as u64, demand.cost) {
+    let conformance = match demand.gcra {
+        Some(gcra) => gcra.test(in_bucket as u64, demand.cost),
+        None => Gcra::test_once(params, in_bucket as u64, demand.cost),
+    };
+    let shortfall = match conformance {
         Conformance::Conforms { debt: owed } if params.kind == Kind::TokenBucket || debt == 0 => {
             return Checked { verdict: Verdict::NOW, next: start + u128::from(owed) };
         }
@@ -35,21 +39,28 @@ pub(super) fn check(params: &Params, full_at: PackedState, demand: Demand) -> Ch
         Conformance::TooLarge => return Checked { verdict: Verdict::Never, next: full_at },
     };
     Checked {
-        verdict: wait_or_refuse(params, debt, shortfall, demand),
+        verdict: wait_or_refuse(params, debt, shortfall, demand.now, demand.timeout),
         next: start + debt + params.refill_ticks(demand.cost),
     }
 }
 
 /// The verdict on a request that cannot go at once. `shortfall` is the ticks until its units fit.
-fn wait_or_refuse(params: &Params, debt: u128, shortfall: u128, demand: Demand) -> Verdict {
-    let start = params.ticks(demand.now);
-    let after = |ticks| params.time(start + ticks).saturating_sub(demand.now);
+#[cold]
+fn wait_or_refuse(
+    params: &Params,
+    debt: u128,
+    shortfall: u128,
+    now: Nanos,
+    timeout: Option<Nanos>,
+) -> Verdict {
+    let start = params.ticks(now);
+    let after = |ticks| params.time(start + ticks).saturating_sub(now);
     let (delay, until_room) = if params.kind == Kind::LeakyBucket {
         (after(debt), after(shortfall))
     } else {
         (after(shortfall), 0)
     };
-    match until_room.max(delay.saturating_sub(params.max_delay(demand.timeout))) {
+    match until_room.max(delay.saturating_sub(params.max_delay(timeout))) {
         0 => Verdict::Pass { delay },
         wait => Verdict::Refuse { wait },
     }

@@ -1,5 +1,6 @@
 //! What every algorithm is asked, and what it answers.
 
+use super::gcra::Gcra;
 use super::scale::Scale;
 use crate::clock::Nanos;
 
@@ -8,11 +9,13 @@ pub(crate) type PackedState = u128;
 
 /// What one request asks of one key.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Demand {
+pub(crate) struct Demand<'a> {
     pub(crate) now: Nanos,
     pub(crate) cost: u32,
     /// How long the caller will wait, unless that is left to the quota.
     pub(crate) timeout: Option<Nanos>,
+    /// A bucket's limiter for the params in force, if the caller has one ready.
+    pub(crate) gcra: Option<&'a Gcra>,
 }
 
 /// One rule's answer to one request.

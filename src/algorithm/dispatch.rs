@@ -32,7 +32,7 @@ impl Params {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn check(&self, state: State, demand: Demand) -> Checked {
         if demand.cost == 0 {
             return Checked { verdict: Verdict::NOW, next: state.packed };
@@ -42,7 +42,7 @@ impl Params {
             Kind::FixedWindow => fixed_window::check(self, state.packed, demand),
             Kind::InFlight => in_flight::check(self, state.packed, demand.cost),
             Kind::SlidingWindow | Kind::SlidingLog => {
-                Checked { verdict: state.list.check(self, demand), next: 0 }
+                Checked { verdict: state.list.check(self, demand.now, demand.cost), next: 0 }
             }
         }
     }

@@ -28,26 +28,39 @@ pub(super) enum Conformance {
     TooLarge,
 }
 
-/// Tests `cost` against a bucket that is `debt` ticks short of full.
-#[inline]
-pub(super) fn test(params: &Params, debt: u64, cost: u32) -> Conformance {
-    let quota = governor::Quota::with_period(Duration::from_nanos(params.interval));
-    let (Some(quota), Some(burst), Some(cost)) =
-        (quota, NonZeroU32::new(params.limit), NonZeroU32::new(cost))
-    else {
-        return Conformance::TooLarge;
-    };
-    // governor multiplies the cost unchecked, and a product that wraps round would pass.
-    if cost > burst {
-        return Conformance::TooLarge;
+#[derive(Debug)]
+pub(crate) struct Gcra {
+    limiter: RateLimiter<Lent, NoStore, StoppedClock, NoOpMiddleware<Ticks>>,
+    burst: u32,
+}
+
+impl Gcra {
+    /// `None` unless the params are a bucket's.
+    pub(crate) fn new(params: &Params) -> Option<Self> {
+        let quota = governor::Quota::with_period(Duration::from_nanos(params.interval))?
+            .allow_burst(NonZeroU32::new(params.limit)?);
+        Some(Self { limiter: RateLimiter::new(quota, NoStore, StoppedClock), burst: params.limit })
     }
-    let limiter: RateLimiter<_, _, _, NoOpMiddleware<Ticks>> =
-        RateLimiter::new(quota.allow_burst(burst), NoStore, StoppedClock);
-    let state = Lent(Cell::new(debt));
-    match limiter.check_key_n(&state, cost) {
-        Ok(Ok(())) => Conformance::Conforms { debt: state.0.get() },
-        Ok(Err(refusal)) => Conformance::Early { by: refusal.earliest_possible().as_u64() },
-        Err(_) => Conformance::TooLarge,
+
+    /// As [`test`](Self::test), for params that have no limiter ready.
+    #[inline(never)]
+    pub(super) fn test_once(params: &Params, debt: u64, cost: u32) -> Conformance {
+        Self::new(params).map_or(Conformance::TooLarge, |gcra| gcra.test(debt, cost))
+    }
+
+    /// Tests `cost` against a bucket that is `debt` ticks short of full.
+    #[inline(always)]
+    pub(super) fn test(&self, debt: u64, cost: u32) -> Conformance {
+        // governor multiplies the cost unchecked, and a product that wraps round would pass.
+        let Some(cost) = NonZeroU32::new(cost).filter(|cost| cost.get() <= self.burst) else {
+            return Conformance::TooLarge;
+        };
+        let state = Lent(Cell::new(debt));
+        match self.limiter.check_key_n(&state, cost) {
+            Ok(Ok(())) => Conformance::Conforms { debt: state.0.get() },
+            Ok(Err(refusal)) => Conformance::Early { by: refusal.earliest_possible().as_u64() },
+            Err(_) => Conformance::TooLarge,
+        }
     }
 }
 

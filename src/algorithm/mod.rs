@@ -36,5 +36,6 @@ mod sliding;
 pub(crate) use boxed::BoxedState;
 pub(crate) use contract::{Checked, Demand, PackedState, Refund, Usage, Verdict};
 pub(crate) use dispatch::State;
+pub(crate) use gcra::Gcra;
 pub(crate) use params::{Kind, Params};
 pub(crate) use scale::Scale;

@@ -13,6 +13,7 @@ use crate::quota::{Algorithm, MAX_SPAN, Quota};
 
 /// The finest tick is `2^-FRACTION_BITS` nanoseconds.
 const FRACTION_BITS: u32 = 32;
+const UNSET: Nanos = Nanos::MAX;
 const DEBT_BITS: u32 = 53;
 /// Two of these and a full bucket still add up in governor's 64 bits.
 const MAX_TICKS: u64 = 1 << 62;
@@ -64,8 +65,8 @@ pub(crate) struct Params {
     pub(crate) interval: u64,
     /// Buckets: units missing when the rule is created.
     pub(crate) withheld: u32,
-    /// Buckets: the longest delay the quota allows, if it sets one.
-    pub(crate) max_wait: Option<Nanos>,
+    /// Buckets: the longest delay the quota allows, or `UNSET`. An `Option` would add a word.
+    max_wait: Nanos,
 }
 
 impl Params {
@@ -85,7 +86,7 @@ impl Params {
             period: nanos(quota.period),
             segments,
             withheld: limit - quota.initial.unwrap_or(limit),
-            max_wait: quota.max_wait.map(nanos),
+            max_wait: quota.max_wait.map_or(UNSET, nanos),
             ..Self::in_flight(limit)
         };
         if kind.is_bucket() {
@@ -107,7 +108,7 @@ impl Params {
             shift: 0,
             interval: 0,
             withheld: 0,
-            max_wait: None,
+            max_wait: UNSET,
         }
     }
 
@@ -126,13 +127,18 @@ impl Params {
             Kind::SlidingLog => plain.sliding_log(),
             Kind::InFlight => return None,
         };
-        Some(Quota { max_wait: self.max_wait.map(Duration::from_nanos), ..quota })
+        Some(Quota { max_wait: self.max_wait().map(Duration::from_nanos), ..quota })
+    }
+
+    #[inline]
+    fn max_wait(&self) -> Option<Nanos> {
+        (self.max_wait != UNSET).then_some(self.max_wait)
     }
 
     /// The longest delay for a caller who would wait up to `timeout`, or who leaves it to the quota.
     #[inline]
     pub(crate) fn max_delay(&self, timeout: Option<Nanos>) -> Nanos {
-        match (self.max_wait, timeout) {
+        match (self.max_wait(), timeout) {
             (Some(quota), Some(caller)) => quota.min(caller),
             (Some(only), None) | (None, Some(only)) => only,
             (None, None) if self.kind == Kind::LeakyBucket => Nanos::MAX,
@@ -154,6 +160,7 @@ impl Params {
     ///
     /// State needs no conversion. A bucket's is a time, so it stays as full as it was and a moving
     /// scale brings neither a bonus nor a lock-out.
+    #[inline]
     pub(crate) fn scaled(&self, scale: Scale) -> Self {
         if scale.is_whole() {
             return *self;
@@ -172,7 +179,8 @@ impl Params {
     fn choose_tick(&mut self) {
         let interval = (u128::from(self.period) << FRACTION_BITS) / u128::from(self.count);
         // Making room for more waiting units than this would cost the rate its precision.
-        let waiting = (u128::from(self.max_wait.unwrap_or(0)) << FRACTION_BITS).min(interval << 32);
+        let waiting =
+            (u128::from(self.max_wait().unwrap_or(0)) << FRACTION_BITS).min(interval << 32);
         let deepest_debt = interval * u128::from(self.limit) + waiting;
         let shift = (u128::BITS - deepest_debt.leading_zeros()).saturating_sub(DEBT_BITS);
         self.shift = shift as u8;

@@ -5,7 +5,7 @@
 
 use std::collections::VecDeque;
 
-use super::contract::{Demand, Refund, Usage, Verdict};
+use super::contract::{Refund, Usage, Verdict};
 use super::params::{Kind, Params};
 use crate::clock::{MICROSECOND, Nanos};
 
@@ -60,8 +60,7 @@ impl Entries {
         }
     }
 
-    pub(super) fn check(&self, params: &Params, demand: Demand) -> Verdict {
-        let Demand { now, cost, .. } = demand;
+    pub(super) fn check(&self, params: &Params, now: Nanos, cost: u32) -> Verdict {
         let Some(room) = params.limit.checked_sub(cost) else {
             return Verdict::Never;
         };

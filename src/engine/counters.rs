@@ -1,10 +1,19 @@
 //! A rule's running totals of requests, by result.
+//!
+//! Threads count on different cache lines, so a rule that all requests meet is no bottleneck. A thread
+//! that has a stripe to itself needs no atomic addition, which costs as much as taking a lock.
 
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU16, AtomicU64, AtomicUsize};
 
-/// Threads count on different cache lines, so a rule that all requests meet is no bottleneck.
-const STRIPES: usize = 16;
+const STRIPES: usize = u16::BITS as usize;
+
+/// A bit for each stripe that a living thread owns, in every rule's counters.
+static OWNED: AtomicU16 = AtomicU16::new(0);
+
+thread_local! {
+    static THIS_THREAD: StripeChoice = StripeChoice::new();
+}
 
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Event {
@@ -15,27 +24,55 @@ pub(super) enum Event {
 }
 
 #[derive(Default)]
-pub(super) struct Counters {
-    stripes: [Stripe; STRIPES],
-}
+pub(super) struct Counters([Stripe; STRIPES]);
 
 #[derive(Default)]
 #[repr(align(64))]
-struct Stripe([AtomicU64; 4]);
+struct Stripe {
+    by_owner: [AtomicU64; 4],
+    by_others: [AtomicU64; 4],
+}
+
+struct StripeChoice {
+    index: usize,
+    is_owner: bool,
+}
+
+impl StripeChoice {
+    fn new() -> Self {
+        static SHARERS: AtomicUsize = AtomicUsize::new(0);
+        let take_lowest_free = |owned: u16| Some(owned | owned.checked_add(1)?);
+        match OWNED.fetch_update(AcqRel, Acquire, take_lowest_free) {
+            Ok(before) => Self { index: before.trailing_ones() as usize, is_owner: true },
+            Err(_) => Self { index: SHARERS.fetch_add(1, Relaxed), is_owner: false },
+        }
+    }
+}
+
+impl Drop for StripeChoice {
+    fn drop(&mut self) {
+        if self.is_owner {
+            OWNED.fetch_and(!(1 << self.index), Release);
+        }
+    }
+}
 
 impl Counters {
     #[inline]
     pub(super) fn count(&self, event: Event) {
-        static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local! {
-            static STRIPE: usize = THREADS.fetch_add(1, Relaxed);
+        let choice = THIS_THREAD.try_with(|choice| (choice.index, choice.is_owner));
+        let (index, is_owner) = choice.unwrap_or((0, false));
+        let stripe = &self.0[index % STRIPES];
+        if is_owner {
+            let total = &stripe.by_owner[event as usize];
+            total.store(total.load(Relaxed) + 1, Relaxed);
+        } else {
+            stripe.by_others[event as usize].fetch_add(1, Relaxed);
         }
-        let stripe = STRIPE.try_with(|stripe| *stripe).unwrap_or(0) % STRIPES;
-        self.stripes[stripe].0[event as usize].fetch_add(1, Relaxed);
     }
 
     pub(super) fn total(&self, event: Event) -> u64 {
-        let stripes = self.stripes.iter();
-        stripes.map(|stripe| stripe.0[event as usize].load(Relaxed)).sum()
+        let parts = self.0.iter().flat_map(|stripe| [&stripe.by_owner, &stripe.by_others]);
+        parts.map(|totals| totals[event as usize].load(Relaxed)).sum()
     }
 }

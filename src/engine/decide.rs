@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::counters::Event;
 use super::rule_set::RuleSet;
-use crate::algorithm::Kind;
+use crate::algorithm::{Kind, Verdict};
 use crate::clock::Nanos;
 use crate::store::{Batch, Charge, PendingBatch};
 
@@ -37,10 +37,11 @@ impl RuleSet {
     /// The answers are in `batch`, or in the one that is returned.
     #[inline]
     pub(crate) fn ask_store(self: &Arc<Self>, batch: &mut Batch) -> Option<PendingBatch> {
-        batch.now = self.clock().now();
+        batch.question.now = self.clock().now();
+        batch.question.wants_receipts = self.needs_permits;
         if self.has_controls {
             for charge in &mut batch.charges {
-                self.rules[charge.rule].apply_controls(charge, batch.now);
+                self.rules[charge.rule()].apply_controls(charge, batch.question.now);
             }
         }
         self.context.backend.decide(self, batch)
@@ -49,10 +50,19 @@ impl RuleSet {
     /// Counts a batch that the store has answered, and says what follows from it.
     #[inline]
     pub(crate) fn conclude(self: &Arc<Self>, batch: &mut Batch, on_delay: OnDelay) -> Action {
+        let charges = &batch.charges[..];
+        if charges.iter().all(|charge| charge.verdict == Some(Verdict::NOW)) {
+            charges.iter().for_each(|charge| self.rules[charge.rule()].count(Event::Allowed));
+            return Action::Admit;
+        }
+        self.conclude_otherwise(batch, on_delay)
+    }
+
+    fn conclude_otherwise(self: &Arc<Self>, batch: &mut Batch, on_delay: OnDelay) -> Action {
         let is_refused = batch.is_refused();
         let mut delay = 0;
         for charge in &batch.charges {
-            let rule = &self.rules[charge.rule];
+            let rule = &self.rules[charge.rule()];
             if charge.is_refused() {
                 rule.count_refusal(charge.cost);
             } else if !is_refused {
@@ -95,8 +105,8 @@ struct Waiter {
 
 impl Waiter {
     async fn wait(mut self, delay: Nanos) -> Batch {
-        self.batch.now += delay;
-        self.rules.clock().sleep_until(self.batch.now).await;
+        self.batch.question.now += delay;
+        self.rules.clock().sleep_until(self.batch.question.now).await;
         for charge in &mut self.batch.charges {
             charge.usage.next = charge.usage.next.saturating_sub(delay);
         }
@@ -107,7 +117,7 @@ impl Waiter {
 impl Drop for Waiter {
     fn drop(&mut self) {
         let is_held = |charge: &&Charge| {
-            charge.delay() > 0 || self.rules.rules[charge.rule].params().kind == Kind::InFlight
+            charge.delay() > 0 || self.rules.rules[charge.rule()].params().kind == Kind::InFlight
         };
         for mut receipt in self.batch.charges.iter().filter(is_held).filter_map(Charge::receipt) {
             receipt.refund.only_if_last = true;

@@ -29,7 +29,7 @@ impl RuleSet {
                 Some(Verdict::Never) => (Nanos::MAX, 0),
                 Some(Verdict::Pass { .. }) | None => (0, self.figures(charge).remaining()),
             };
-            (Reverse(wait), left, charge.rule)
+            (Reverse(wait), left, charge.rule())
         })
     }
 
@@ -40,11 +40,11 @@ impl RuleSet {
         if let Some(Verdict::Refuse { wait }) = charge.verdict {
             usage.next = usage.next.min(wait);
         }
-        Figures::new(charge.in_force(self.rules[charge.rule].params()), usage)
+        Figures::new(&charge.in_force(self.rules[charge.rule()].params()), usage)
     }
 
     pub(crate) fn allowance(&self, charge: &Charge) -> Allowance {
-        Allowance { rule: self.rules[charge.rule].name.clone(), figures: self.figures(charge) }
+        Allowance { rule: self.rules[charge.rule()].name.clone(), figures: self.figures(charge) }
     }
 
     /// Describes a batch that was refused.
@@ -56,7 +56,7 @@ impl RuleSet {
             let (its_reason, its_wait) = self.explain(charge);
             reason = reason.or_nearer_the_client(its_reason);
             wait = wait.zip(its_wait).map(|(longest, this)| this.max(longest));
-            rules.push(charge.rule);
+            rules.push(charge.rule());
         }
         rules.sort_unstable();
         rules.dedup();
@@ -67,7 +67,7 @@ impl RuleSet {
 
     /// Whose fault one charge's refusal is, and how long it lasts.
     pub(crate) fn explain(&self, charge: &Charge) -> (Reason, Option<Nanos>) {
-        let rule = &self.rules[charge.rule];
+        let rule = &self.rules[charge.rule()];
         let configured = charge.configured(rule.params());
         let is_overloaded = if configured.kind == Kind::InFlight {
             rule.store.scope != Scope::Client

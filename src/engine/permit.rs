@@ -35,7 +35,7 @@ impl RuleSet {
     #[inline]
     pub(crate) fn needs_permit(&self, batch: &Batch) -> bool {
         self.needs_permits
-            && batch.charges.iter().any(|charge| self.rules[charge.rule].needs_permit())
+            && batch.charges.iter().any(|charge| self.rules[charge.rule()].needs_permit())
     }
 }
 
@@ -45,7 +45,7 @@ impl<R: AsRef<RuleSet>> Permit<R> {
         let mut permit = Self { owner: owner.clone(), duties: SmallVec::new(), shown: Vec::new() };
         let set = (**owner).as_ref();
         for charge in &batch.charges {
-            if set.rules[charge.rule].params().kind == Kind::InFlight
+            if set.rules[charge.rule()].params().kind == Kind::InFlight
                 && let Some(receipt) = charge.receipt()
             {
                 permit.duties.push(Duty::Slot(receipt));
@@ -60,11 +60,11 @@ impl<R: AsRef<RuleSet>> Permit<R> {
         let set = (**owner).as_ref();
         let mut is_refundable = false;
         for charge in batch.charges.iter().filter(|charge| !charge.is_refused()) {
-            let rule = &set.rules[charge.rule];
+            let rule = &set.rules[charge.rule()];
             if let Some(regulator) = &rule.regulator
                 && charge.cost > 0
             {
-                let began = regulator.began(charge.cost, batch.now);
+                let began = regulator.began(charge.cost, batch.question.now);
                 permit.duties.push(Duty::Timed { rule: rule.index, cost: charge.cost, began });
             }
             if rule.config.refundable
@@ -74,9 +74,9 @@ impl<R: AsRef<RuleSet>> Permit<R> {
                 is_refundable = true;
             }
         }
-        if is_refundable && batch.wants_usage {
+        if is_refundable && batch.question.wants_usage {
             let shown = batch.charges.iter().filter(|charge| charge.is_shown());
-            permit.shown = shown.map(|charge| (charge.rule, set.figures(charge))).collect();
+            permit.shown = shown.map(|charge| (charge.rule(), set.figures(charge))).collect();
         }
         permit
     }

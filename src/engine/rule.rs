@@ -13,7 +13,7 @@ use crate::algorithm::{Kind, Params, Scale};
 use crate::clock::{Nanos, nanos};
 use crate::control::{Regulator, WarmUp};
 use crate::key_hash::KeyHash;
-use crate::store::{Charge, RuleSettings, Scope, StoreRule};
+use crate::store::{Batch, Charge, RuleSettings, Scope, StoreRule};
 
 pub(crate) struct CompiledRule {
     pub(crate) store: StoreRule,
@@ -71,10 +71,15 @@ impl CompiledRule {
         &self.store.params
     }
 
-    /// A charge of `cost` to one of this rule's keys.
-    #[inline]
-    pub(crate) fn charge(&self, key: KeyHash, cost: u32) -> Charge {
-        let mut charge = Charge::new(self.index, key, cost, self.store.source());
+    /// Adds to `batch` a charge of `cost` to one of this rule's keys.
+    #[inline(always)]
+    pub(crate) fn charge<'a>(
+        &self,
+        batch: &'a mut Batch,
+        key: KeyHash,
+        cost: u32,
+    ) -> &'a mut Charge {
+        let charge = batch.add(self.index, key, cost, self.store.source());
         charge.binds = self.binds;
         charge
     }

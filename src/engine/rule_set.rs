@@ -63,7 +63,7 @@ impl RuleSet {
         key: KeyHash,
     ) -> Result<Charge, StoreError> {
         let now = self.clock().now();
-        let mut charge = rule.charge(key, 0);
+        let mut charge = Charge::new(rule.index, key, 0, rule.store.source());
         rule.apply_controls(&mut charge, now);
         self.context.backend.peek(self, charge, rule.config.has_plans, now).await
     }

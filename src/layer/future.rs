@@ -38,6 +38,11 @@ pin_project! {
 pin_project! {
     #[project = StateProjection]
     enum State<F, S, B> {
+        // With nothing to add to the response.
+        Passed {
+            #[pin]
+            future: F,
+        },
         Called {
             #[pin]
             future: F,
@@ -63,8 +68,19 @@ pub(super) struct Waiter<S, B> {
 }
 
 impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
+    /// The future of a call that needs no permit.
+    #[inline(always)]
+    pub(super) fn passed(future: S::Future, headers: &mut Option<RateLimitHeaders>) -> Self {
+        if headers.is_none() {
+            return Self { state: State::Passed { future } };
+        }
+        Self {
+            state: State::Called { future, headers: headers.take(), permit: None, decided_at: 0 },
+        }
+    }
+
     /// Calls `service`, which must be ready, with a request whose batch was admitted.
-    #[inline]
+    #[inline(never)]
     pub(super) fn admitted(
         rules: &Arc<HttpRules>,
         batch: &Batch,
@@ -72,18 +88,14 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
         mut request: Request<B>,
     ) -> Self {
         rules.expose_allowance(batch, request.extensions_mut());
-        let decided_at = batch.now;
-        if !rules.set.needs_permit(batch) {
-            let future = service.call(request);
-            let headers = rules.headers(batch);
-            return Self { state: State::Called { future, headers, permit: None, decided_at } };
-        }
-        let permit = Permit::begin(rules, batch);
-        let headers = if permit.defers_headers() { None } else { rules.headers(batch) };
+        let permit = rules.set.needs_permit(batch).then(|| Permit::begin(rules, batch));
+        let is_deferred = permit.as_ref().is_some_and(Permit::defers_headers);
+        let headers = if is_deferred { None } else { rules.headers(batch) };
         let future = service.call(request);
-        Self { state: State::Called { future, headers, permit: Some(permit), decided_at } }
+        Self { state: State::Called { future, headers, permit, decided_at: batch.question.now } }
     }
 
+    #[inline(never)]
     pub(super) fn refused(rules: &HttpRules, batch: &Batch, request: Request<B>) -> Self {
         let response = Some(rules.refuse(batch, &request.into_parts().0));
         Self { state: State::Refused { response } }
@@ -113,7 +125,7 @@ where
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         loop {
             match self.as_mut().project().state.project() {
-                StateProjection::Called { future, headers: None, permit: None, .. } => {
+                StateProjection::Passed { future } => {
                     return future.poll(cx).map_ok(|response| response.map(Body::new));
                 }
                 StateProjection::Called { future, headers, permit, decided_at } => {

@@ -57,6 +57,13 @@ where
             rules.select(&Head::from(&request), &mut batch);
         }
         match rules.set.decide(&mut batch, OnDelay::Wait) {
+            // The same as the next arm, with a smaller future to build.
+            Action::Admit if !rules.set.needs_permit(&batch) => {
+                rules.expose_allowance(&batch, request.extensions_mut());
+                let mut headers = rules.headers(&batch);
+                drop(rules);
+                ResponseFuture::passed(self.inner.call(request), &mut headers)
+            }
             Action::Admit => ResponseFuture::admitted(&rules, &batch, &mut self.inner, request),
             Action::Refuse => ResponseFuture::refused(&rules, &batch, request),
             Action::Wait(pending) => {

@@ -96,10 +96,22 @@ impl<T: Copy> Trie<T> {
             None => (path, None),
         };
         self.offer_rests(method, segment, rest.is_none(), found);
-        self.for_each_child(segment, rest.is_none(), |child| match rest {
-            Some(rest) => child.walk(method, rest, found),
-            None => child.offer_ends(method, found),
-        });
+        if let Some(child) = self.literal(segment) {
+            child.enter(method, rest, found);
+        }
+        for (prefix, child) in &self.parameters {
+            if holds_parameter(segment, prefix, rest.is_none()) {
+                child.enter(method, rest, found);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn enter(&self, method: &Method, rest: Option<&[u8]>, found: &mut impl FnMut(T)) {
+        match rest {
+            Some(rest) => self.walk(method, rest, found),
+            None => self.offer_ends(method, found),
+        }
     }
 
     /// Matches a list of segments. It follows all the ways through the trie side by side, because
@@ -117,7 +129,7 @@ impl<T: Copy> Trie<T> {
             let mut next = Vec::new();
             for node in &nodes {
                 node.offer_rests(method, segment, is_last, found);
-                node.for_each_child(segment, is_last, |child| next.push(child));
+                next.extend(node.children(segment, is_last));
             }
             if segment.is_empty() && !is_last && empty == EmptySegments::MaySkip {
                 next.append(&mut nodes);
@@ -137,34 +149,24 @@ impl<T: Copy> Trie<T> {
     pub(super) fn depends_on_parameters_of(&self, prefix: &str) -> bool {
         let Some(rest) = prefix.strip_prefix('/') else { return false };
         let (segment, rest) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-        let mut depends = segment.starts_with('{')
+        let depends_here = segment.starts_with('{')
             && (!self.literals.is_empty()
                 || self.parameters.iter().any(|(prefix, _)| !prefix.is_empty())
                 || self.rests.iter().any(|(prefix, _)| !prefix.is_empty()));
-        self.for_each_child(segment.as_bytes(), false, |child| {
-            depends = depends || child.depends_on_parameters_of(rest);
-        });
-        depends
+        depends_here
+            || self
+                .children(segment.as_bytes(), false)
+                .any(|child| child.depends_on_parameters_of(rest))
     }
 
-    #[inline]
-    fn for_each_child<'a>(
-        &'a self,
-        segment: &[u8],
-        is_last: bool,
-        mut visit: impl FnMut(&'a Self),
-    ) {
-        if let Some(child) = self.literal(segment) {
-            visit(child);
-        }
-        for (prefix, child) in &self.parameters {
-            if holds_parameter(segment, prefix, is_last) {
-                visit(child);
-            }
-        }
+    fn children(&self, segment: &[u8], is_last: bool) -> impl Iterator<Item = &Self> {
+        let parameters = self.parameters.iter();
+        let parameters =
+            parameters.filter(move |(prefix, _)| holds_parameter(segment, prefix, is_last));
+        self.literal(segment).into_iter().chain(parameters.map(|(_, child)| child))
     }
 
-    #[inline]
+    #[inline(always)]
     fn literal(&self, segment: &[u8]) -> Option<&Self> {
         let entry = if self.literals.len() <= FEW {
             let is_same = |text: &[u8]| text.len() == segment.len() && starts_with(segment, text);

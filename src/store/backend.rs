@@ -77,7 +77,7 @@ impl Backend {
     }
 
     /// Commits every charge or none. The answers are in `batch`, or in the one that is returned.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn decide(
         &self,
         rules: &Arc<impl StoreRules>,
@@ -107,7 +107,7 @@ impl Backend {
         as_found: bool,
         now: Nanos,
     ) -> Result<Charge, StoreError> {
-        let rule = rules.store_rule(charge.rule);
+        let rule = rules.store_rule(charge.rule());
         #[cfg(feature = "redis")]
         if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote) {
             return redis.peek(rule, remote, charge, as_found, now).await;
@@ -115,7 +115,9 @@ impl Backend {
         if as_found && let Some(found) = rule.table.params_of(charge.key) {
             charge.set_params(found, charge.scale());
         }
-        let mut batch = Batch { now, wants_usage: true, ..Batch::default() };
+        let mut batch = Batch::default();
+        batch.question.now = now;
+        batch.question.wants_usage = true;
         batch.charges.push(charge);
         self.memory.decide(rules, &mut batch);
         Ok(batch.charges.remove(0))

@@ -1,5 +1,6 @@
 //! What a store is asked, and where it writes its answer.
 
+use std::num::NonZero;
 use std::pin::Pin;
 
 use smallvec::SmallVec;
@@ -11,23 +12,31 @@ use crate::key_hash::KeyHash;
 /// Everything that one request would be charged, to be decided as one.
 #[derive(Debug, Default)]
 pub(crate) struct Batch {
+    /// A store may change their order.
     pub(crate) charges: SmallVec<[Charge; 4]>,
+    pub(crate) question: Question,
+}
+
+/// What holds for all of a batch's charges.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Question {
     /// When it was decided.
     pub(crate) now: Nanos,
     /// How long the caller will wait, unless that is left to the quotas.
     pub(crate) timeout: Option<Nanos>,
     /// Work out each charge's usage even if the request passes.
     pub(crate) wants_usage: bool,
+    /// Give each committed charge a mark, even one that has no delay.
+    pub(crate) wants_receipts: bool,
 }
 
 /// A batch that needs a shared store. Dropping it gives back what was taken on this node.
 pub(crate) type PendingBatch = Pin<Box<dyn Future<Output = Batch> + Send>>;
 
 /// Units that a request wants from one key of one rule, and the answer.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Copy)]
 pub(crate) struct Charge {
-    /// The rule's index.
-    pub(crate) rule: usize,
+    rule: u32,
     pub(crate) key: KeyHash,
     pub(crate) cost: u32,
     /// Whether a refusal stops the request.
@@ -40,17 +49,18 @@ pub(crate) struct Charge {
     /// `None` if it was not asked, because the batch was settled without it.
     pub(crate) verdict: Option<Verdict>,
     pub(crate) usage: Usage,
-    /// Set if the cost was committed: see [`Refund::mark`].
-    pub(crate) mark: Option<Nanos>,
+    /// Set if the cost was committed, and may have to be refunded: see [`Refund::mark`].
+    pub(crate) mark: Option<NonZero<Nanos>>,
 }
 
-#[derive(Debug, Clone)]
+// Any larger, and adding one to a batch is a call to `memcpy`.
+const _: () = assert!(size_of::<Charge>() <= 128);
+
+#[derive(Debug, Clone, Copy)]
 struct OwnParams {
     /// What the key's state is kept in.
     configured: Params,
     scale: Scale,
-    /// The two together.
-    in_force: Params,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -77,6 +87,27 @@ pub(crate) struct Receipt {
 }
 
 impl Batch {
+    /// Adds a binding charge, and returns it for any further settings.
+    #[inline(always)]
+    pub(crate) fn add(
+        &mut self,
+        rule: usize,
+        key: KeyHash,
+        cost: u32,
+        source: Source,
+    ) -> &mut Charge {
+        // Filled in place, since copying a charge just after writing its fields stalls the CPU.
+        static BLANK: Charge = Charge::new(0, KeyHash::SHARED, 0, Source::Memory);
+        let index = self.charges.len();
+        self.charges.push(BLANK);
+        let charge = &mut self.charges[index];
+        charge.rule = rule as u32;
+        charge.key = key;
+        charge.cost = cost;
+        charge.source = source;
+        charge
+    }
+
     #[inline]
     pub(crate) fn is_refused(&self) -> bool {
         self.charges.iter().any(Charge::blocks)
@@ -85,23 +116,29 @@ impl Batch {
 
 impl Charge {
     #[inline]
-    pub(crate) fn new(rule: usize, key: KeyHash, cost: u32, source: Source) -> Self {
+    pub(crate) const fn new(rule: usize, key: KeyHash, cost: u32, source: Source) -> Self {
         Self {
-            rule,
+            rule: rule as u32,
             key,
             cost,
             binds: true,
             own: None,
             source,
             verdict: None,
-            usage: Usage::default(),
+            usage: Usage { used: 0, next: 0 },
             mark: None,
         }
     }
 
+    /// Its rule's index.
+    #[inline]
+    pub(crate) fn rule(&self) -> usize {
+        self.rule as usize
+    }
+
     /// Counts it under this share of `configured`.
     pub(crate) fn set_params(&mut self, configured: Params, scale: Scale) {
-        self.own = Some(OwnParams { configured, scale, in_force: configured.scaled(scale) });
+        self.own = Some(OwnParams { configured, scale });
     }
 
     #[inline]
@@ -117,8 +154,8 @@ impl Charge {
 
     /// The params that it is checked against, given those of its rule.
     #[inline]
-    pub(crate) fn in_force<'a>(&'a self, rules: &'a Params) -> &'a Params {
-        self.own.as_ref().map_or(rules, |own| &own.in_force)
+    pub(crate) fn in_force(&self, rules: &Params) -> Params {
+        self.own.as_ref().map_or(*rules, |own| own.configured.scaled(own.scale))
     }
 
     #[inline]
@@ -165,8 +202,12 @@ impl Charge {
     }
 
     pub(crate) fn receipt(&self) -> Option<Receipt> {
-        let refund =
-            Refund { cost: self.cost, scale: self.scale(), mark: self.mark?, only_if_last: false };
-        Some(Receipt { rule: self.rule, key: self.key, source: self.source, refund })
+        let refund = Refund {
+            cost: self.cost,
+            scale: self.scale(),
+            mark: self.mark?.get(),
+            only_if_last: false,
+        };
+        Some(Receipt { rule: self.rule(), key: self.key, source: self.source, refund })
     }
 }

@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
-use smallvec::SmallVec;
-
 use super::capacity::Capacity;
 use super::eviction::Eviction;
 use super::settings::MemoryStore;
-use super::shard::Ending;
 use super::table::KeyTable;
 use crate::algorithm::Params;
 use crate::clock::Nanos;
 use crate::error::{ConfigError, ConfigErrorKind};
 use crate::key_hash::KeyHash;
-use crate::store::batch::{Batch, Source};
+use crate::store::batch::{Batch, Charge, Question, Source};
 use crate::store::rule::StoreRules;
+
+/// The most locks that are held by recursion, which is quicker than keeping a list of them.
+const MAX_NESTED: usize = 16;
 
 pub(crate) struct Memory {
     capacity: Arc<Capacity>,
@@ -45,68 +45,26 @@ impl Memory {
 
     /// Gives a verdict to each charge that awaits one from memory. Commits them too, unless
     /// something in the batch blocks the request.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn decide(&self, rules: &(impl StoreRules + ?Sized), batch: &mut Batch) {
-        let is_over_cap = match &mut batch.charges[..] {
-            // The same steps as for several, but with no lists to keep.
-            [charge] if charge.awaits(Source::Memory) => {
-                let table = &rules.store_rule(charge.rule).table;
-                let mut shard = table.lock(charge.key);
-                let prepared = shard.check(charge, batch.now, batch.timeout);
-                let ending = Ending { commits: !charge.blocks(), wants_usage: batch.wants_usage };
-                table.resized(shard.finish(charge, prepared, ending))
-            }
-            _ => Self::decide_several(rules, batch),
-        };
-        if is_over_cap {
+        let charges = &mut batch.charges[..];
+        let mut commit = TwoPhase { rules, question: &batch.question, is_over_cap: false };
+        if charges.len() == 1 || commit.can_nest(charges) {
+            commit.nested(charges, true);
+        } else {
+            commit.in_two_passes(charges);
+        }
+        if commit.is_over_cap {
             self.make_room(rules, batch);
         }
-    }
-
-    /// True if that put the store over its cap.
-    fn decide_several(rules: &(impl StoreRules + ?Sized), batch: &mut Batch) -> bool {
-        let mut commits = true;
-        let mut order = SmallVec::<[(u64, usize); 8]>::new();
-        for (index, charge) in batch.charges.iter().enumerate() {
-            commits &= !charge.blocks();
-            if charge.awaits(Source::Memory) {
-                order.push((rules.store_rule(charge.rule).table.lock_order(charge.key), index));
-            }
-        }
-        order.sort_unstable();
-
-        // Two keys of one rule can be in one shard, which is then locked once for both.
-        let mut shards = SmallVec::<[_; 4]>::new();
-        let mut checked = SmallVec::<[_; 4]>::new();
-        for in_one_shard in order.chunk_by(|a, b| a.0 == b.0) {
-            let first = &batch.charges[in_one_shard[0].1];
-            let table = &rules.store_rule(first.rule).table;
-            let mut shard = table.lock(first.key);
-            for &(_, index) in in_one_shard {
-                let charge = &mut batch.charges[index];
-                checked.push((index, shard.check(charge, batch.now, batch.timeout)));
-                commits &= !charge.blocks();
-            }
-            shards.push((table, shard, in_one_shard.len()));
-        }
-
-        let ending = Ending { commits, wants_usage: batch.wants_usage };
-        let mut checked = checked.iter().rev();
-        let mut is_over_cap = false;
-        while let Some((table, mut shard, keys)) = shards.pop() {
-            for &(index, prepared) in checked.by_ref().take(keys) {
-                let growth = shard.finish(&mut batch.charges[index], prepared, ending);
-                is_over_cap |= table.resized(growth);
-            }
-        }
-        is_over_cap
     }
 
     /// Brings the store back under its cap, so that each request pays for the keys it adds.
     #[cold]
     fn make_room(&self, rules: &(impl StoreRules + ?Sized), batch: &Batch) {
-        for charge in batch.charges.iter().filter(|charge| charge.mark.is_some()) {
-            self.eviction.make_room(&rules.store_rule(charge.rule).table, charge.key, batch.now);
+        for charge in &batch.charges {
+            let table = &rules.store_rule(charge.rule()).table;
+            self.eviction.make_room(table, charge.key, batch.question.now);
         }
     }
 
@@ -115,6 +73,100 @@ impl Memory {
         let growth = table.lock(key).reset(key.into(), now);
         if table.resized(growth) {
             self.eviction.make_room(table, key, now);
+        }
+    }
+}
+
+/// One batch's commit.
+struct TwoPhase<'a, R: ?Sized> {
+    rules: &'a R,
+    question: &'a Question,
+    is_over_cap: bool,
+}
+
+impl<'a, R: StoreRules + ?Sized> TwoPhase<'a, R> {
+    #[inline]
+    fn table(&self, charge: &Charge) -> &'a KeyTable {
+        &self.rules.store_rule(charge.rule()).table
+    }
+
+    #[inline]
+    fn lock_order(&self, charge: &Charge) -> u64 {
+        self.table(charge).lock_order(charge.key)
+    }
+
+    /// Puts the charges in the order of locking. True if they are few, and each has its own shard.
+    #[inline]
+    fn can_nest(&self, charges: &mut [Charge]) -> bool {
+        if !self.ascend(charges) {
+            charges.sort_unstable_by_key(|charge| self.lock_order(charge));
+            return self.ascend(charges) && charges.len() <= MAX_NESTED;
+        }
+        charges.len() <= MAX_NESTED
+    }
+
+    #[inline]
+    fn ascend(&self, charges: &[Charge]) -> bool {
+        let mut least = 0;
+        for charge in charges {
+            let order = self.lock_order(charge);
+            if order < least {
+                return false;
+            }
+            least = order + 1;
+        }
+        true
+    }
+
+    /// Checks each charge on the way in, and commits it on the way out. `passes` is whether all those
+    /// before did. Returns whether the batch is admitted.
+    #[inline(always)]
+    fn nested(&mut self, charges: &mut [Charge], passes: bool) -> bool {
+        let [charge, rest @ ..] = charges else { return passes };
+        if !charge.awaits(Source::Memory) {
+            return self.nested_rest(rest, passes && !charge.blocks());
+        }
+        let table = self.table(charge);
+        let decided = table.lock(charge.key).decide(charge, self.question, |blocks| {
+            let passes = passes && !blocks;
+            if rest.is_empty() { passes } else { self.nested_rest(rest, passes) }
+        });
+        if table.resized(decided.growth) {
+            self.is_over_cap = true;
+        }
+        decided.is_admitted
+    }
+
+    /// Breaks the recursion, so that its first step can be inlined.
+    #[inline(never)]
+    fn nested_rest(&mut self, charges: &mut [Charge], passes: bool) -> bool {
+        self.nested(charges, passes)
+    }
+
+    /// Locks each shard once, however many keys it has. The first pass only checks. The second looks
+    /// each key up afresh, because adding one key can move another.
+    #[inline(never)]
+    fn in_two_passes(&mut self, charges: &mut [Charge]) {
+        let mut is_admitted = !charges.iter().any(Charge::blocks);
+        let mut open: Vec<_> =
+            charges.iter_mut().filter(|charge| charge.awaits(Source::Memory)).collect();
+        let mut shards: Vec<_> = (open
+            .chunk_by_mut(|a, b| self.lock_order(a) == self.lock_order(b)))
+        .map(|charges| (self.table(charges[0]).lock(charges[0].key), charges))
+        .collect();
+        for is_second_pass in [false, true] {
+            for (shard, charges) in &mut shards {
+                for charge in charges.iter_mut() {
+                    let decided = shard.decide(charge, self.question, |blocks| {
+                        is_admitted &= !blocks;
+                        is_second_pass
+                    });
+                    self.is_over_cap |= self.table(charge).resized(decided.growth);
+                }
+            }
+            if !is_admitted {
+                break;
+            }
         }
     }
 }

@@ -14,8 +14,8 @@ pub(super) struct Fingerprint {
 impl From<KeyHash> for Fingerprint {
     #[inline]
     fn from(key: KeyHash) -> Self {
-        let [.., a, b, c] = key.low.to_le_bytes();
-        Self { hash: key.high, check: [a, b, c] }
+        let [.., a, b, c] = key.low().to_le_bytes();
+        Self { hash: key.high(), check: [a, b, c] }
     }
 }
 
@@ -140,7 +140,7 @@ impl Entry {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn check(&self, in_force: &Params, demand: Demand) -> Checked {
         match self {
             Self::Inline { high, low, .. } => {
@@ -150,12 +150,17 @@ impl Entry {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn commit(&mut self, next: PackedState, shard: &Params, now: Nanos, cost: u32) {
         match self {
             Self::Inline { high, low, .. } => (*high, *low) = split(next),
-            Self::Boxed { .. } => self.edit(shard, shard, |state| state.commit(next, now, cost)),
+            Self::Boxed { .. } => self.commit_boxed(next, shard, now, cost),
         }
+    }
+
+    #[inline(never)]
+    fn commit_boxed(&mut self, next: PackedState, shard: &Params, now: Nanos, cost: u32) {
+        self.edit(shard, shard, |state| state.commit(next, now, cost));
     }
 
     pub(super) fn refund(&mut self, shard: &Params, now: Nanos, refund: Refund) {

@@ -59,7 +59,7 @@ impl KeyTable {
     ) -> Self {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
         let serial = SERIAL.fetch_add(1, Relaxed);
-        let config = Arc::new(ShardConfig { params, born });
+        let config = ShardConfig::new(params, born);
         let shards = if is_keyed { shards_for(capacity.cap()) } else { 1 };
         Self {
             shards: (0..shards).map(|_| Padded(Mutex::new(Shard::new(config.clone())))).collect(),
@@ -90,7 +90,7 @@ impl KeyTable {
 
     #[inline]
     fn shard_of(&self, key: KeyHash) -> usize {
-        key.low as usize & (self.shards.len() - 1)
+        key.low() as usize & (self.shards.len() - 1)
     }
 
     pub(super) fn place(&self, key: KeyHash) -> Place {
@@ -133,7 +133,7 @@ impl KeyTable {
 
     /// Moves every key to new params, one shard at a time, while requests carry on in the others.
     pub(crate) fn convert(&self, params: Params, now: Nanos) {
-        let config = Arc::new(ShardConfig { params, born: self.born });
+        let config = ShardConfig::new(params, self.born);
         for shard in &self.shards {
             shard.0.lock().convert(config.clone(), now);
         }

@@ -161,7 +161,7 @@ impl RedisBackend {
         for answer in wire::answers(&self.servers.run(job, self.servers.deadline()).await?) {
             charge.verdict = Some(answer.verdict);
             charge.usage = answer.usage;
-            let mut found = *charge.in_force(&rule.params);
+            let mut found = charge.in_force(&rule.params);
             found.limit = answer.limit;
             charge.set_params(found, Scale::WHOLE);
         }

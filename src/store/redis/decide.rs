@@ -1,6 +1,7 @@
 //! One decision over rules that live in leases, in this node's memory and in Redis.
 
 use std::collections::VecDeque;
+use std::num::NonZero;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -32,12 +33,13 @@ impl RedisBackend {
         rules: &Arc<impl StoreRules>,
         batch: &mut Batch,
     ) -> Option<PendingBatch> {
+        batch.question.wants_receipts = true;
         self.decide_on_this_node(&**rules, batch);
         if batch.is_refused() {
             self.refund_all(&**rules, batch);
             return None;
         }
-        if !batch.charges.iter().any(|charge| is_open(charge, batch.wants_usage)) {
+        if !batch.charges.iter().any(|charge| is_open(charge, batch.question.wants_usage)) {
             return None;
         }
         let tentative = Tentative {
@@ -51,13 +53,13 @@ impl RedisBackend {
 
     fn decide_on_this_node(&self, rules: &dyn StoreRules, batch: &mut Batch) {
         for charge in batch.charges.iter_mut().filter(|charge| charge.awaits(Source::Redis)) {
-            let rule = rules.store_rule(charge.rule);
+            let rule = rules.store_rule(charge.rule());
             if let Some(remote) = rule.remote.as_ref().filter(|remote| remote.is_leased)
-                && let Some(unspent) = self.leases.spend(rule, remote, charge, batch.now)
+                && let Some(unspent) = self.leases.spend(rule, remote, charge, batch.question.now)
             {
-                self.send_refund(unspent, batch.now);
+                self.send_refund(unspent, batch.question.now);
             }
-            self.repeat_refusal(rule, charge, batch.timeout, batch.now);
+            self.repeat_refusal(rule, charge, batch.question.timeout, batch.question.now);
         }
         if batch.charges.iter().any(|charge| charge.awaits(Source::Memory)) {
             self.memory.decide(rules, batch);
@@ -80,14 +82,14 @@ impl RedisBackend {
     /// Waits run from when the answer came, unless Redis is told the time.
     fn catch_up(&self, batch: &mut Batch) {
         if !matches!(self.clock, Clock::Manual(_)) {
-            batch.now = self.clock.now();
+            batch.question.now = self.clock.now();
         }
     }
 
     fn refund_all(&self, rules: &dyn StoreRules, batch: &mut Batch) {
         for charge in &mut batch.charges {
             if let Some(receipt) = charge.receipt() {
-                self.refund(rules.store_rule(charge.rule), receipt, batch.now);
+                self.refund(rules.store_rule(charge.rule()), receipt, batch.question.now);
                 charge.mark = None;
                 charge.usage = charge.usage.refunded(charge.cost);
             }
@@ -108,7 +110,8 @@ impl RedisBackend {
                 let refill = refills.get(index).and_then(Option::as_ref);
                 item(rules, batch, &batch.charges[index], refill)
             });
-            let job = self.job(action, batch.charges[group[0]].key.hash_tag(), batch.now, items);
+            let job =
+                self.job(action, batch.charges[group[0]].key.hash_tag(), batch.question.now, items);
             match self.servers.run(job, deadline).await {
                 Ok(reply) => {
                     self.catch_up(batch);
@@ -134,7 +137,7 @@ impl RedisBackend {
         batch: &mut Batch,
         deadline: Instant,
     ) -> Option<Vec<Option<Refill<'_>>>> {
-        if !batch.charges.iter().any(|charge| is_leased(rules.store_rule(charge.rule))) {
+        if !batch.charges.iter().any(|charge| is_leased(rules.store_rule(charge.rule()))) {
             return Some(Vec::new());
         }
         self.tend_leases();
@@ -147,10 +150,10 @@ impl RedisBackend {
             self.leases.pay(rules, &mut batch.charges);
             for charge in &mut batch.charges {
                 self.repeat_refusal(
-                    rules.store_rule(charge.rule),
+                    rules.store_rule(charge.rule()),
                     charge,
-                    batch.timeout,
-                    batch.now,
+                    batch.question.timeout,
+                    batch.question.now,
                 );
             }
             if batch.is_refused() {
@@ -164,11 +167,11 @@ impl RedisBackend {
     fn groups(&self, rules: &dyn StoreRules, batch: &Batch) -> VecDeque<Group> {
         let charges = &batch.charges;
         let mut open: Group = (0..charges.len())
-            .filter(|&index| is_open(&charges[index], batch.wants_usage))
+            .filter(|&index| is_open(&charges[index], batch.question.wants_usage))
             .collect();
         let place = |&index: &usize| {
             let charge: &Charge = &charges[index];
-            let scope = rules.store_rule(charge.rule).scope;
+            let scope = rules.store_rule(charge.rule()).scope;
             self.servers.is_cluster().then_some((scope, charge.key.hash_tag()))
         };
         open.sort_by_key(place);
@@ -185,19 +188,25 @@ impl RedisBackend {
         refill: Option<&mut Refill<'_>>,
     ) {
         let charge = &mut batch.charges[index];
-        let rule = rules.store_rule(charge.rule);
+        let rule = rules.store_rule(charge.rule());
         charge.verdict = Some(answer.verdict);
         charge.usage = answer.usage;
-        charge.mark = answer.mark;
+        charge.mark = answer.mark.and_then(NonZero::new);
         if let Some(remote) = &rule.remote {
-            remote.peak.observe(charge.key, charge.configured(&rule.params), answer, batch.now);
+            remote.peak.observe(
+                charge.key,
+                charge.configured(&rule.params),
+                answer,
+                batch.question.now,
+            );
         }
         let mut asked = charge.cost;
         let mut gather = false;
         if let Some(refill) = refill {
             asked -= refill.in_hand;
-            refill.fill(charge, answer, batch.now);
-            gather = refill.is_hot(charge.cost) && batch.timeout.is_none_or(|timeout| timeout == 0);
+            refill.fill(charge, answer, batch.question.now);
+            gather = refill.is_hot(charge.cost)
+                && batch.question.timeout.is_none_or(|timeout| timeout == 0);
         }
         let left = answer.limit.saturating_sub(answer.usage.used);
         let (cost, wait) = match answer.verdict {
@@ -208,7 +217,13 @@ impl RedisBackend {
             Verdict::Pass { .. } => return,
         };
         let shortage = Shortage { cost, wait, usage: answer.usage, gather };
-        self.over_limit.remember(rule, charge, shortage, batch.timeout, batch.now);
+        self.over_limit.remember(
+            rule,
+            charge,
+            shortage,
+            batch.question.timeout,
+            batch.question.now,
+        );
     }
 
     /// Decides the charges that Redis left open.
@@ -226,7 +241,7 @@ impl RedisBackend {
                     charge.verdict = Some(Verdict::Refuse { wait: RETRY_AFTER_OUTAGE })
                 }
                 Outage::Local => {
-                    let params = *charge.configured(&rules.store_rule(charge.rule).params);
+                    let params = *charge.configured(&rules.store_rule(charge.rule()).params);
                     charge.set_params(params, charge.scale().divided_by(self.replicas));
                     charge.key = self.local_key(charge.key);
                     charge.source = Source::Memory;
@@ -254,12 +269,12 @@ fn item(
     charge: &Charge,
     refill: Option<&Refill<'_>>,
 ) -> Option<Item> {
-    let rule = rules.store_rule(charge.rule);
+    let rule = rules.store_rule(charge.rule());
     Some(Item {
         cost: charge.cost - refill.map_or(0, |refill| refill.in_hand),
         extra: refill.map_or(0, |refill| refill.wanted),
-        max_delay: charge.configured(&rule.params).max_delay(batch.timeout),
-        ..RedisBackend::item(rule, rule.remote.as_ref()?, charge, batch.now)
+        max_delay: charge.configured(&rule.params).max_delay(batch.question.timeout),
+        ..RedisBackend::item(rule, rule.remote.as_ref()?, charge, batch.question.now)
     })
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::num::NonZero;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -103,7 +104,7 @@ impl Leases {
     pub(super) fn pay(&self, rules: &dyn StoreRules, charges: &mut [Charge]) {
         let mut table = self.0.lock();
         for charge in charges {
-            if let Some(lease) = table.lease_for(rules.store_rule(charge.rule), charge) {
+            if let Some(lease) = table.lease_for(rules.store_rule(charge.rule()), charge) {
                 lease.pay(charge);
             }
         }
@@ -118,10 +119,10 @@ impl Leases {
         rules: &dyn StoreRules,
         charges: &mut [Charge],
     ) -> Result<Vec<Option<Refill<'a>>>, Arc<Semaphore>> {
-        let key = |charge: &Charge| (rules.store_rule(charge.rule).table.serial(), charge.key);
+        let key = |charge: &Charge| (rules.store_rule(charge.rule()).table.serial(), charge.key);
         let mut table = self.0.lock();
         for charge in charges.iter_mut() {
-            if let Some(lease) = table.lease_for(rules.store_rule(charge.rule), charge)
+            if let Some(lease) = table.lease_for(rules.store_rule(charge.rule()), charge)
                 && !lease.pay(charge)
                 && let Some(gate) = &lease.refill
             {
@@ -129,7 +130,7 @@ impl Leases {
             }
         }
         let claim = |charge: &Charge| {
-            let lease = table.lease_for(rules.store_rule(charge.rule), charge)?;
+            let lease = table.lease_for(rules.store_rule(charge.rule()), charge)?;
             Some(Refill {
                 leases: self,
                 key: key(charge),
@@ -222,7 +223,7 @@ impl Lease {
         self.tokens.cost = left;
         charge.source = Source::Lease;
         charge.verdict = Some(Verdict::NOW);
-        charge.mark = Some(self.tokens.mark);
+        charge.mark = NonZero::new(self.tokens.mark);
         charge.usage = Usage { used: self.usage.used.saturating_sub(left), ..self.usage };
         true
     }

@@ -59,7 +59,7 @@ impl OverLimitCache {
         timeout: Option<Nanos>,
         now: Nanos,
     ) {
-        let params = *charge.in_force(&rule.params);
+        let params = charge.in_force(&rule.params);
         let remembered = CachedRefusal {
             params,
             timeout,
@@ -97,7 +97,7 @@ impl OverLimitCache {
         let age = now.saturating_sub(refusal.at);
         let (gathering_time, gathering_requests) = &mut refusal.gathering;
         let stands = age < refusal.wait || (age < *gathering_time && *gathering_requests > 0);
-        let params = *charge.in_force(&rule.params);
+        let params = charge.in_force(&rule.params);
         let needed = charge.cost.saturating_sub(in_hand);
         let same_case =
             (refusal.params, refusal.timeout) == (params, timeout) && needed >= refusal.cost;

@@ -1,28 +1,51 @@
-//! One locked hash table of keys. A charge takes two steps, so that every rule can be checked before
-//! any is changed.
+//! One locked hash table of keys.
 
 mod upkeep;
 
+use std::num::NonZero;
 use std::sync::Arc;
 
 use hashbrown::HashTable;
 
 use super::capacity::Growth;
 use super::entry::{Entry, Fingerprint};
-use crate::algorithm::{Demand, PackedState, Params, Refund, State};
+use crate::algorithm::{Checked, Demand, Gcra, Params, Refund, State, Verdict};
 use crate::clock::Nanos;
-use crate::store::batch::Charge;
+use crate::store::batch::{Charge, Question};
 
 /// What all the shards of one table have in common.
 #[derive(Debug)]
 pub(super) struct ShardConfig {
     /// What inline entries are counted in.
-    pub(super) params: Params,
+    params: Params,
     /// When the rule was created.
-    pub(super) born: Nanos,
+    born: Nanos,
+    /// Made once, since that takes longer than asking it.
+    gcra: Option<Gcra>,
 }
 
 impl ShardConfig {
+    pub(super) fn new(params: Params, born: Nanos) -> Arc<Self> {
+        Arc::new(Self { params, born, gcra: Gcra::new(&params) })
+    }
+
+    /// Decides on an entry of any form, under the charge's own params if it has them.
+    #[inline(never)]
+    fn decide(
+        &self,
+        entry: &mut Entry,
+        now: Nanos,
+        charge: &mut Charge,
+        question: &Question,
+        is_admitted: impl FnOnce(bool) -> bool,
+    ) -> bool {
+        entry.prepare(charge.own_params(), &self.params, now);
+        let gcra = if charge.own_params().is_none() { self.gcra.as_ref() } else { None };
+        let demand = Demand { now, cost: charge.cost, timeout: question.timeout, gcra };
+        let in_force = charge.in_force(&self.params);
+        check_and_commit(entry, &self.params, &in_force, demand, charge, question, is_admitted)
+    }
+
     /// Whether an absent key has less than a whole allowance, so that a full one must be stored.
     fn is_filling(&self, now: Nanos) -> bool {
         self.params.expiry(State::packed(self.params.blank(self.born))) > now
@@ -41,19 +64,10 @@ pub(super) struct Shard {
     visits: u8,
 }
 
-/// What [`Shard::check`] found, valid while the lock is held.
-#[derive(Clone, Copy)]
-pub(super) struct Prepared {
-    bucket: Option<usize>,
-    next: PackedState,
-}
-
-/// How a whole batch ends.
-#[derive(Clone, Copy)]
-pub(super) struct Ending {
-    pub(super) commits: bool,
-    /// A refused batch gets its usage even without this.
-    pub(super) wants_usage: bool,
+pub(super) struct Decided {
+    /// Whether the whole batch is.
+    pub(super) is_admitted: bool,
+    pub(super) growth: Growth,
 }
 
 impl Shard {
@@ -62,96 +76,65 @@ impl Shard {
     }
 
     #[inline]
-    fn find(&self, key: Fingerprint) -> Option<usize> {
-        self.entries.find_bucket_index(key.hash, |entry| entry.key() == key)
-    }
-
-    #[inline]
     fn observe(&mut self, now: Nanos) -> Nanos {
         self.latest = self.latest.max(now);
         self.latest
     }
 
-    /// Gives `charge` its verdict, and takes nothing.
-    #[inline]
-    pub(super) fn check(
+    /// Checks `charge`, and commits it if it passes and the whole batch `is_admitted`. That is told
+    /// whether this charge blocks the request, and runs between the two steps.
+    #[inline(always)]
+    pub(super) fn decide(
         &mut self,
         charge: &mut Charge,
-        now: Nanos,
-        timeout: Option<Nanos>,
-    ) -> Prepared {
-        let demand = Demand { now: self.observe(now), cost: charge.cost, timeout };
-        let bucket = self.find(charge.key.into());
-        let ShardConfig { params, born } = &*self.config;
-        let in_force = charge.in_force(params);
-        let checked = match bucket.and_then(|bucket| self.entries.get_bucket_mut(bucket)) {
-            Some(entry) => {
-                entry.prepare(charge.own_params(), params, demand.now);
-                entry.check(in_force, demand)
-            }
-            None => in_force.check(State::packed(charge.configured(params).blank(*born)), demand),
-        };
-        charge.verdict = Some(checked.verdict);
-        Prepared { bucket, next: checked.next }
-    }
-
-    /// Commits a checked charge if it is to be, and gives it its usage if that is wanted.
-    #[inline]
-    pub(super) fn finish(
-        &mut self,
-        charge: &mut Charge,
-        prepared: Prepared,
-        ending: Ending,
-    ) -> Growth {
+        question: &Question,
+        is_admitted: impl FnOnce(bool) -> bool,
+    ) -> Decided {
+        let now = self.observe(question.now);
         let key = Fingerprint::from(charge.key);
-        let commits = ending.commits && !charge.is_refused() && charge.cost > 0;
-        let wants_usage = ending.wants_usage || !ending.commits;
-        let now = self.latest;
-
-        // Adding another of the batch's keys may have moved this one, or swept it away.
-        let is_in_place = |bucket: &usize| {
-            self.entries.get_bucket(*bucket).is_some_and(|entry| entry.key() == key)
-        };
-        let mut bucket = prepared.bucket.filter(is_in_place);
-        let mut growth = 0;
-        if bucket.is_none() {
-            (bucket, growth) = self.find_or_add(charge, commits);
-        }
-
-        let ShardConfig { params, born } = &*self.config;
-        match bucket.and_then(|bucket| self.entries.get_bucket_mut(bucket)) {
-            Some(entry) => {
-                if commits {
-                    entry.commit(prepared.next, params, now, charge.cost);
-                    charge.mark = Some(entry.expiry(params));
-                }
-                if wants_usage {
-                    charge.usage = entry.usage(charge.in_force(params), now);
-                }
-            }
-            None => {
-                let blank = State::packed(charge.configured(params).blank(*born));
-                charge.usage = charge.in_force(params).usage(blank, now);
-            }
-        }
-
+        let config = &*self.config;
         self.visits = self.visits.wrapping_add(1);
-        if self.visits == 0 {
-            growth += self.sweep();
-        }
-        growth
+
+        let is_admitted = match self.entries.find_mut(key.hash, |entry| entry.key() == key) {
+            // The usual case is compiled apart, which leaves out every branch that it cannot take.
+            Some(entry @ Entry::Inline { .. }) if charge.own_params().is_none() => {
+                let demand = Demand {
+                    now,
+                    cost: charge.cost,
+                    timeout: question.timeout,
+                    gcra: config.gcra.as_ref(),
+                };
+                check_and_commit(
+                    entry,
+                    &config.params,
+                    &config.params,
+                    demand,
+                    charge,
+                    question,
+                    is_admitted,
+                )
+            }
+            Some(entry) => config.decide(entry, now, charge, question, is_admitted),
+            None => return self.decide_new_key(charge, question, is_admitted),
+        };
+        Decided { is_admitted, growth: if self.visits == 0 { self.sweep() } else { 0 } }
     }
 
-    /// The bucket of the charge's key, which is added if it is absent and the charge `commits`.
-    fn find_or_add(&mut self, charge: &Charge, commits: bool) -> (Option<usize>, Growth) {
-        let key = Fingerprint::from(charge.key);
-        let found = self.find(key);
-        if found.is_some() || !commits {
-            return (found, 0);
-        }
-        let params = &self.config.params;
-        let (bucket, growth) = self.insert(Entry::new(key, charge.configured(params), 0, params));
-        (Some(bucket), growth)
+    /// An absent key is given an entry of its own, which is stored only if it is charged.
+    #[inline(never)]
+    fn decide_new_key(
+        &mut self,
+        charge: &mut Charge,
+        question: &Question,
+        is_admitted: impl FnOnce(bool) -> bool,
+    ) -> Decided {
+        let ShardConfig { params, born, .. } = &*self.config;
+        let configured = charge.configured(params);
+        let mut entry = Entry::new(charge.key.into(), configured, configured.blank(*born), params);
+        let is_admitted =
+            self.config.decide(&mut entry, self.latest, charge, question, is_admitted);
+        let is_charged = is_admitted && !charge.is_refused() && charge.cost > 0;
+        Decided { is_admitted, growth: if is_charged { self.insert(entry) } else { 0 } }
     }
 
     pub(super) fn refund(&mut self, key: Fingerprint, refund: Refund, now: Nanos) {
@@ -169,7 +152,7 @@ impl Shard {
 
     /// The params that a key was last counted in.
     pub(super) fn params_of(&self, key: Fingerprint) -> Option<Params> {
-        let entry = self.entries.get_bucket(self.find(key)?)?;
+        let entry = self.entries.find(key.hash, |entry| entry.key() == key)?;
         Some(*entry.params(&self.config.params))
     }
 
@@ -182,7 +165,7 @@ impl Shard {
         let mut growth = self.remove(key);
         if self.config.is_filling(now) {
             let params = &self.config.params;
-            growth += self.insert(Entry::new(key, params, 0, params)).1;
+            growth += self.insert(Entry::new(key, params, 0, params));
         }
         growth
     }
@@ -195,4 +178,30 @@ impl Shard {
         }
         self.config = config;
     }
+}
+
+/// The two steps of a charge, on an entry in a shard with these params.
+#[inline(always)]
+fn check_and_commit(
+    entry: &mut Entry,
+    shard: &Params,
+    in_force: &Params,
+    demand: Demand,
+    charge: &mut Charge,
+    question: &Question,
+    is_admitted: impl FnOnce(bool) -> bool,
+) -> bool {
+    let Checked { verdict, next } = entry.check(in_force, demand);
+    charge.verdict = Some(verdict);
+    let is_admitted = is_admitted(!verdict.passes() && charge.binds);
+    if is_admitted && verdict.passes() && demand.cost > 0 {
+        entry.commit(next, shard, demand.now, demand.cost);
+        if question.wants_receipts || verdict != Verdict::NOW {
+            charge.mark = NonZero::new(entry.expiry(shard));
+        }
+    }
+    if question.wants_usage || !is_admitted {
+        charge.usage = entry.usage(in_force, demand.now);
+    }
+    is_admitted
 }

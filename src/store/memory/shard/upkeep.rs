@@ -13,15 +13,15 @@ const GRACE: Nanos = SECOND;
 const SWEEP: usize = 4;
 
 impl Shard {
-    /// Adds an absent key. Returns its bucket, and the growth net of what was swept.
-    pub(super) fn insert(&mut self, entry: Entry) -> (usize, Growth) {
+    /// Adds an absent key. Returns the growth net of what was swept.
+    pub(super) fn insert(&mut self, entry: Entry) -> Growth {
         let swept = self.sweep();
         if self.entries.len() == self.entries.capacity() {
             // Left to itself the table would also double when removals have merely worn it out.
             self.rebuild();
         }
-        let added = self.entries.insert_unique(entry.key().hash, entry, |entry| entry.key().hash);
-        (added.bucket_index(), swept + 1)
+        self.entries.insert_unique(entry.key().hash, entry, |entry| entry.key().hash);
+        swept + 1
     }
 
     fn rebuild(&mut self) {
