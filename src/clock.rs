@@ -63,6 +63,13 @@ impl ManualClock {
         self.time.send_modify(|time| *time = time.saturating_add(nanos(by)).min(END_OF_TIME));
     }
 
+    /// Sets the clock to a moment from 1970 to 2200, such as that of a line in a log. Setting it back
+    /// gives nobody any allowance.
+    pub fn set(&self, moment: SystemTime) {
+        let since_epoch = moment.duration_since(SystemTime::UNIX_EPOCH).map_or(0, nanos);
+        self.time.send_replace(since_epoch.min(END_OF_TIME));
+    }
+
     fn now(&self) -> Nanos {
         *self.time.borrow()
     }

@@ -1,8 +1,12 @@
-//! Reads and changes a layer's limits while it serves.
+//! Reads and changes a layer's limits while it serves, and decides with no service.
 
 use std::fmt;
 use std::sync::Arc;
 
+use http::request::Parts;
+
+use crate::charge::Charge;
+use crate::decision::Decision;
 use crate::engine::{Allowance, CompiledRule, Live, RuleConfig, Stats};
 use crate::error::{ConfigError, StoreError};
 use crate::http_rules::HttpRules;
@@ -39,6 +43,64 @@ impl Handle {
         Self { rules }
     }
 
+    /// Takes all of these charges or none, as the layer does for a request. It never sleeps, and
+    /// in memory it is ready at once.
+    ///
+    /// There can be up to 256, and any number of them can be to one rule.
+    ///
+    /// ```
+    /// use tower_weir::{Charge, Key, Outcome, Quota, RateLimitLayer, Rule};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), tower_weir::ConfigError> {
+    /// let inbox = Rule::new("inbox", Quota::per_hour(1)).key(Key::extension::<String>());
+    /// let handle = RateLimitLayer::builder().rule(inbox).build()?.handle();
+    /// let to = |name| Charge::new("inbox", name);
+    ///
+    /// assert!(handle.check(&[to("ada")]).await?.refusal().is_none());
+    /// let decision = handle.check(&[to("bob"), to("ada")]).await?;
+    /// assert_eq!(decision.statuses()[1].outcome(), Outcome::Refused);
+    /// assert_eq!(handle.peek("inbox", "bob").await.unwrap().remaining(), 1);
+    /// # Ok(())
+    /// # }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If there are too many charges, or one has an unknown rule, a value that the rule's key cannot
+    /// have, or a quota that cannot work or that differs from another's for the same key. Nothing is
+    /// charged. A store that does not answer is no error: its outage policy decides.
+    pub async fn check(&self, charges: &[Charge<'_>]) -> Result<Decision, ConfigError> {
+        Decision::on_charges(&self.rules.load_full(), charges).await
+    }
+
+    /// Matches, keys and charges a request as the layer does, but makes no response and never sleeps.
+    pub async fn check_request(&self, request: &Parts) -> Decision {
+        Decision::on_request(&self.rules.load_full(), request).await
+    }
+
+    /// The rules now, in the order that they were given.
+    pub fn rules(&self) -> Vec<Rule> {
+        self.rules.load().given()
+    }
+
+    /// Puts `rule` in the place of the one with its name, whose usage and figures it takes over, or
+    /// adds it if there is none. The other rules stay as they are.
+    ///
+    /// # Errors
+    ///
+    /// If the rule cannot work.
+    pub fn set_rule(&self, rule: Rule) -> Result<(), ConfigError> {
+        self.rules.change(|present| {
+            let mut rules = present.given();
+            match present.set.find(rule.name()) {
+                Some(old) => rules[old.index] = rule,
+                None => rules.push(rule),
+            }
+            present.with_rules(rules)
+        })
+    }
+
     /// Changes one rule's quota, its algorithm too if need be.
     ///
     /// Each key keeps the units it has used: after 8 of 10, quotas of 10, 5 and 20 leave 2, 0 and
@@ -70,7 +132,7 @@ impl Handle {
 
     /// What one key has left under one rule. It charges nothing.
     ///
-    /// Under [`Rule::quota_from`] the answer is in the quota that the key last used.
+    /// For a key with a quota of its own, the answer is in the quota that it last used.
     ///
     /// # Errors
     ///
@@ -112,9 +174,7 @@ fn locate<'a>(
     value: &KeyValue,
 ) -> Result<(&'a CompiledRule, KeyHash), LookupError> {
     let rule = rules.set.find(name).ok_or(LookupError::UnknownRule)?;
-    let source = rules.matcher.rules[rule.index].key.as_deref();
-    let key = value.hash(source, &rules.matcher.settings.clients, &rule.store.hasher);
-    Ok((rule, key.ok_or(LookupError::WrongKey)?))
+    Ok((rule, rules.hash(rule, value).ok_or(LookupError::WrongKey)?))
 }
 
 /// Why a key could not be looked up or reset.

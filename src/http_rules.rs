@@ -9,10 +9,12 @@ use http::request::Parts;
 
 use crate::algorithm::Usage;
 use crate::clock::Nanos;
-use crate::engine::{Allowance, Context, Figures, Live, Refusal, RuleSet};
+use crate::engine::{Allowance, CompiledRule, Context, Figures, Live, Refusal, RuleSet};
 use crate::error::ConfigError;
 use crate::head::Head;
 use crate::headers::Headers;
+use crate::key::KeyValue;
+use crate::key_hash::KeyHash;
 use crate::matcher::{Matcher, MatcherSettings};
 use crate::response::{self, Prerendered, RateLimitHeaders, RefusalHook};
 use crate::rule::Rule;
@@ -63,6 +65,12 @@ impl HttpRules {
 
     pub(crate) fn given(&self) -> Vec<Rule> {
         self.matcher.rules.iter().map(|rule| rule.given.clone()).collect()
+    }
+
+    /// The hash that a request with this value has, or `None` if the rule's key cannot have it.
+    pub(crate) fn hash(&self, rule: &CompiledRule, value: &KeyValue) -> Option<KeyHash> {
+        let source = self.matcher.rules[rule.index].key.as_deref();
+        value.hash(source, &self.matcher.settings.clients, &rule.store.hasher)
     }
 
     /// Fills an empty batch with the request's charges.

@@ -133,7 +133,8 @@ fn keyed_hash(
     tag: Tag,
     write: impl Fn(&mut ahash::AHasher),
 ) -> KeyHash {
-    let (mut first, mut second) = (keys[0].build_hasher(), keys[1].build_hasher());
+    let mut first = keys[0].build_hasher();
+    let mut second = keys[1].build_hasher();
     for hasher in [&mut first, &mut second] {
         hasher.write_u8(tag as u8);
         write(hasher);

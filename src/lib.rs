@@ -32,6 +32,7 @@
 //! | weigh requests, sell plans, try a rule out, cap requests in flight | [`Rule`] |
 //! | shed load | [`Adaptive`] |
 //! | change limits or read figures while serving | [`Handle`] |
+//! | decide with no service, as a gateway does | [`Handle::check`], [`Handle::check_request`] |
 //! | limit something that is not a request | [`Limiter`] |
 //! | test your own limits | [`ManualClock`] |
 //!
@@ -48,8 +49,10 @@
 //! | `system-load` | `Adaptive::cpu` and `Adaptive::memory` |
 
 mod algorithm;
+mod charge;
 mod clock;
 mod control;
+mod decision;
 mod engine;
 mod error;
 mod handle;
@@ -71,8 +74,10 @@ mod runtime;
 mod store;
 mod warnings;
 
+pub use charge::Charge;
 pub use clock::ManualClock;
 pub use control::Adaptive;
+pub use decision::{Decision, Outcome, Status};
 pub use engine::{Allowance, Reason, Refusal, RuleStats, Stats};
 pub use error::{ConfigError, ConfigErrorKind, StoreError, StoreErrorKind};
 pub use handle::{Handle, LookupError};
@@ -102,6 +107,7 @@ mod manual {
         deploying: "../docs/deploying.md",
         from_tower_governor: "../docs/from-tower-governor.md",
         keys: "../docs/keys.md",
+        decisions: "../docs/decisions.md",
         layer_order: "../docs/layer-order.md",
         operating: "../docs/operating.md",
         overload: "../docs/overload.md",

@@ -177,6 +177,21 @@ impl Limiter {
         block_on(self.reset(key))
     }
 
+    /// Changes the quota of the rule with this name, which for the first quota is the limiter's own.
+    /// Each key keeps the units it has used, as under [`Handle::set_quota`](crate::Handle::set_quota).
+    ///
+    /// # Errors
+    ///
+    /// If the quota cannot work, or no rule has this name.
+    pub fn set_quota(&self, rule: &str, quota: Quota) -> Result<(), ConfigError> {
+        self.rules.change(|present| {
+            let mut configs: Vec<_> =
+                present.rules.iter().map(|rule| (*rule.config).clone()).collect();
+            RuleConfig::set_quota(configs.iter_mut(), rule, quota)?;
+            RuleSet::new(&present.context, configs, Some(present))
+        })
+    }
+
     /// The figures now. See [`Handle::stats`](crate::Handle::stats) for what that costs.
     pub fn stats(&self) -> Stats {
         self.rules.load_full().stats()

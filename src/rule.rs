@@ -230,6 +230,21 @@ impl Rule {
         &self.config.name
     }
 
+    /// The rule's own quota. A cap on requests in flight has none.
+    pub fn quota(&self) -> Option<Quota> {
+        self.config.quota()
+    }
+
+    /// The patterns given to [`route`](Self::route).
+    pub fn routes(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.routes.iter().map(String::as_str)
+    }
+
+    /// Whether it is a [`shadow`](Self::shadow) rule.
+    pub fn is_shadow(&self) -> bool {
+        self.config.shadow
+    }
+
     /// Whether choosing and weighing a request takes any closure of the user's.
     pub(crate) fn has_closure(&self) -> bool {
         !self.conditions.is_empty()

@@ -52,7 +52,8 @@ impl RuleConfig {
 
     /// `base`, or the first of `base-2`, `base-3` and so on that is not taken.
     pub(crate) fn free_name(base: &str, is_taken: impl Fn(&str) -> bool) -> String {
-        let (mut name, mut number) = (base.to_owned(), 1);
+        let mut name = base.to_owned();
+        let mut number = 1;
         while is_taken(&name) {
             number += 1;
             name = format!("{base}-{number}");
@@ -109,7 +110,7 @@ impl RuleConfig {
                 return Ok(());
             }
             Some(Limit::InFlight(_)) => ConfigErrorKind::Rule
-                .error("a cap on requests in flight has no quota", "change it with replace_rules"),
+                .error("a cap on requests in flight has no quota", "change it with set_rule"),
             None => return Err(ConfigError::unknown_rule(name)),
         };
         Err(error.in_rule(name))

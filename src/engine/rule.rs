@@ -1,6 +1,8 @@
 //! One rule, ready for requests: its place in the store, its controls and its counters.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
@@ -26,6 +28,8 @@ pub(crate) struct CompiledRule {
     pub(super) series: Arc<RuleSeries>,
     pub(super) regulator: Option<Arc<Regulator>>,
     pub(super) warm_up: Option<Arc<Mutex<WarmUp>>>,
+    /// Whether any of its keys may be counted under a quota other than the rule's.
+    has_own_quotas: AtomicBool,
     pub(crate) name: Arc<str>,
     pub(crate) config: Box<RuleConfig>,
 }
@@ -48,6 +52,8 @@ impl CompiledRule {
             let previous = previous.and_then(|rule| rule.regulator.as_ref());
             Regulator::succeed(previous, name, adaptive, subject, now)
         });
+        let had_own_quotas =
+            previous.is_some_and(|rule| !rule.config.has_plans && rule.has_own_quotas());
         let warmth = previous.and_then(|rule| rule.warm_up.clone());
         Self {
             store: context.backend.open(&settings, previous.map(|rule| &rule.store), now),
@@ -61,6 +67,7 @@ impl CompiledRule {
             ),
             regulator,
             warm_up: (!config.warm_up.is_zero()).then(|| warmth.unwrap_or_default()),
+            has_own_quotas: (config.has_plans || had_own_quotas).into(),
             name: name.into(),
             config: Box::new(config),
         }
@@ -82,6 +89,17 @@ impl CompiledRule {
         let charge = batch.add(self.index, key, cost, self.store.source());
         charge.binds = self.binds;
         charge
+    }
+
+    pub(super) fn has_own_quotas(&self) -> bool {
+        self.has_own_quotas.load(Relaxed)
+    }
+
+    /// Records that a caller has given one of its keys a quota of its own.
+    pub(crate) fn note_own_quota(&self) {
+        if !self.has_own_quotas() {
+            self.has_own_quotas.store(true, Relaxed);
+        }
     }
 
     /// Whether an admitted request can leave it something to give back or to measure.

@@ -65,7 +65,7 @@ impl RuleSet {
         let now = self.clock().now();
         let mut charge = Charge::new(rule.index, key, 0, rule.store.source());
         rule.apply_controls(&mut charge, now);
-        self.context.backend.peek(self, charge, rule.config.has_plans, now).await
+        self.context.backend.peek(self, charge, rule.has_own_quotas(), now).await
     }
 
     pub(crate) async fn reset(&self, rule: &CompiledRule, key: KeyHash) -> Result<(), StoreError> {

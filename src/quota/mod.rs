@@ -149,8 +149,25 @@ impl Quota {
         self
     }
 
-    /// The most units that can be taken at once.
-    pub(crate) fn capacity(&self) -> u32 {
+    /// The units in each period.
+    pub const fn count(&self) -> u32 {
+        self.count
+    }
+
+    /// The time in which [`count`](Self::count) units are allowed.
+    pub const fn period(&self) -> Duration {
+        self.period
+    }
+
+    /// Whether a request can be delayed under it, and not only passed or refused.
+    pub fn can_wait(&self) -> bool {
+        let has_queue = matches!(self.algorithm, Algorithm::LeakyBucket { queue: 1.. });
+        self.max_wait.map_or(has_queue, |wait| !wait.is_zero())
+    }
+
+    /// The most units that can be taken at once: a token bucket's burst, a leaky bucket's places or
+    /// a window's count.
+    pub fn capacity(&self) -> u32 {
         match self.algorithm {
             Algorithm::LeakyBucket { queue } => queue.saturating_add(1),
             Algorithm::TokenBucket => self.burst.unwrap_or(self.count),

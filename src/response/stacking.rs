@@ -70,7 +70,8 @@ fn name(item: &[u8]) -> &[u8] {
 
 /// Reads the parameters of either draft.
 fn tightness(item: &[u8]) -> Tightness {
-    let (mut left, mut reset) = (u64::MAX, 0);
+    let mut left = u64::MAX;
+    let mut reset = 0;
     for parameter in split_unquoted(item, b';').skip(1) {
         match parameter {
             [b'r' | b'a', b'=', digits @ ..] => left = number(digits).unwrap_or(left),

@@ -69,7 +69,8 @@ impl<T: Copy + Ord> Routes<T> {
     #[inline]
     pub(crate) fn find(&self, request: &Head, found: &mut impl FnMut(T)) {
         let paths = Paths::of(request, |prefix| self.trie.depends_on_parameters_of(prefix));
-        let (method, path) = (request.method, paths.original);
+        let method = request.method;
+        let path = paths.original;
         if paths.present.is_some() || !spelling::is_usual(path) {
             return self.find_respelled(method, &paths, found);
         }

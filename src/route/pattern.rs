@@ -195,7 +195,8 @@ fn read_segment(text: &str) -> Result<Segment, Fault> {
     if text.starts_with('*') {
         return Err(fault("uses * for a wildcard", "write {*rest}, or {name} for one segment"));
     }
-    let (mut literal, mut rest) = (String::new(), text);
+    let mut literal = String::new();
+    let mut rest = text;
     while let Some(brace) = rest.find(['{', '}']) {
         literal.push_str(&rest[..brace]);
         rest = &rest[brace..];

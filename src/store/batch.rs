@@ -37,6 +37,8 @@ pub(crate) type PendingBatch = Pin<Box<dyn Future<Output = Batch> + Send>>;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Charge {
     rule: u32,
+    /// Its index when it was added to its batch.
+    position: u16,
     pub(crate) key: KeyHash,
     pub(crate) cost: u32,
     /// Whether a refusal stops the request.
@@ -102,10 +104,16 @@ impl Batch {
         self.charges.push(BLANK);
         let charge = &mut self.charges[index];
         charge.rule = rule as u32;
+        charge.position = index as u16;
         charge.key = key;
         charge.cost = cost;
         charge.source = source;
         charge
+    }
+
+    /// Puts the charges back in the order that they were added.
+    pub(crate) fn restore_order(&mut self) {
+        self.charges.sort_unstable_by_key(|charge| charge.position);
     }
 
     #[inline]
@@ -119,6 +127,7 @@ impl Charge {
     pub(crate) const fn new(rule: usize, key: KeyHash, cost: u32, source: Source) -> Self {
         Self {
             rule: rule as u32,
+            position: 0,
             key,
             cost,
             binds: true,

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 use futures_util::FutureExt;
-use tower_weir::{Key, MemoryStore, Quota, Rule};
+use tower_weir::{Charge, Key, KeyValue, MemoryStore, Quota, Rule};
 
 use crate::support::*;
 
@@ -88,4 +88,52 @@ fn eviction_and_new_rules_under_traffic_never_deadlock() {
     });
     assert_eq!(passed, 12_000);
     assert!((590..=600).contains(&rig.handle().stats().keys_held));
+}
+
+#[test]
+fn batches_of_many_keys_in_any_order_never_deadlock_and_are_all_or_nothing() {
+    // Few shards, so that a batch has several keys in each.
+    let builder = only(Quota::per_hour(60).sliding_log())
+        .per_user(Quota::per_hour(100_000))
+        .global(Quota::per_hour(100_000))
+        .store(MemoryStore::with_max_keys(1_000));
+    let handle = Rig::new(builder).handle();
+    let admitted = on_threads(|thread| {
+        let batch = |round: usize| {
+            let key = |n: usize| ((n * (2 * thread + 1) + round * 7) % 128).to_string();
+            let mut charges = vec![Charge::new("global", KeyValue::shared())];
+            charges.extend((0..64).map(|n| Charge::new(["r", "user"][n % 2], key(n / 2))));
+            let decision = handle.check(&charges).now_or_never().unwrap().unwrap();
+            usize::from(decision.refusal().is_none())
+        };
+        (0..200).map(batch).sum()
+    });
+    let used = |rule| -> u32 {
+        let left = |key: usize| handle.peek(rule, key.to_string()).now_or_never().unwrap().unwrap();
+        (0..128).map(left).map(|left| left.limit() - left.remaining()).sum()
+    };
+    assert!((60..=240).contains(&admitted), "{admitted}");
+    assert_eq!([used("r"), used("user")], [32 * admitted as u32; 2]);
+    assert_eq!(handle.stats().rule("global").unwrap().used, admitted as u32);
+}
+
+#[test]
+fn more_threads_than_counters_have_stripes_lose_no_count() {
+    let rig = Rig::new(limits().global(Quota::per_hour(100_000)));
+    let all_started = std::sync::Barrier::new(40);
+    let work = || {
+        passes(&rig, anyone());
+        all_started.wait();
+        (0..499).for_each(|_| _ = passes(&rig, anyone()));
+    };
+    thread::scope(|scope| (0..40).for_each(|_| _ = scope.spawn(work)));
+    assert_eq!(rig.stats("global").allowed, 20_000);
+}
+
+#[tokio::test]
+async fn ten_thousand_rules_on_one_request_are_one_decision() {
+    let rules = (0..10_000).map(|n| Rule::new(n.to_string(), Quota::per_hour(10_001 - n)));
+    let rig = Rig::new(rules.fold(limits(), |builder, rule| builder.rule(rule)));
+    assert_eq!(rig.passes(4, anyone()).await, 2);
+    assert_eq!(rig.stats("0").used, 2);
 }

@@ -8,6 +8,7 @@ mod support;
 mod buckets;
 mod config;
 mod contention;
+mod decisions;
 mod grpc;
 mod in_flight;
 mod keys;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
-use tower_weir::{Key, Quota, Rule};
+use tower_weir::{Charge, Key, KeyValue, Outcome, Quota, Rule};
 
 use crate::support::*;
 
@@ -178,13 +178,13 @@ async fn reply_or_queue(
     .await
 }
 
+fn builder(rules: &[ModelRule]) -> tower_weir::RateLimitBuilder {
+    let rules = rules.iter().enumerate();
+    rules.fold(limits(), |builder, (index, rule)| builder.rule(rule.real(index)))
+}
+
 async fn compare(store: &Store, rules: &[ModelRule], steps: &[Step]) {
-    let rig = store.rig(
-        rules
-            .iter()
-            .enumerate()
-            .fold(limits(), |builder, (index, rule)| builder.rule(rule.real(index))),
-    );
+    let rig = store.rig(builder(rules));
     let mut histories = HashMap::<(usize, u8), History>::new();
     let (mut now, mut queue) = (0, Vec::new());
     for step in steps {
@@ -270,6 +270,65 @@ async fn compare(store: &Store, rules: &[ModelRule], steps: &[Step]) {
     }
 }
 
+/// A pause, and then the rule, key and cost of each charge.
+type Batch = (i128, Vec<(usize, u8, u32)>);
+
+fn batches() -> impl Strategy<Value = Vec<Batch>> {
+    let charge = || (0..4_usize, 0..40_u8, prop_oneof![5 => Just(1), 1 => 0..5_u32]);
+    let charges = prop_oneof![4 => prop::collection::vec(charge(), 1..8), 1 => prop::collection::vec(charge(), 64)];
+    prop::collection::vec((prop_oneof![Just(0), 0..2 * SECOND], charges), 30..50)
+}
+
+async fn compare_batches(store: &Store, rules: &[ModelRule], batches: &[Batch]) {
+    let rig = store.rig(builder(rules));
+    let names: Vec<_> = (0..rules.len()).map(|index| index.to_string()).collect();
+    let mut histories = HashMap::<(usize, u8), History>::new();
+    let mut now = 0;
+    for (after, batch) in batches {
+        now += after;
+        rig.advance(Duration::from_micros(*after as u64));
+        let mut totals = HashMap::<(usize, u8), u32>::new();
+        let (mut keys, mut charges) = (Vec::new(), Vec::new());
+        for &(rule, user, cost) in batch {
+            let rule = rule % rules.len();
+            let key = (rule, if rules[rule].keyed { user } else { 0 });
+            let value =
+                if rules[rule].keyed { user.to_string().into() } else { KeyValue::shared() };
+            *totals.entry(key).or_default() += cost;
+            histories.entry(key).or_default();
+            keys.push(key);
+            charges.push(Charge::new(&names[rule], value).cost(cost));
+        }
+        let delay = |key: &(usize, u8)| rules[key.0].admits(&histories[key], now, totals[key]);
+        let delays: Vec<_> = keys.iter().map(delay).collect();
+        let is_admitted = delays.iter().all(Option::is_some);
+        if is_admitted {
+            totals
+                .iter()
+                .for_each(|(key, cost)| histories.get_mut(key).unwrap().push((now, *cost)));
+        }
+
+        let calls_before = redis_calls(&rig);
+        let decision = rig.handle().check(&charges).await.unwrap();
+        let was_repeated = calls_before.is_some() && redis_calls(&rig) == calls_before;
+        assert_eq!(decision.refusal().is_none(), is_admitted, "at {now}");
+        for ((key, delay), status) in keys.iter().zip(delays).zip(decision.statuses()) {
+            let expected = match delay {
+                None => Outcome::Refused,
+                Some(0) => Outcome::Allowed,
+                Some(_) => Outcome::Delayed,
+            };
+            if was_repeated {
+                assert!([expected, Outcome::NotAsked].contains(&status.outcome()), "at {now}");
+            } else {
+                let left = i128::from(status.allowance().unwrap().remaining());
+                let expected_left = rules[key.0].left(&histories[key], now);
+                assert_eq!((status.outcome(), left), (expected, expected_left), "at {now}");
+            }
+        }
+    }
+}
+
 fn check(store: &Store, cases: u32) {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime =
@@ -278,6 +337,12 @@ fn check(store: &Store, cases: u32) {
         runtime.block_on(compare(store, &rules, &steps));
         Ok(())
     });
+    outcome.unwrap();
+    let outcome =
+        TestRunner::new(seeded(cases / 2)).run(&(rules(), batches()), |(rules, batches)| {
+            runtime.block_on(compare_batches(store, &rules, &batches));
+            Ok(())
+        });
     outcome.unwrap();
 }
 

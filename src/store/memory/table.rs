@@ -155,7 +155,9 @@ impl KeyTable {
 
     /// Shows `see` the next `wanted` or more keys with their fullness, or all if there are fewer.
     pub(super) fn sample(&self, wanted: usize, now: Nanos, mut see: impl FnMut(Place, f64)) {
-        let (wanted, mut seen, mut shards_passed) = (wanted.min(self.held()), 0, 0);
+        let wanted = wanted.min(self.held());
+        let mut seen = 0;
+        let mut shards_passed = 0;
         while seen < wanted && shards_passed <= self.shards.len() {
             let shard = self.cursor.load(Relaxed) % self.shards.len();
             let at_end = self.shards[shard].0.lock().sample(16, now, |key, fullness| {

@@ -198,7 +198,8 @@ impl RedisBackend {
         if self.leases.set_tended(true) {
             return;
         }
-        let (tender, clock) = (Tender(Arc::downgrade(self)), self.clock.clone());
+        let tender = Tender(Arc::downgrade(self));
+        let clock = self.clock.clone();
         let mut next = clock.now() + TENDING_INTERVAL;
         runtime::current().spawn(async move {
             loop {

@@ -187,7 +187,8 @@ impl RedisStore {
             return refuse("the Redis prefix is longer than 256 bytes", "shorten it");
         }
         // A reset is a real write, so it fails wherever a charge would. No rule has an empty name.
-        let (names, params) = (KeyNames::new(&self.prefix, ""), Params::new(Quota::per_second(1))?);
+        let names = KeyNames::new(&self.prefix, "");
+        let params = Params::new(Quota::per_second(1))?;
         let probe = move |hash_tag| {
             let item = Item::new(names.of(KeyHash::shared_in(hash_tag)), params);
             wire::job(Action::Reset, hash_tag, None, [item])

@@ -100,7 +100,8 @@ pub(super) fn job(
 ) -> Job {
     let items = items.into_iter();
     let count = items.size_hint().0;
-    let (mut keys, mut argument) = (Vec::with_capacity(count), Vec::with_capacity(9 + 84 * count));
+    let mut keys = Vec::with_capacity(count);
+    let mut argument = Vec::with_capacity(9 + 84 * count);
     argument.put_u8(action as u8);
     argument.put_f64_le(time.map_or(-1.0, |time| (time / MICROSECOND) as f64));
     for item in items {
@@ -125,7 +126,8 @@ pub(super) struct Answer {
 
 pub(super) fn answers(reply: &[u8]) -> impl Iterator<Item = Answer> {
     reply.chunks_exact(ANSWER_SIZE).map(|mut packed| {
-        let (verdict, taken) = (packed.get_u8(), packed.get_u8() == 1);
+        let verdict = packed.get_u8();
+        let taken = packed.get_u8() == 1;
         let [granted, used, limit] = [(); 3].map(|()| packed.get_u32_le());
         let [wait, next, mark, lifetime] = [(); 4].map(|()| packed.get_f64_le() as u64);
         Answer {

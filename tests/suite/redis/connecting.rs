@@ -1,6 +1,6 @@
 //! Addresses, credentials and the start-up check.
 
-use tower_weir::{Quota, RedisStore};
+use tower_weir::{Quota, RedisStore, StoreErrorKind};
 
 use super::*;
 use crate::support::redis_server::{Server, free_port, strict};
@@ -61,6 +61,25 @@ async fn no_error_or_debug_output_shows_a_password() {
     ];
     assert!(texts.iter().all(|text| !text.contains("hunter2")), "{texts:#?}");
     assert!(texts[0].contains(&server.port.to_string()));
+}
+
+#[tokio::test]
+async fn an_error_says_what_kind_it_is() {
+    let kind = async |store: RedisStore| store.check().await.unwrap_err().kind();
+    let mut server =
+        Server::with("requirepass hunter2\nmaxmemory 1\nuser few on >few ~* +eval +evalsha");
+    assert_eq!(kind(server.store().replicas(0)).await, StoreErrorKind::Settings);
+    assert_eq!(kind(server.store()).await, StoreErrorKind::Denied);
+    assert_eq!(kind(server.store().credentials("", "wrong")).await, StoreErrorKind::Denied);
+    assert_eq!(kind(server.store().credentials("few", "few")).await, StoreErrorKind::Denied);
+    assert_eq!(kind(server.store().credentials("", "hunter2")).await, StoreErrorKind::Server);
+
+    server.freeze();
+    let limiter = tower_weir::Limiter::builder("r", Quota::per_hour(1));
+    let limiter = limiter.store(server.store().timeout(ms(20))).build().unwrap();
+    assert_eq!(limiter.available("a").await.unwrap_err().kind(), StoreErrorKind::Timeout);
+    server.kill();
+    assert_eq!(kind(server.store()).await, StoreErrorKind::Unavailable);
 }
 
 #[test]

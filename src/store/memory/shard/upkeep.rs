@@ -57,7 +57,8 @@ impl Shard {
 
     /// The next buckets, up to the table's end. After that the cursor is back at zero.
     fn advance_cursor(&mut self, buckets: usize) -> std::ops::Range<usize> {
-        let (start, all) = (self.cursor as usize, self.entries.num_buckets());
+        let start = self.cursor as usize;
+        let all = self.entries.num_buckets();
         let end = (start + buckets).min(all);
         self.cursor = if end < all { end as u32 } else { 0 };
         start..end
@@ -85,7 +86,8 @@ impl Shard {
         now: Nanos,
         mut see: impl FnMut(f64, u32),
     ) -> Growth {
-        let (now, before) = (self.observe(now), self.entries.len());
+        let now = self.observe(now);
+        let before = self.entries.len();
         let keep_all = self.config.is_filling(now);
         self.entries.retain(|entry| {
             let fullness = entry.fullness(&self.config.params, now);

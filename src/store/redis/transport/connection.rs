@@ -95,7 +95,8 @@ type Broken = StoreError;
 impl Connection {
     async fn serve(&self, target: &Target, queue: &mut mpsc::Receiver<Call>) {
         let mut under_way = FuturesUnordered::new();
-        let (mut last_used, mut last_checked) = (Instant::now(), Instant::now());
+        let mut last_used = Instant::now();
+        let mut last_checked = Instant::now();
         let cause = poll_fn(|cx| {
             loop {
                 while let Poll::Ready(Some(result)) = under_way.poll_next_unpin(cx) {
@@ -150,7 +151,8 @@ impl Connection {
 
         let values = self.send(&pipeline).await;
         let mut outcome = Ok(());
-        let (mut calls, mut values) = (batch.into_iter(), values.map(Vec::into_iter));
+        let mut calls = batch.into_iter();
+        let mut values = values.map(Vec::into_iter);
         for (jobs, commands) in shapes {
             let replies = match &mut values {
                 Ok(values) => self.split(values.nth(commands - 1)),
@@ -176,7 +178,8 @@ impl Connection {
 
     /// Adds one script call, and returns how many jobs and commands it took.
     fn add_call(&self, pipeline: &mut redis::Pipeline, group: &[Call]) -> (usize, usize) {
-        let (sending, script) = (group[0].sending, &self.config.script);
+        let sending = group[0].sending;
+        let script = &self.config.script;
         if sending.asking {
             pipeline.cmd("ASKING");
         }

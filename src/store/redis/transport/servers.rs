@@ -68,7 +68,8 @@ impl Servers {
                 (Target::AnyOf(seeds.clone()), Some(Cluster::new(seeds, config.clone())))
             }
         };
-        let (entry, health) = (Node::new(target, config), Arc::new(Health::new(name)));
+        let entry = Node::new(target, config);
+        let health = Arc::new(Health::new(name));
         Ok(Arc::new(Self { entry, cluster, timeout, health, probe }))
     }
 
@@ -90,7 +91,8 @@ impl Servers {
         job: Job,
         deadline: Instant,
     ) -> Reply {
-        let (hash_tag, started) = (job.hash_tag, Instant::now());
+        let hash_tag = job.hash_tag;
+        let started = Instant::now();
         let holder = self.cluster.as_ref().and_then(|cluster| cluster.holder(keys::slot(hash_tag)));
         let mut node = holder.unwrap_or_else(|| self.entry.clone());
         // If another server used up the time, this one is not to blame.
@@ -129,7 +131,8 @@ impl Servers {
 
     /// Sends a job until it has run or failed. `node` ends as the one that was tried last.
     async fn deliver(self: &Arc<Self>, node: &mut Arc<Node>, job: Job, deadline: Instant) -> Reply {
-        let (job, mut sending) = (Arc::new(job), Sending::default());
+        let job = Arc::new(job);
+        let mut sending = Sending::default();
         let mut cause = Unavailable.error("too many redirections");
         for _ in 0..MAX_ATTEMPTS {
             let retry = match runtime::timeout_at(deadline, node.send(job.clone(), sending)).await {

@@ -1,0 +1,195 @@
+//! A decision as a caller reads it, with no response made.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::request::Parts;
+
+use crate::algorithm::Verdict;
+use crate::charge::{self, Charge};
+use crate::engine::{Action, Allowance, OnDelay, Permit, Refusal, RuleSet};
+use crate::error::ConfigError;
+use crate::http_rules::HttpRules;
+use crate::quota::Quota;
+use crate::store::{self, Batch};
+
+/// The answer to [`Handle::check`](crate::Handle::check) or
+/// [`Handle::check_request`](crate::Handle::check_request). Unless it is a refusal, the charges have
+/// been taken.
+///
+/// It holds any slots that it took under a [cap in flight](crate::Rule::in_flight) until it is
+/// dropped. There is no response to see, so nothing is refunded and no latency is measured.
+#[must_use]
+pub struct Decision {
+    refusal: Option<Refusal>,
+    delay: Duration,
+    statuses: Vec<Status>,
+    client_ip: Option<IpAddr>,
+    _slots: Option<Permit<HttpRules>>,
+}
+
+/// One charge's part in a [`Decision`].
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Status {
+    rule: Arc<str>,
+    outcome: Outcome,
+    is_shadow: bool,
+    quota: Option<Quota>,
+    allowance: Option<Allowance>,
+    retry_after: Option<Duration>,
+}
+
+/// What one rule said about one charge.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// It had room. The charge was taken, unless another refused.
+    Allowed,
+    /// It had room after a delay.
+    Delayed,
+    /// It had no room, or the key is missing, or the store is out and the policy is to refuse.
+    Refused,
+    /// Another charge was refused before Redis was asked about this one.
+    NotAsked,
+}
+
+impl Decision {
+    pub(crate) async fn on_charges(
+        rules: &Arc<HttpRules>,
+        charges: &[Charge<'_>],
+    ) -> Result<Self, ConfigError> {
+        let mut batch = Batch::default();
+        let positions = charge::fill(&mut batch, charges, rules)?;
+        decide(&rules.set, &mut batch).await;
+
+        batch.restore_order();
+        let mut statuses = Vec::with_capacity(charges.len());
+        for (given, index) in charges.iter().zip(positions) {
+            let status = Status::new(&rules.set, &batch.charges[index]);
+            statuses.push(Status { quota: given.quota.or(status.quota), ..status });
+        }
+        Ok(Self::new(rules, &batch, statuses, None))
+    }
+
+    pub(crate) async fn on_request(rules: &Arc<HttpRules>, request: &Parts) -> Self {
+        let mut batch = Batch::default();
+        rules.select(&request.into(), &mut batch);
+        decide(&rules.set, &mut batch).await;
+
+        batch.charges.sort_unstable_by_key(store::Charge::rule);
+        let statuses = batch.charges.iter().map(|charge| Status::new(&rules.set, charge)).collect();
+        Self::new(rules, &batch, statuses, Some(request))
+    }
+
+    fn new(
+        rules: &Arc<HttpRules>,
+        batch: &Batch,
+        statuses: Vec<Status>,
+        request: Option<&Parts>,
+    ) -> Self {
+        let refusal = batch.is_refused().then(|| rules.refusal(batch, request));
+        let delay = batch.charges.iter().map(store::Charge::delay).max().unwrap_or(0);
+        let holds_slots = refusal.is_none() && rules.set.needs_permit(batch);
+        Self {
+            delay: if refusal.is_some() { Duration::ZERO } else { Duration::from_nanos(delay) },
+            refusal,
+            statuses,
+            client_ip: request.and_then(|request| rules.matcher.client_ip(request)),
+            _slots: holds_slots.then(|| Permit::for_slots(rules, batch)),
+        }
+    }
+
+    /// Why it was refused, if it was. That converts to the response that the layer would give.
+    pub fn refusal(&self) -> Option<&Refusal> {
+        self.refusal.as_ref()
+    }
+
+    /// How long to wait before going on, under a rule that queues. That moment is reserved.
+    pub fn delay(&self) -> Duration {
+        self.delay
+    }
+
+    /// One for each charge, in order. For a request, one for each rule that applied, in the rules'
+    /// order.
+    pub fn statuses(&self) -> &[Status] {
+        &self.statuses
+    }
+
+    /// For a request, the address that [`Key::ip`](crate::Key::ip) finds, whatever the rules' keys.
+    pub fn client_ip(&self) -> Option<IpAddr> {
+        self.client_ip
+    }
+}
+
+async fn decide(set: &Arc<RuleSet>, batch: &mut Batch) {
+    batch.question.wants_usage = true;
+    if let Action::Wait(pending) = set.decide(batch, OnDelay::Report) {
+        *batch = pending.await;
+    }
+}
+
+impl fmt::Debug for Decision {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Decision")
+            .field("refusal", &self.refusal)
+            .field("delay", &self.delay)
+            .field("statuses", &self.statuses)
+            .finish_non_exhaustive()
+    }
+}
+
+impl Status {
+    fn new(set: &RuleSet, charge: &store::Charge) -> Self {
+        let rule = &set.rules[charge.rule()];
+        let plan = charge.own_params().filter(|own| *own != rule.params());
+        Self {
+            rule: rule.name.clone(),
+            outcome: match charge.verdict {
+                Some(Verdict::NOW) => Outcome::Allowed,
+                Some(Verdict::Pass { .. }) => Outcome::Delayed,
+                Some(Verdict::Refuse { .. } | Verdict::Never) => Outcome::Refused,
+                None => Outcome::NotAsked,
+            },
+            is_shadow: !charge.binds,
+            quota: plan.map_or(rule.config.quota(), |plan| plan.quota()),
+            allowance: charge.has_usage().then(|| set.allowance(charge)),
+            retry_after: if charge.is_refused() {
+                set.explain(charge).1.map(Duration::from_nanos)
+            } else {
+                None
+            },
+        }
+    }
+
+    /// The rule's name.
+    pub fn rule(&self) -> &str {
+        &self.rule
+    }
+
+    /// What the rule said. Charges to one key are added up, and all have that sum's outcome.
+    pub fn outcome(&self) -> Outcome {
+        self.outcome
+    }
+
+    /// Whether it is a [shadow](crate::Rule::shadow) rule, whose outcome holds nothing up.
+    pub fn is_shadow(&self) -> bool {
+        self.is_shadow
+    }
+
+    /// The quota that it was counted under. A cap on requests in flight has none.
+    pub fn quota(&self) -> Option<Quota> {
+        self.quota
+    }
+
+    /// What the key has left after the decision, if its count was consulted.
+    pub fn allowance(&self) -> Option<&Allowance> {
+        self.allowance.as_ref()
+    }
+
+    /// For a refused charge, the time until it alone would pass, unless waiting will not help.
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.retry_after
+    }
+}
