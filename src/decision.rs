@@ -9,7 +9,7 @@ use http::request::Parts;
 
 use crate::algorithm::Verdict;
 use crate::charge::{self, Charge};
-use crate::engine::{Action, Allowance, OnDelay, Permit, Refusal, RuleSet};
+use crate::engine::{self, Action, Allowance, OnDelay, Permit, Refusal, RuleSet};
 use crate::error::ConfigError;
 use crate::http_rules::HttpRules;
 use crate::quota::Quota;
@@ -62,7 +62,7 @@ impl Decision {
     ) -> Result<Self, ConfigError> {
         let mut batch = Batch::default();
         let positions = charge::fill(&mut batch, charges, rules)?;
-        decide(&rules.set, &mut batch).await;
+        decide(rules, &mut batch).await;
 
         batch.restore_order();
         let mut statuses = Vec::with_capacity(charges.len());
@@ -76,7 +76,7 @@ impl Decision {
     pub(crate) async fn on_request(rules: &Arc<HttpRules>, request: &Parts) -> Self {
         let mut batch = Batch::default();
         rules.select(&request.into(), &mut batch);
-        decide(&rules.set, &mut batch).await;
+        decide(rules, &mut batch).await;
 
         batch.charges.sort_unstable_by_key(store::Charge::rule);
         let statuses = batch.charges.iter().map(|charge| Status::new(&rules.set, charge)).collect();
@@ -123,10 +123,10 @@ impl Decision {
     }
 }
 
-async fn decide(set: &Arc<RuleSet>, batch: &mut Batch) {
+async fn decide(rules: &Arc<HttpRules>, batch: &mut Batch) {
     batch.question.wants_usage = true;
-    if let Action::Wait(pending) = set.decide(batch, OnDelay::Report) {
-        *batch = pending.await;
+    if let Action::Ask(pending) = engine::decide(rules, batch, OnDelay::Report) {
+        (_, *batch) = pending.await.finish().await;
     }
 }
 

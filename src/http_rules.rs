@@ -9,7 +9,7 @@ use http::request::Parts;
 
 use crate::algorithm::Usage;
 use crate::clock::Nanos;
-use crate::engine::{Allowance, CompiledRule, Context, Figures, Live, Refusal, RuleSet};
+use crate::engine::{Allowance, CompiledRule, Context, Figures, Live, Owner, Refusal, RuleSet};
 use crate::error::ConfigError;
 use crate::head::Head;
 use crate::headers::Headers;
@@ -114,7 +114,18 @@ impl HttpRules {
         figures: &Figures,
         now: Nanos,
     ) -> Option<RateLimitHeaders> {
-        RateLimitHeaders::new(self.responses.headers, &self.prerendered[rule], figures, now)
+        RateLimitHeaders::new(
+            self.responses.headers,
+            &self.prerendered[rule],
+            figures,
+            self.date(now),
+        )
+    }
+
+    /// A time as the system's date has it.
+    #[inline]
+    fn date(&self, time: Nanos) -> Nanos {
+        time.saturating_sub(self.set.clock().skew())
     }
 
     /// Describes a batch that was refused, with the client's address if there is a request.
@@ -122,7 +133,7 @@ impl HttpRules {
         let mut refusal = self.set.refusal(batch);
         refusal.headers = self.responses.headers;
         if refusal.headers == Headers::Legacy {
-            refusal.made_at = batch.question.now;
+            refusal.made_at = self.date(batch.question.now);
         }
         if let Some(request) = request {
             refusal.client_ip = self.matcher.client_ip(request);
@@ -141,9 +152,9 @@ impl HttpRules {
     }
 }
 
-impl AsRef<RuleSet> for HttpRules {
+impl Owner for HttpRules {
     #[inline]
-    fn as_ref(&self) -> &RuleSet {
+    fn rule_set(self: &Arc<Self>) -> &Arc<RuleSet> {
         &self.set
     }
 }

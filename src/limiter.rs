@@ -1,12 +1,14 @@
 //! The limiter for code that has no HTTP request.
 
 use std::fmt;
+use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::algorithm::Verdict;
-use crate::clock::{ManualClock, Nanos, nanos};
-use crate::engine::{Action, Context, Limit, Live, OnDelay, Refusal, RuleConfig, RuleSet, Stats};
+use crate::clock::{ManualClock, nanos};
+use crate::engine::{
+    Action, Context, Limit, Live, Names, OnDelay, Refusal, RuleConfig, RuleSet, Stats, Step, decide,
+};
 use crate::error::{ConfigError, StoreError};
 use crate::quota::{MAX_SPAN, Quota};
 use crate::runtime::block_on;
@@ -73,39 +75,30 @@ impl Limiter {
 
     /// Takes `units`, waiting for them up to `timeout`, or the quota's `max_wait` if that is less.
     ///
-    /// A bucket reserves the units, so callers go on in arrival order, and one that is dropped
-    /// gives its place back if nobody is behind it. A window cannot reserve: the caller sleeps until
-    /// there is room and tries again, so another may get there first.
+    /// Callers with one key go on in arrival order, under every algorithm. The units are taken from
+    /// all the quotas at that moment, so a call that is dropped has cost nothing.
     ///
     /// # Errors
     ///
     /// A refusal, as soon as it is plain that the units cannot come in time. Nothing is charged.
     pub async fn acquire(&self, key: &str, units: u32, timeout: Duration) -> Result<(), Refusal> {
-        let mut patience = nanos(timeout.min(MAX_SPAN));
-        let mut deadline = None;
-        loop {
+        let pending = {
             let set = self.rules.load();
             let mut batch = Batch::default();
-            batch.question.timeout = Some(patience);
+            batch.question.timeout = Some(nanos(timeout.min(MAX_SPAN)));
             for rule in &set.rules {
                 rule.charge(&mut batch, rule.store.hasher.text(key.as_bytes()), units);
             }
-            if let Some(pending) = set.ask_store(&mut batch) {
-                batch = pending.await;
-            }
-            let deadline = *deadline.get_or_insert(batch.question.now + patience);
-            if let Some(wait) = wait_for_windows(&set, &batch).filter(|&wait| wait <= patience) {
-                set.clock().sleep_until(batch.question.now + wait).await;
-                patience = (patience - wait).min(deadline.saturating_sub(set.clock().now()));
-                continue;
-            }
-            match set.conclude(&mut batch, OnDelay::Wait) {
-                Action::Admit => {}
+            match decide(&set, &mut batch, OnDelay::Wait(&self.rules)) {
+                Action::Admit => return Ok(()),
                 Action::Refuse => return Err(set.refusal(&batch)),
-                Action::Wait(turn) => _ = turn.await,
+                Action::Queue(waiter) => Box::pin(ready(Step::Queued(waiter))),
+                Action::Ask(pending) => pending,
             }
-            return Ok(());
-        }
+        };
+        // Boxed, or its size would be that of every caller's future.
+        let (set, batch) = Box::pin(pending.await.finish()).await;
+        if batch.is_refused() { Err(set.refusal(&batch)) } else { Ok(()) }
     }
 
     /// The whole units that `key` has left. For a leaky bucket, the free places.
@@ -198,21 +191,6 @@ impl Limiter {
     }
 }
 
-/// The time until there is room, if windows, and nothing else, refused the batch.
-fn wait_for_windows(set: &RuleSet, batch: &Batch) -> Option<Nanos> {
-    let mut longest = None;
-    for charge in batch.charges.iter().filter(|charge| charge.is_refused()) {
-        let is_window = !set.rules[charge.rule()].params().kind.is_bucket();
-        match charge.verdict {
-            Some(Verdict::Refuse { wait }) if is_window && charge.has_usage() => {
-                longest = longest.max(Some(wait));
-            }
-            _ => return None,
-        }
-    }
-    longest
-}
-
 impl fmt::Debug for Limiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Limiter")
@@ -281,11 +259,11 @@ impl LimiterBuilder {
     /// If a setting cannot work.
     pub fn build(self) -> Result<Limiter, ConfigError> {
         let name = self.first.name.clone();
+        let mut names = Names::default();
+        names.take(&name);
         let mut configs = vec![self.first];
         for quota in self.more {
-            let name = RuleConfig::free_name(&name, |name| {
-                configs.iter().any(|config| config.name == name)
-            });
+            let name = names.take(&name);
             configs.push(RuleConfig {
                 scope: Scope::Client,
                 ..RuleConfig::new(name, Limit::Rate(quota))

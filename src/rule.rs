@@ -58,8 +58,8 @@ impl Rule {
 
     /// A cap on requests in flight on this node, whatever the store.
     ///
-    /// A slot is taken on arrival and held until the response's body ends or is dropped. A client
-    /// over its own cap gets 429. When a cap that all clients share is full, they get 503.
+    /// A slot is held from the call of the service until the response's body ends or is dropped.
+    /// A client over its own cap gets 429. When a cap that all clients share is full, they get 503.
     ///
     /// ```
     /// use tower_weir::{Key, Rule};

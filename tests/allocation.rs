@@ -95,6 +95,33 @@ fn one_steady_client_is_enough_to_reclaim_a_flood() {
     assert!(bytes_held() - before - empty < (full - empty) / 2);
 }
 
+fn light_traffic_is_enough_to_reclaim_a_large_flood() {
+    let (before, clock) = (bytes_held(), ManualClock::new());
+    let mut send = sender(per_user(Quota::per_minute(100), &clock));
+    (0..100_000).for_each(|client| _ = send(client));
+    let full = bytes_held() - before;
+    for _ in 0..100 {
+        clock.advance(Duration::from_secs(600));
+        send(0);
+    }
+    assert!(bytes_held() - before < full / 10, "{} of {full}", bytes_held() - before);
+}
+
+fn idle_memory_is_linear_in_the_rules() {
+    let bytes_for = |pairs: usize| {
+        let before = bytes_held();
+        let rule = |name| Rule::new(name, Quota::per_second(1)).key(Key::ip());
+        let builder = (0..pairs).fold(RateLimitLayer::builder(), |builder, index| {
+            let routed = rule(format!("routed-{index}")).route(&format!("/{index}"));
+            builder.rule(routed).rule(rule(format!("unrouted-{index}")))
+        });
+        let _layer = builder.build().unwrap();
+        bytes_held() - before
+    };
+    let (few, many) = (bytes_for(200), bytes_for(2_000));
+    assert!(many < 13 * few, "{few} bytes, and {many} for ten times the rules");
+}
+
 fn a_log_takes_memory_by_its_requests_and_not_its_limit_or_their_cost() {
     let (before, clock) = (bytes_held(), ManualClock::new());
     let log = Rule::new("r", Quota::per_second(1_000_000).sliding_log()).cost(|_| 9_000);
@@ -111,5 +138,7 @@ fn allocation() {
     admitting_allocates_nothing();
     ten_times_the_cap_in_new_keys_leaves_memory_flat();
     one_steady_client_is_enough_to_reclaim_a_flood();
+    light_traffic_is_enough_to_reclaim_a_large_flood();
+    idle_memory_is_linear_in_the_rules();
     a_log_takes_memory_by_its_requests_and_not_its_limit_or_their_cost();
 }

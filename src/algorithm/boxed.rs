@@ -3,9 +3,10 @@
 use std::num::NonZeroU64;
 
 use super::bucket;
-use super::contract::{Checked, Demand, PackedState, Refund, Usage, Verdict};
+use super::contract::{Checked, Conversion, Demand, PackedState, Usage, Verdict};
 use super::dispatch::State;
 use super::params::Params;
+use super::refund::Refund;
 use super::sliding::Entries;
 use crate::clock::Nanos;
 
@@ -61,12 +62,14 @@ impl BoxedState {
         }
     }
 
-    /// Moves to new params, keeping the units that are in use.
-    pub(crate) fn convert(&mut self, to: &Params, now: Nanos) {
+    /// Moves to new params, keeping the units that are in use. It is never left with more than a
+    /// key that was absent, or the result would depend on whether it had been reclaimed.
+    pub(crate) fn convert(&mut self, to: &Params, conversion: Conversion) {
+        let Conversion { now, born, skew } = conversion;
         let from = self.params;
         let used = from.usage(self.state(), now).used;
         if used == 0 {
-            *self = Self::new(*to, 0);
+            *self = Self::new(*to, to.blank(born));
             return;
         }
         let (since, until) = match self.carried {
@@ -76,12 +79,16 @@ impl BoxedState {
         let until = NonZeroU64::new(until.max(since + to.span()));
         self.carried = until.map(|until| Carried { since, until });
         self.params = *to;
-        let boundaries = |params: &Params| (params.kind, params.period, params.segments);
         if from.kind.is_bucket() && to.kind.is_bucket() {
             self.packed = bucket::convert(&from, to, self.packed, now);
-        } else if boundaries(&from) != boundaries(to) {
-            (self.packed, self.list) = to.holding(used, now);
+        } else if !from.has_same_windows(to) {
+            (self.packed, self.list) = to.holding(used, now, skew);
         }
+        self.packed = self.packed.max(to.blank(born));
+    }
+
+    pub(crate) fn realign(&mut self, now: Nanos, skew: Nanos) {
+        self.packed = self.params.realigned(self.packed, now, skew);
     }
 
     /// Drops the mark of a conversion if the usage will have run out by then anyway.
@@ -107,8 +114,12 @@ impl BoxedState {
         self.carried = None;
     }
 
-    pub(crate) fn refund(&mut self, now: Nanos, refund: Refund) {
-        self.params.refund(&mut self.packed, &mut self.list, now, refund);
+    /// `converted_at` is when it may have been converted, unless it knows better itself.
+    pub(crate) fn refund(&mut self, converted_at: Nanos, now: Nanos, refund: Refund) {
+        let converted_at = self.carried.map_or(converted_at, |carried| carried.since);
+        if let Some(refund) = refund.converted_to(&self.params, converted_at, now) {
+            self.params.refund(&mut self.packed, &mut self.list, now, refund);
+        }
     }
 
     #[inline]

@@ -4,9 +4,10 @@
 //! time. The debt is the time until then. A leaky bucket is a token bucket with one token for each
 //! place, whose requests also wait for the debt before them to drain.
 
-use super::contract::{Checked, Demand, PackedState, Refund, Usage, Verdict};
+use super::contract::{Checked, Demand, PackedState, Usage, Verdict};
 use super::gcra::{Conformance, Gcra};
 use super::params::{Kind, Params};
+use super::refund::ConvertedRefund;
 use crate::clock::Nanos;
 
 #[inline]
@@ -24,7 +25,7 @@ pub(super) fn holding(params: &Params, units: u32, now: Nanos) -> PackedState {
 pub(super) fn check(params: &Params, full_at: PackedState, demand: Demand) -> Checked {
     let start = params.ticks(demand.now);
     let debt = full_at.saturating_sub(start);
-    // Waiting requests can take the debt beyond the bucket's size, which governor never sees.
+    // Reserved moments can take the debt beyond the bucket's size, which governor never sees.
     let in_bucket = debt.min(params.refill_ticks(params.limit));
     let conformance = match demand.gcra {
         Some(gcra) => gcra.test(in_bucket as u64, demand.cost),
@@ -32,7 +33,11 @@ pub(super) fn check(params: &Params, full_at: PackedState, demand: Demand) -> Ch
     };
     let shortfall = match conformance {
         Conformance::Conforms { debt: owed } if params.kind == Kind::TokenBucket || debt == 0 => {
-            return Checked { verdict: Verdict::NOW, next: start + u128::from(owed) };
+            let mut next = start + u128::from(owed);
+            if demand.late > 0 {
+                next -= params.ticks(demand.late).min(start.saturating_sub(full_at));
+            }
+            return Checked { verdict: Verdict::NOW, next };
         }
         Conformance::Conforms { .. } => 0,
         Conformance::Early { by } => u128::from(by) + (debt - in_bucket),
@@ -89,11 +94,8 @@ pub(super) fn refund(
     params: &Params,
     full_at: PackedState,
     now: Nanos,
-    refund: Refund,
+    refund: ConvertedRefund,
 ) -> PackedState {
-    if refund.only_if_last && params.time(full_at) > refund.mark {
-        return full_at;
-    }
     // What has refilled since the charge is back already, and must not come back twice.
     let outstanding = debt(params, params.ticks(refund.mark), now);
     full_at.saturating_sub(params.scaled(refund.scale).refill_ticks(refund.cost).min(outstanding))

@@ -1,7 +1,6 @@
 //! What every algorithm is asked, and what it answers.
 
 use super::gcra::Gcra;
-use super::scale::Scale;
 use crate::clock::Nanos;
 
 /// A key's whole state as one number. Zero is an untouched allowance under every algorithm.
@@ -14,8 +13,23 @@ pub(crate) struct Demand<'a> {
     pub(crate) cost: u32,
     /// How long the caller will wait, unless that is left to the quota.
     pub(crate) timeout: Option<Nanos>,
+    /// How long ago its turn in a queue came. A bucket counts it as of then, or every late timer
+    /// would lower the rate.
+    pub(crate) late: Nanos,
+    /// How far `now` is ahead of the wall clock, which fixed windows are aligned to.
+    pub(crate) skew: Nanos,
     /// A bucket's limiter for the params in force, if the caller has one ready.
     pub(crate) gcra: Option<&'a Gcra>,
+}
+
+/// The circumstances of a move to other params.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Conversion {
+    pub(crate) now: Nanos,
+    /// When the rule was created.
+    pub(crate) born: Nanos,
+    /// See [`Demand::skew`].
+    pub(crate) skew: Nanos,
 }
 
 /// One rule's answer to one request.
@@ -61,17 +75,4 @@ impl Usage {
         let used = self.used.saturating_sub(cost);
         Self { used, next: if used == 0 { 0 } else { self.next } }
     }
-}
-
-/// Units to give back to a key.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Refund {
-    pub(crate) cost: u32,
-    /// The scale that they were charged at.
-    pub(crate) scale: Scale,
-    /// The key's expiry just after the commit. It tells the algorithm which window or entry holds
-    /// the units, and whether they have come back by themselves.
-    pub(crate) mark: Nanos,
-    /// Give a place in a queue back only if nobody has joined behind it.
-    pub(crate) only_if_last: bool,
 }

@@ -1,8 +1,9 @@
 //! The one place where an operation is sent to its algorithm. Each `match` names every kind, so the
 //! compiler lists what a new one has to supply.
 
-use super::contract::{Checked, Demand, PackedState, Refund, Usage, Verdict};
+use super::contract::{Checked, Demand, PackedState, Usage, Verdict};
 use super::params::{Kind, Params};
+use super::refund::ConvertedRefund;
 use super::sliding::Entries;
 use super::{bucket, fixed_window, in_flight};
 use crate::clock::Nanos;
@@ -61,7 +62,7 @@ impl Params {
         packed: &mut PackedState,
         list: &mut Entries,
         now: Nanos,
-        refund: Refund,
+        refund: ConvertedRefund,
     ) {
         match self.kind {
             Kind::TokenBucket | Kind::LeakyBucket => {
@@ -74,7 +75,12 @@ impl Params {
     }
 
     /// As [`refund`](Self::refund), for a state that has no list.
-    pub(crate) fn refund_packed(&self, packed: &mut PackedState, now: Nanos, refund: Refund) {
+    pub(crate) fn refund_packed(
+        &self,
+        packed: &mut PackedState,
+        now: Nanos,
+        refund: ConvertedRefund,
+    ) {
         self.refund(packed, &mut Entries::new(), now, refund);
     }
 
@@ -109,11 +115,23 @@ impl Params {
         used / f64::from(self.limit)
     }
 
+    /// The state once the wall clock has been stepped back to be `skew` behind.
+    pub(super) fn realigned(&self, packed: PackedState, now: Nanos, skew: Nanos) -> PackedState {
+        match self.kind {
+            Kind::FixedWindow => fixed_window::realigned(self, packed, now, skew),
+            Kind::TokenBucket
+            | Kind::LeakyBucket
+            | Kind::InFlight
+            | Kind::SlidingWindow
+            | Kind::SlidingLog => packed,
+        }
+    }
+
     /// The state of a key that used `units` at `now`, even if that is more than the limit.
-    pub(super) fn holding(&self, units: u32, now: Nanos) -> (PackedState, Entries) {
+    pub(super) fn holding(&self, units: u32, now: Nanos, skew: Nanos) -> (PackedState, Entries) {
         let packed = match self.kind {
             Kind::TokenBucket | Kind::LeakyBucket => bucket::holding(self, units, now),
-            Kind::FixedWindow => fixed_window::holding(self, units, now),
+            Kind::FixedWindow => fixed_window::holding(self, units, now, skew),
             Kind::InFlight => units.into(),
             Kind::SlidingWindow | Kind::SlidingLog => 0,
         };

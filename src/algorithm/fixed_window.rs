@@ -1,7 +1,8 @@
 //! Fixed windows. The state is the window's end in the high bits and its count in the low 32.
 
-use super::contract::{Checked, Demand, PackedState, Refund, Usage, Verdict};
+use super::contract::{Checked, Demand, PackedState, Usage, Verdict};
 use super::params::Params;
+use super::refund::ConvertedRefund;
 use crate::clock::Nanos;
 
 #[inline]
@@ -16,8 +17,21 @@ pub(super) fn end(state: PackedState) -> Nanos {
 
 /// The window that holds `now`, with `units` used.
 #[inline]
-pub(super) fn holding(params: &Params, units: u32, now: Nanos) -> PackedState {
-    pack(now - now % params.period + params.period, units)
+pub(super) fn holding(params: &Params, units: u32, now: Nanos, skew: Nanos) -> PackedState {
+    pack(now - now.saturating_sub(skew) % params.period + params.period, units)
+}
+
+/// The window lengthened to the wall clock's next boundary. Shortening it would be a fresh allowance.
+pub(super) fn realigned(
+    params: &Params,
+    state: PackedState,
+    now: Nanos,
+    skew: Nanos,
+) -> PackedState {
+    if end(state) <= now {
+        return state;
+    }
+    holding(params, state as u32, end(state) - 1, skew)
 }
 
 #[inline]
@@ -26,7 +40,9 @@ pub(super) fn check(params: &Params, state: PackedState, demand: Demand) -> Chec
     let (verdict, next) = match params.limit.checked_sub(demand.cost) {
         None => (Verdict::Never, state),
         Some(room) if used > room => (Verdict::Refuse { wait: next }, state),
-        Some(_) if used == 0 => (Verdict::NOW, holding(params, demand.cost, demand.now)),
+        Some(_) if used == 0 => {
+            (Verdict::NOW, holding(params, demand.cost, demand.now, demand.skew))
+        }
         Some(_) => (Verdict::NOW, pack(end(state), used + demand.cost)),
     };
     Checked { verdict, next }
@@ -40,9 +56,9 @@ pub(super) fn usage(state: PackedState, now: Nanos) -> Usage {
     }
 }
 
-pub(super) fn refund(state: PackedState, refund: Refund) -> PackedState {
-    if end(state) != refund.mark {
+pub(super) fn refund(state: PackedState, refund: ConvertedRefund) -> PackedState {
+    if end(state) != refund.mark && !refund.is_carried {
         return state;
     }
-    pack(refund.mark, (state as u32).saturating_sub(refund.cost))
+    pack(end(state), (state as u32).saturating_sub(refund.cost))
 }

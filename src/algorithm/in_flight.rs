@@ -5,7 +5,7 @@ use super::params::Params;
 use crate::clock::{Nanos, SECOND};
 
 /// Nobody knows when a slot will free, so this is advice and not a promise.
-const RETRY_AFTER: Nanos = SECOND;
+pub(super) const RETRY_AFTER: Nanos = SECOND;
 
 pub(super) fn check(params: &Params, taken: PackedState, cost: u32) -> Checked {
     let next = taken + PackedState::from(cost);

@@ -19,6 +19,8 @@
 //! Sliding windows and logs keep a list. A [`BoxedState`] holds either together with its own params,
 //! and converts from one quota to another.
 //!
+//! Waiting requests are in no key's state. `queueing.rs` works out what they mean for a newcomer.
+//!
 //! `quota/check.rs` bounds every setting, and the arithmetic relies on that against overflow.
 //! `store/redis/lua/` mirrors this folder, and `tests/suite/model.rs` holds both to one model.
 
@@ -30,12 +32,16 @@ mod fixed_window;
 mod gcra;
 mod in_flight;
 mod params;
+mod queueing;
+mod refund;
 mod scale;
 mod sliding;
 
 pub(crate) use boxed::BoxedState;
-pub(crate) use contract::{Checked, Demand, PackedState, Refund, Usage, Verdict};
+pub(crate) use contract::{Checked, Conversion, Demand, PackedState, Usage, Verdict};
 pub(crate) use dispatch::State;
 pub(crate) use gcra::Gcra;
 pub(crate) use params::{Kind, Params};
+pub(crate) use queueing::Arrival;
+pub(crate) use refund::Refund;
 pub(crate) use scale::Scale;

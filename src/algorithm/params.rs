@@ -156,6 +156,27 @@ impl Params {
         if self.kind.is_bucket() { self.refill_time(self.limit) } else { self.period }
     }
 
+    /// Whether both are windows or logs with the same boundaries, so that their states are alike.
+    pub(super) fn has_same_windows(&self, other: &Self) -> bool {
+        let boundaries = |params: &Self| (params.kind, params.period, params.segments);
+        !self.kind.is_bucket() && boundaries(self) == boundaries(other)
+    }
+
+    /// For a window or log: when a charge made at `now` stops counting.
+    #[inline]
+    pub(super) fn window_end(&self, now: Nanos) -> Nanos {
+        if self.segments == 0 {
+            return now + self.period;
+        }
+        // In microseconds, as on Redis. A segment need not be a whole number of them.
+        let now = now / MICROSECOND;
+        let period = self.period / MICROSECOND;
+        let offset = now % period;
+        let segments = u64::from(self.segments);
+        let segment_start = (offset * segments / period * period).div_ceil(segments);
+        (now - offset + segment_start + period) * MICROSECOND
+    }
+
     /// These params with a share of the rate and the limit.
     ///
     /// State needs no conversion. A bucket's is a time, so it stays as full as it was and a moving

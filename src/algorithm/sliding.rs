@@ -5,9 +5,10 @@
 
 use std::collections::VecDeque;
 
-use super::contract::{Refund, Usage, Verdict};
-use super::params::{Kind, Params};
-use crate::clock::{MICROSECOND, Nanos};
+use super::contract::{Usage, Verdict};
+use super::params::Params;
+use super::refund::ConvertedRefund;
+use crate::clock::Nanos;
 
 #[derive(Debug, Clone, Copy)]
 struct Entry {
@@ -22,20 +23,6 @@ pub(super) struct Entries {
     list: VecDeque<Entry>,
     /// The running total of the entries that have been dropped.
     dropped: u64,
-}
-
-/// When a charge made at `now` stops counting.
-fn expiry_of_charge(params: &Params, now: Nanos) -> Nanos {
-    if params.kind == Kind::SlidingLog {
-        return now + params.period;
-    }
-    // In microseconds, as on Redis. A segment need not be a whole number of them.
-    let now = now / MICROSECOND;
-    let period = params.period / MICROSECOND;
-    let offset = now % period;
-    let segments = u64::from(params.segments);
-    let segment_start = (offset * segments / period * period).div_ceil(segments);
-    (now - offset + segment_start + period) * MICROSECOND
 }
 
 impl Entries {
@@ -71,7 +58,7 @@ impl Entries {
     }
 
     pub(super) fn commit(&mut self, params: &Params, now: Nanos, cost: u32) {
-        let expiry = expiry_of_charge(params, now);
+        let expiry = params.window_end(now);
         let total = self.total_before(self.list.len()).wrapping_add(cost.into());
         match self.list.back_mut() {
             Some(newest) if newest.expiry >= expiry => newest.total = total,
@@ -85,9 +72,13 @@ impl Entries {
         Usage { used, next: self.freed_at(for_one_more).saturating_sub(now) }
     }
 
-    pub(super) fn refund(&mut self, refund: Refund) {
-        let found = self.list.binary_search_by_key(&refund.mark, |entry| entry.expiry);
-        let Ok(index) = found else { return };
+    pub(super) fn refund(&mut self, refund: ConvertedRefund) {
+        let found = if refund.is_carried {
+            self.list.front().map(|_| 0)
+        } else {
+            self.list.binary_search_by_key(&refund.mark, |entry| entry.expiry).ok()
+        };
+        let Some(index) = found else { return };
         let held = self.list[index].total.wrapping_sub(self.total_before(index));
         let returned = held.min(refund.cost.into());
         for entry in self.list.range_mut(index..) {

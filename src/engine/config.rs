@@ -1,6 +1,6 @@
 //! The part of a rule that has nothing to do with requests, and its checks.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use crate::algorithm::Params;
@@ -34,6 +34,25 @@ pub(crate) enum Limit {
     InFlight(u32),
 }
 
+/// The names that have been given to rules which the user did not name, each with its last suffix.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Names(HashMap<String, u32>);
+
+impl Names {
+    /// `base`, or the first of `base-2`, `base-3` and so on that has not been taken.
+    pub(crate) fn take(&mut self, base: &str) -> String {
+        let mut name = base.to_owned();
+        let mut suffix = self.0.get(base).copied().unwrap_or(1);
+        while self.0.contains_key(&name) {
+            suffix += 1;
+            name = format!("{base}-{suffix}");
+        }
+        self.0.insert(name.clone(), 1);
+        self.0.insert(base.to_owned(), suffix);
+        name
+    }
+}
+
 impl RuleConfig {
     pub(crate) fn new(name: String, limit: Limit) -> Self {
         Self {
@@ -48,17 +67,6 @@ impl RuleConfig {
             refundable: false,
             has_plans: false,
         }
-    }
-
-    /// `base`, or the first of `base-2`, `base-3` and so on that is not taken.
-    pub(crate) fn free_name(base: &str, is_taken: impl Fn(&str) -> bool) -> String {
-        let mut name = base.to_owned();
-        let mut number = 1;
-        while is_taken(&name) {
-            number += 1;
-            name = format!("{base}-{number}");
-        }
-        name
     }
 
     pub(crate) fn quota(&self) -> Option<Quota> {

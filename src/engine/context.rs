@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 #[cfg(feature = "metrics")]
 use super::metrics::Reporter;
+use super::queue::Queue;
 use crate::clock::{Clock, ManualClock};
 use crate::error::ConfigError;
 use crate::store::{Backend, Settings};
@@ -12,6 +13,7 @@ pub(crate) struct Context {
     pub(crate) name: String,
     pub(super) clock: Clock,
     pub(super) backend: Backend,
+    pub(super) queue: Queue,
     #[cfg(feature = "metrics")]
     pub(super) reporter: Arc<Reporter>,
 }
@@ -27,6 +29,7 @@ impl Context {
             backend: Backend::new(store, &name, &clock)?,
             #[cfg(feature = "metrics")]
             reporter: Reporter::new(&name),
+            queue: Queue::default(),
             name,
             clock,
         }))

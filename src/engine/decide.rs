@@ -1,127 +1,157 @@
 //! The one decision, which the layer, the handle and the limiter all make.
 
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
 
 use super::counters::Event;
-use super::rule_set::RuleSet;
-use crate::algorithm::{Kind, Verdict};
-use crate::clock::Nanos;
+use super::live::Live;
+use super::queue::{Newcomer, Step, Waiter};
+use super::rule_set::{Owner, RuleSet};
+use crate::algorithm::Verdict;
 use crate::store::{Batch, Charge, PendingBatch};
 
 /// What to do with a request.
-pub(crate) enum Action {
+pub(crate) enum Action<R: Owner> {
     Admit,
     Refuse,
-    /// Await the batch, and then admit the request unless the batch is refused.
-    Wait(PendingBatch),
+    Queue(Box<Waiter<R>>),
+    /// Await a shared store.
+    Ask(PendingStep<R>),
 }
 
+pub(crate) type PendingStep<R> = Pin<Box<dyn Future<Output = Step<R>> + Send>>;
+
 /// What to do about a rule that passes a request with a delay.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum OnDelay {
-    Wait,
+pub(crate) enum OnDelay<'a, R> {
+    /// Queue it. It follows these rules as they change.
+    Wait(&'a Arc<Live<R>>),
     /// Admit it with its moment reserved, and leave the waiting to the caller.
     Report,
 }
 
-impl RuleSet {
-    /// Commits every charge or none, and counts the result.
-    #[inline]
-    pub(crate) fn decide(self: &Arc<Self>, batch: &mut Batch, on_delay: OnDelay) -> Action {
-        match self.ask_store(batch) {
-            None => self.conclude(batch, on_delay),
-            Some(pending) => self.conclude_later(pending, on_delay),
+/// Commits every charge or none, and counts the result.
+#[inline]
+pub(crate) fn decide<R: Owner>(
+    owner: &Arc<R>,
+    batch: &mut Batch,
+    on_delay: OnDelay<R>,
+) -> Action<R> {
+    let set = owner.rule_set();
+    let may_wait = batch.question.timeout.map_or(set.may_queue, |timeout| timeout > 0);
+    if may_wait || !set.context.queue.is_empty() {
+        return decide_with_queue(owner, batch, on_delay);
+    }
+    decide_without_queue(owner, batch)
+}
+
+#[inline]
+fn decide_without_queue<R: Owner>(owner: &Arc<R>, batch: &mut Batch) -> Action<R> {
+    match owner.rule_set().ask_store(batch) {
+        None => conclude(owner.rule_set(), batch),
+        Some(pending) => conclude_later(owner.clone(), pending),
+    }
+}
+
+#[inline(never)]
+fn decide_with_queue<R: Owner>(
+    owner: &Arc<R>,
+    batch: &mut Batch,
+    on_delay: OnDelay<R>,
+) -> Action<R> {
+    let set = owner.rule_set();
+    let is_alone = !batch.charges.iter().any(|charge| set.reserved(charge) > 0);
+    let live = match on_delay {
+        OnDelay::Wait(live) => Some(live),
+        OnDelay::Report => None,
+    };
+    let can_wait = |charge: &Charge| {
+        let params = charge.configured(set.rules[charge.rule()].params());
+        charge.can_block() && params.can_wait(batch.question.timeout)
+    };
+    if is_alone && !(live.is_some() && batch.charges.iter().any(can_wait)) {
+        return decide_without_queue(owner, batch);
+    }
+    let newcomer = Newcomer::new(live, owner, batch);
+    if set.context.backend.is_shared() {
+        return Action::Ask(Box::pin(newcomer.arrive(is_alone)));
+    }
+    if is_alone {
+        batch.question.timeout = Some(0);
+        set.ask_store(batch);
+        if !batch.is_refused() {
+            return conclude(set, batch);
         }
     }
+    // Memory answers at once, so requests take their places in the order of their calls.
+    let mut arrival = Box::pin(newcomer.arrive(false));
+    match arrival.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(Step::Queued(waiter)) => Action::Queue(waiter),
+        Poll::Ready(Step::Decided(_, answers)) => {
+            *batch = answers;
+            if batch.is_refused() { Action::Refuse } else { Action::Admit }
+        }
+        Poll::Pending => Action::Ask(arrival),
+    }
+}
 
+#[inline]
+fn conclude<R: Owner>(set: &RuleSet, batch: &Batch) -> Action<R> {
+    let charges = &batch.charges[..];
+    if charges.iter().all(|charge| charge.verdict == Some(Verdict::NOW)) {
+        charges.iter().for_each(|charge| set.rules[charge.rule()].count(Event::Allowed));
+        return Action::Admit;
+    }
+    set.count(batch, |_| false);
+    if batch.is_refused() { Action::Refuse } else { Action::Admit }
+}
+
+fn conclude_later<R: Owner>(owner: Arc<R>, pending: PendingBatch) -> Action<R> {
+    Action::Ask(Box::pin(async move {
+        let batch = pending.await;
+        owner.rule_set().count(&batch, |_| false);
+        Step::Decided(owner, batch)
+    }))
+}
+
+impl<R: Owner> Step<R> {
+    /// Waits in the queue, if need be, for a caller that is always ready to go on.
+    pub(crate) async fn finish(mut self) -> (Arc<R>, Batch) {
+        loop {
+            match self {
+                Self::Decided(owner, batch) => return (owner, batch),
+                Self::Queued(waiter) => self = waiter.turn().await.attempt().await,
+            }
+        }
+    }
+}
+
+impl RuleSet {
     /// The answers are in `batch`, or in the one that is returned.
     #[inline]
-    pub(crate) fn ask_store(self: &Arc<Self>, batch: &mut Batch) -> Option<PendingBatch> {
+    pub(super) fn ask_store(self: &Arc<Self>, batch: &mut Batch) -> Option<PendingBatch> {
         batch.question.now = self.clock().now();
         batch.question.wants_receipts = self.needs_permits;
         if self.has_controls {
             for charge in &mut batch.charges {
-                self.rules[charge.rule()].apply_controls(charge, batch.question.now);
+                let demand = if batch.question.is_dry_run { 0 } else { charge.cost };
+                self.rules[charge.rule()].apply_controls(charge, demand, batch.question.now);
             }
         }
         self.context.backend.decide(self, batch)
     }
 
-    /// Counts a batch that the store has answered, and says what follows from it.
-    #[inline]
-    pub(crate) fn conclude(self: &Arc<Self>, batch: &mut Batch, on_delay: OnDelay) -> Action {
-        let charges = &batch.charges[..];
-        if charges.iter().all(|charge| charge.verdict == Some(Verdict::NOW)) {
-            charges.iter().for_each(|charge| self.rules[charge.rule()].count(Event::Allowed));
-            return Action::Admit;
-        }
-        self.conclude_otherwise(batch, on_delay)
-    }
-
-    fn conclude_otherwise(self: &Arc<Self>, batch: &mut Batch, on_delay: OnDelay) -> Action {
+    /// Counts a batch's final answers. `has_waited` tells the charges whose delay has been counted.
+    #[inline(never)]
+    pub(super) fn count(&self, batch: &Batch, has_waited: impl Fn(usize) -> bool) {
         let is_refused = batch.is_refused();
-        let mut delay = 0;
-        for charge in &batch.charges {
+        for (index, charge) in batch.charges.iter().enumerate() {
             let rule = &self.rules[charge.rule()];
             if charge.is_refused() {
                 rule.count_refusal(charge.cost);
-            } else if !is_refused {
+            } else if !is_refused && !has_waited(index) {
                 rule.count(if charge.delay() > 0 { Event::Delayed } else { Event::Allowed });
-                delay = delay.max(charge.delay());
             }
-        }
-        if is_refused {
-            Action::Refuse
-        } else if delay > 0 && on_delay == OnDelay::Wait {
-            self.queue(batch, delay)
-        } else {
-            Action::Admit
-        }
-    }
-
-    fn conclude_later(self: &Arc<Self>, pending: PendingBatch, on_delay: OnDelay) -> Action {
-        let rules = self.clone();
-        Action::Wait(Box::pin(async move {
-            let mut batch = pending.await;
-            match rules.conclude(&mut batch, on_delay) {
-                Action::Wait(turn) => turn.await,
-                Action::Admit | Action::Refuse => batch,
-            }
-        }))
-    }
-
-    fn queue(self: &Arc<Self>, batch: &mut Batch, delay: Nanos) -> Action {
-        let waiter = Waiter { rules: self.clone(), batch: std::mem::take(batch) };
-        Action::Wait(Box::pin(waiter.wait(delay)))
-    }
-}
-
-/// A request that is waiting for its moment. Dropping it gives back its slots, and its place in a
-/// queue if nobody is behind it.
-struct Waiter {
-    rules: Arc<RuleSet>,
-    batch: Batch,
-}
-
-impl Waiter {
-    async fn wait(mut self, delay: Nanos) -> Batch {
-        self.batch.question.now += delay;
-        self.rules.clock().sleep_until(self.batch.question.now).await;
-        for charge in &mut self.batch.charges {
-            charge.usage.next = charge.usage.next.saturating_sub(delay);
-        }
-        std::mem::take(&mut self.batch)
-    }
-}
-
-impl Drop for Waiter {
-    fn drop(&mut self) {
-        let is_held = |charge: &&Charge| {
-            charge.delay() > 0 || self.rules.rules[charge.rule()].params().kind == Kind::InFlight
-        };
-        for mut receipt in self.batch.charges.iter().filter(is_held).filter_map(Charge::receipt) {
-            receipt.refund.only_if_last = true;
-            self.rules.refund(receipt);
         }
     }
 }

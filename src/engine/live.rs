@@ -1,9 +1,11 @@
-//! A value that requests read without waiting while it is replaced.
+//! Rules that requests read without waiting while they are replaced.
 
 use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::Mutex;
+
+use super::rule_set::Owner;
 
 pub(crate) struct Live<T> {
     current: ArcSwap<T>,
@@ -25,11 +27,16 @@ impl<T> Live<T> {
     pub(crate) fn load_full(&self) -> Arc<T> {
         self.current.load_full()
     }
+}
 
+impl<T: Owner> Live<T> {
     /// Replaces the value with what `next` makes of it, unless that is an error.
     pub(crate) fn change<E>(&self, next: impl FnOnce(&T) -> Result<Arc<T>, E>) -> Result<(), E> {
         let _changing = self.changing.lock();
-        self.current.store(next(&self.load_full())?);
+        let next = next(&self.load_full())?;
+        self.current.store(next.clone());
+        let set = next.rule_set();
+        set.context.queue.wake_every_first(set.clock().now());
         Ok(())
     }
 }

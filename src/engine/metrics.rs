@@ -2,7 +2,7 @@
 //!
 //! Series are registered at the first request, so the recorder may be installed after `build()`.
 
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, LazyLock, OnceLock, Weak, mpsc};
 use std::time::{Duration, Instant};
 
 use metrics::{Counter, Gauge, counter, describe_counter, describe_gauge, gauge};
@@ -11,7 +11,6 @@ use tokio::runtime::Handle;
 
 use super::counters::Event;
 use crate::registry::{Registration, Registry};
-use crate::runtime;
 use crate::warnings::Once;
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -84,8 +83,11 @@ impl Reporter {
         describe_counter!("weir_keys_evicted_total", "Keys dropped while they still counted.");
 
         let labels = [("limiter", self.limiter.clone())];
-        runtime::background()
-            .spawn(keep_reporting(Arc::downgrade(self), Handle::try_current().ok()));
+        keep_reporting(Subscriber {
+            reporter: Arc::downgrade(self),
+            runtime: Handle::try_current().ok(),
+            due: Instant::now(),
+        });
         StoreSeries {
             keys_held: gauge!("weir_keys_held", &labels),
             keys_evicted: counter!("weir_keys_evicted_total", &labels),
@@ -162,23 +164,53 @@ impl RuleSeries {
     }
 }
 
-async fn keep_reporting(reporter: Weak<Reporter>, callers_runtime: Option<Handle>) {
-    let mut pause = INTERVAL;
+/// A reporter, as the thread that sets the gauges keeps it.
+struct Subscriber {
+    reporter: Weak<Reporter>,
+    runtime: Option<Handle>,
+    due: Instant,
+}
+
+/// One thread serves every limiter in the process. It is not the background runtime's, since visiting
+/// many keys would hold up the timers and Redis calls there.
+fn keep_reporting(subscriber: Subscriber) {
+    static NEW: LazyLock<mpsc::Sender<Subscriber>> = LazyLock::new(|| {
+        let (sender, new) = mpsc::channel();
+        let thread = std::thread::Builder::new().name("tower-weir-gauges".into());
+        if let Err(error) = thread.spawn(move || set_gauges(&new)) {
+            tracing::warn!(%error, "no thread can be started, so the gauges will not be set");
+        }
+        sender
+    });
+    _ = NEW.send(subscriber);
+}
+
+fn set_gauges(new: &mpsc::Receiver<Subscriber>) {
+    let mut subscribers = Vec::new();
     loop {
-        tokio::time::sleep(pause).await;
-        let Some(reporter) = reporter.upgrade() else { return };
-        let Some(rules) = reporter.rules.lock().as_ref().and_then(Weak::upgrade) else {
-            continue;
-        };
-        let callers_runtime = callers_runtime.clone();
+        if subscribers.is_empty() {
+            subscribers.extend(new.recv());
+        }
+        std::thread::sleep(INTERVAL);
+        subscribers.extend(new.try_iter());
+        subscribers.retain_mut(Subscriber::report_if_due);
+    }
+}
+
+impl Subscriber {
+    /// False once its limiter is gone.
+    fn report_if_due(&mut self) -> bool {
+        let Some(reporter) = self.reporter.upgrade() else { return false };
+        let rules = reporter.rules.lock().as_ref().and_then(Weak::upgrade);
         let started = Instant::now();
-        let round = tokio::task::spawn_blocking(move || {
+        if let Some(rules) = rules.filter(|_| started >= self.due) {
             // If the caller's time is paused, so must ours be, or we would reclaim live state.
-            let _context = callers_runtime.as_ref().map(Handle::enter);
-            rules.report();
-        });
-        _ = round.await;
-        pause = INTERVAL.max(started.elapsed() * IDLE_RATIO);
+            let _context = self.runtime.as_ref().map(Handle::enter);
+            // A user's signal may panic, and that must not end every other limiter's gauges.
+            _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| rules.report()));
+            self.due = started + started.elapsed() * IDLE_RATIO;
+        }
+        true
     }
 }
 

@@ -2,14 +2,15 @@
 //!
 //! A [`Context`] holds the store and the clock for as long as a layer or limiter lives. A
 //! [`RuleSet`] holds its compiled rules and never changes: a change of rules swaps in a new set,
-//! which takes over the old one's counts by rule name. So a request sees one set from start to end.
+//! which takes over the old one's counts by rule name. So each decision sees one set.
 //!
 //! One request goes like this:
 //!
 //! 1. The caller fills a `Batch` with a charge for each rule, from [`CompiledRule::charge`].
-//! 2. [`RuleSet::decide`] applies warm-up and adaptation, has the store commit all the charges or
+//! 2. [`decide()`] applies warm-up and adaptation, has the store commit all the charges or
 //!    none, counts the result, and returns an [`Action`].
-//! 3. On `Wait`, the caller awaits the batch, which then says whether it was refused.
+//! 3. On `Ask`, the caller awaits Redis. On `Queue`, it awaits the [`Waiter`]'s turn, gets ready to
+//!    go on, and makes an attempt. Each gives a [`Step`]: decided, or queued again.
 //! 4. `outcome.rs` reads a refused batch as a [`Refusal`], and an admitted one as an [`Allowance`].
 //! 5. An admitted request may get a [`Permit`]: its slots, refundable charges and latency timing.
 //!    Dropping it settles them, so completion, cancellation and a panic all end the same way.
@@ -26,17 +27,19 @@ mod live;
 mod metrics;
 mod outcome;
 mod permit;
+mod queue;
 mod rule;
 mod rule_set;
 mod stats;
 
-pub(crate) use config::{Limit, RuleConfig};
+pub(crate) use config::{Limit, Names, RuleConfig};
 pub(crate) use context::Context;
-pub(crate) use decide::{Action, OnDelay};
+pub(crate) use decide::{Action, OnDelay, PendingStep, decide};
 pub(crate) use live::Live;
 pub(crate) use outcome::Figures;
 pub use outcome::{Allowance, Reason, Refusal};
 pub(crate) use permit::Permit;
+pub(crate) use queue::{Step, Waiter};
 pub(crate) use rule::CompiledRule;
-pub(crate) use rule_set::RuleSet;
+pub(crate) use rule_set::{Owner, RuleSet};
 pub use stats::{RuleStats, Stats};

@@ -6,14 +6,13 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::outcome::Figures;
-use super::rule_set::RuleSet;
+use super::rule_set::{Owner, RuleSet};
 use crate::algorithm::Kind;
 use crate::clock::Nanos;
 use crate::control::Ending;
 use crate::store::{Batch, Receipt};
 
-/// `R` is whatever owns the rule set, so that a caller who needs more than that keeps one `Arc`.
-pub(crate) struct Permit<R: AsRef<RuleSet>> {
+pub(crate) struct Permit<R: Owner> {
     owner: Arc<R>,
     duties: SmallVec<[Duty; 2]>,
     /// Each rule that headers could describe. It is empty unless a refund could change them.
@@ -39,14 +38,15 @@ impl RuleSet {
     }
 }
 
-impl<R: AsRef<RuleSet>> Permit<R> {
+impl<R: Owner> Permit<R> {
     /// A permit for an admitted batch that holds its slots and nothing else.
     pub(crate) fn for_slots(owner: &Arc<R>, batch: &Batch) -> Self {
         let mut permit = Self { owner: owner.clone(), duties: SmallVec::new(), shown: Vec::new() };
-        let set = (**owner).as_ref();
+        let set = owner.rule_set();
         for charge in &batch.charges {
-            if set.rules[charge.rule()].params().kind == Kind::InFlight
-                && let Some(receipt) = charge.receipt()
+            let params = set.rules[charge.rule()].params();
+            if params.kind == Kind::InFlight
+                && let Some(receipt) = charge.receipt(params, batch.question.now)
             {
                 permit.duties.push(Duty::Slot(receipt));
             }
@@ -57,7 +57,7 @@ impl<R: AsRef<RuleSet>> Permit<R> {
     /// A permit for an admitted batch whose work begins now, and will have an answer.
     pub(crate) fn begin(owner: &Arc<R>, batch: &Batch) -> Self {
         let mut permit = Self::for_slots(owner, batch);
-        let set = (**owner).as_ref();
+        let set = owner.rule_set();
         let mut is_refundable = false;
         for charge in batch.charges.iter().filter(|charge| !charge.is_refused()) {
             let rule = &set.rules[charge.rule()];
@@ -68,7 +68,7 @@ impl<R: AsRef<RuleSet>> Permit<R> {
                 permit.duties.push(Duty::Timed { rule: rule.index, cost: charge.cost, began });
             }
             if rule.config.refundable
-                && let Some(receipt) = charge.receipt()
+                && let Some(receipt) = charge.receipt(rule.params(), batch.question.now)
             {
                 permit.duties.push(Duty::Refundable(receipt));
                 is_refundable = true;
@@ -114,14 +114,14 @@ impl<R: AsRef<RuleSet>> Permit<R> {
     }
 
     fn refund(&mut self, receipt: Receipt) {
-        self.owner().as_ref().refund(receipt);
+        self.owner.rule_set().refund(receipt);
         if let Some((_, figures)) = self.shown.iter_mut().find(|(rule, _)| *rule == receipt.rule) {
             figures.usage = figures.usage.refunded(receipt.refund.cost);
         }
     }
 
     fn release(&self, duty: Duty, ending: Ending) {
-        let set = self.owner().as_ref();
+        let set = self.owner.rule_set();
         match duty {
             Duty::Slot(receipt) => set.refund(receipt),
             Duty::Timed { rule, cost, began } => {
@@ -134,7 +134,7 @@ impl<R: AsRef<RuleSet>> Permit<R> {
     }
 }
 
-impl<R: AsRef<RuleSet>> Drop for Permit<R> {
+impl<R: Owner> Drop for Permit<R> {
     fn drop(&mut self) {
         for duty in &self.duties {
             self.release(*duty, Ending::Failure);

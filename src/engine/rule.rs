@@ -45,8 +45,13 @@ impl CompiledRule {
     ) -> Self {
         let now = context.clock.now();
         let name = &config.name[..];
-        let settings =
-            RuleSettings { name, params, scope: config.scope, placement: config.placement() };
+        let settings = RuleSettings {
+            name,
+            params,
+            scope: config.scope,
+            placement: config.placement(),
+            is_expendable: config.shadow,
+        };
         let regulator = config.adaptive.as_ref().map(|adaptive| {
             let subject = (&params, config.scope != Scope::Everyone);
             let previous = previous.and_then(|rule| rule.regulator.as_ref());
@@ -91,6 +96,18 @@ impl CompiledRule {
         charge
     }
 
+    /// A waiting request's charge to the rule that this one has replaced, as one to this.
+    pub(super) fn adopt(&self, mut charge: Charge) -> Charge {
+        charge.set_rule(self.index);
+        charge.binds = self.binds;
+        charge
+    }
+
+    /// Whether it can make a request wait that leaves that to the quotas.
+    pub(super) fn may_queue(&self) -> bool {
+        self.binds && (self.config.has_plans || self.params().can_wait(None))
+    }
+
     pub(super) fn has_own_quotas(&self) -> bool {
         self.has_own_quotas.load(Relaxed)
     }
@@ -123,9 +140,9 @@ impl CompiledRule {
 
     /// Puts the charge under the share of its quota that warm-up and adaptation allow.
     #[inline]
-    pub(super) fn apply_controls(&self, charge: &mut Charge, now: Nanos) {
+    pub(super) fn apply_controls(&self, charge: &mut Charge, demand: u32, now: Nanos) {
         if self.is_controlled() {
-            let scale = self.scale(charge.cost, now);
+            let scale = self.scale(demand, now);
             if !scale.is_whole() {
                 charge.set_params(*charge.configured(self.params()), scale);
             }

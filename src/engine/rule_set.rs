@@ -11,6 +11,11 @@ use crate::error::{ConfigError, StoreError};
 use crate::key_hash::KeyHash;
 use crate::store::{Charge, Receipt, StoreRule, StoreRules};
 
+/// A rule set, or whatever holds one together with what its caller needs to know of the same rules.
+pub(crate) trait Owner: Send + Sync + 'static {
+    fn rule_set(self: &Arc<Self>) -> &Arc<RuleSet>;
+}
+
 /// Never changes. New rules make a new one, which shares usage with the old by rule name.
 pub(crate) struct RuleSet {
     pub(crate) context: Arc<Context>,
@@ -20,6 +25,7 @@ pub(crate) struct RuleSet {
     // Whether any rule has such work, so that a set with none never looks for it.
     pub(super) has_controls: bool,
     pub(super) needs_permits: bool,
+    pub(super) may_queue: bool,
 }
 
 impl RuleSet {
@@ -40,6 +46,7 @@ impl RuleSet {
             by_name: rules.iter().map(|rule| (rule.name.clone(), rule.index)).collect(),
             has_controls: rules.iter().any(CompiledRule::is_controlled),
             needs_permits: rules.iter().any(CompiledRule::needs_permit),
+            may_queue: rules.iter().any(CompiledRule::may_queue),
             rules: rules.into(),
         });
         #[cfg(feature = "metrics")]
@@ -64,16 +71,38 @@ impl RuleSet {
     ) -> Result<Charge, StoreError> {
         let now = self.clock().now();
         let mut charge = Charge::new(rule.index, key, 0, rule.store.source());
-        rule.apply_controls(&mut charge, now);
-        self.context.backend.peek(self, charge, rule.has_own_quotas(), now).await
+        rule.apply_controls(&mut charge, 0, now);
+        let mut charge =
+            self.context.backend.peek(self, charge, rule.has_own_quotas(), now).await?;
+        let waiting = self.context.queue.reserved((rule.store.serial(), key)).max(charge.announced);
+        charge.usage = charge.in_force(rule.params()).usage_behind(charge.usage, waiting, now);
+        Ok(charge)
     }
 
     pub(crate) async fn reset(&self, rule: &CompiledRule, key: KeyHash) -> Result<(), StoreError> {
-        self.context.backend.reset(&rule.store, key, self.clock().now()).await
+        self.context.backend.reset(&rule.store, key, self.clock().now()).await?;
+        self.context.queue.wake_first((rule.store.serial(), key), self.clock().now());
+        Ok(())
     }
 
     pub(super) fn refund(&self, receipt: Receipt) {
-        self.context.backend.refund(self.store_rule(receipt.rule), receipt, self.clock().now());
+        let (rule, now) = (self.store_rule(receipt.rule), self.clock().now());
+        self.context.backend.refund(rule, receipt, now);
+        if !self.context.queue.is_empty() {
+            self.context.queue.wake_first((rule.serial(), receipt.key), now);
+        }
+    }
+
+    /// The units that this node's waiters have reserved of the charge's key.
+    pub(super) fn reserved(&self, charge: &Charge) -> u32 {
+        self.context.queue.reserved((self.store_rule(charge.rule()).serial(), charge.key))
+    }
+}
+
+impl Owner for RuleSet {
+    #[inline]
+    fn rule_set(self: &Arc<Self>) -> &Arc<Self> {
+        self
     }
 }
 

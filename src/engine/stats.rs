@@ -4,6 +4,7 @@ use super::counters::Event;
 use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
 use crate::clock::Nanos;
+use crate::key_hash::KeyHash;
 use crate::quota::Quota;
 use crate::store::Fullest;
 
@@ -37,13 +38,13 @@ pub struct RuleStats {
     pub name: String,
     /// Requests that it charged and did not hold up.
     pub allowed: u64,
-    /// Requests that it charged and made to wait.
+    /// Requests that it made to wait, whether or not they stayed.
     pub delayed: u64,
     /// Requests that it refused.
     pub rejected: u64,
     /// Requests that it would have refused, were it not a shadow rule.
     pub shadow_rejected: u64,
-    /// Units in use now, by its fullest key.
+    /// Units in use or reserved by waiters now, for its fullest key.
     pub used: u32,
     /// That key's share of its limit, from 0 to 1.
     pub utilisation: f64,
@@ -59,8 +60,13 @@ impl RuleSet {
     pub(crate) fn stats(&self) -> Stats {
         let backend = &self.context.backend;
         let now = self.clock().now();
+        let reservations = self.context.queue.reservations();
+        let of_rule = |rule: &CompiledRule| {
+            let reserved = reservations.get(&rule.store.serial());
+            self.rule_stats(rule, reserved.map_or(&[], Vec::as_slice), now)
+        };
         Stats {
-            rules: self.rules.iter().map(|rule| self.rule_stats(rule, now)).collect(),
+            rules: self.rules.iter().map(of_rule).collect(),
             keys_held: backend.keys_held(),
             keys_evicted: backend.keys_evicted(),
             #[cfg(feature = "redis")]
@@ -68,7 +74,12 @@ impl RuleSet {
         }
     }
 
-    fn rule_stats(&self, rule: &CompiledRule, now: Nanos) -> RuleStats {
+    fn rule_stats(
+        &self,
+        rule: &CompiledRule,
+        reserved: &[(KeyHash, u32)],
+        now: Nanos,
+    ) -> RuleStats {
         let scale = rule.scale(0, now);
         let fullest = self.context.backend.fullest(&rule.store, now);
         let fullest = fullest.unwrap_or(Fullest { fullness: 0.0, limit: 1 });
@@ -76,7 +87,11 @@ impl RuleSet {
         // A bucket is as full under any scale, while a window holds the same units.
         let whole = if rule.params().kind.is_bucket() { limit } else { fullest.limit };
         // A unit that has partly refilled is still in use. The margin absorbs rounding.
-        let used = (fullest.fullness * f64::from(whole) * (1.0 - 1e-12)).ceil() as u32;
+        let units = |fullness: f64| (fullness * f64::from(whole) * (1.0 - 1e-12)).ceil() as u32;
+        let with_waiters = reserved.iter().map(|&(key, waiting)| {
+            units(self.context.backend.fullness_of(&rule.store, key, now)).saturating_add(waiting)
+        });
+        let used = with_waiters.fold(units(fullest.fullness), u32::max);
         RuleStats {
             name: rule.name.to_string(),
             allowed: rule.counters.total(Event::Allowed),

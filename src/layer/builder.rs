@@ -10,7 +10,7 @@ use http::request::Parts;
 
 use super::wrap::RateLimitLayer;
 use crate::clock::ManualClock;
-use crate::engine::{Context, Live, Refusal, RuleConfig};
+use crate::engine::{Context, Live, Names, Refusal};
 use crate::error::ConfigError;
 use crate::headers::Headers;
 use crate::http_rules::{HttpRules, ResponseSettings};
@@ -42,6 +42,7 @@ use crate::warnings::Warnings;
 pub struct RateLimitBuilder {
     name: Option<String>,
     rules: Vec<(Rule, Origin)>,
+    shorthand_names: Names,
     user_key: Option<Key>,
     clients: ClientSettings,
     exempt_routes: Vec<String>,
@@ -91,10 +92,7 @@ impl RateLimitBuilder {
     }
 
     fn shorthand(mut self, mut rule: Rule, origin: Origin) -> Self {
-        rule.config.name = RuleConfig::free_name(&rule.config.name, |name| {
-            (self.rules.iter())
-                .any(|(other, from)| *from != Origin::Given && other.config.name == name)
-        });
+        rule.config.name = self.shorthand_names.take(&rule.config.name);
         self.rules.push((rule, origin));
         self
     }

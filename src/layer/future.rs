@@ -13,19 +13,21 @@ use pin_project_lite::pin_project;
 use tower_service::Service;
 
 use super::body::HeldBody;
+use super::waiting::Waiting;
 use crate::clock::Nanos;
 use crate::control::Ending;
 use crate::engine::Permit;
 use crate::http_rules::HttpRules;
 use crate::response::{RateLimitHeaders, grpc};
-use crate::store::{Batch, PendingBatch};
+use crate::store::Batch;
 
 const FINISHED: &str = "a future is not polled after it is ready";
 
 pin_project! {
     /// The response future of [`RateLimit`](crate::RateLimit).
     ///
-    /// If it is dropped while the request waits, the inner service is never called.
+    /// If it is dropped while the request waits, the inner service is never called and nothing is
+    /// charged.
     pub struct ResponseFuture<S, B>
     where
         S: Service<Request<B>>,
@@ -51,20 +53,12 @@ pin_project! {
             decided_at: Nanos,
         },
         Waiting {
-            pending: PendingBatch,
-            waiter: Option<Box<Waiter<S, B>>>,
+            waiting: Option<Box<Waiting<S, B>>>,
         },
         Refused {
             response: Option<Response<Body>>,
         },
     }
-}
-
-/// A request that is waiting for Redis or for its turn.
-pub(super) struct Waiter<S, B> {
-    pub(super) rules: Arc<HttpRules>,
-    pub(super) service: S,
-    pub(super) request: Request<B>,
 }
 
 impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
@@ -101,16 +95,16 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
         Self { state: State::Refused { response } }
     }
 
-    pub(super) fn waiting(pending: PendingBatch, waiter: Waiter<S, B>) -> Self {
-        Self { state: State::Waiting { pending, waiter: Some(Box::new(waiter)) } }
+    pub(super) fn waiting(waiting: Box<Waiting<S, B>>) -> Self {
+        Self { state: State::Waiting { waiting: Some(waiting) } }
     }
 
-    fn after_wait(waiter: Waiter<S, B>, batch: &Batch) -> Self {
-        let Waiter { rules, mut service, request } = waiter;
+    fn after_wait(waiting: Waiting<S, B>, rules: &Arc<HttpRules>, batch: &Batch) -> Self {
+        let Waiting { mut service, request, .. } = waiting;
         if batch.is_refused() {
-            return Self::refused(&rules, batch, request);
+            return Self::refused(rules, batch, request);
         }
-        Self::admitted(&rules, batch, &mut service, request)
+        Self::admitted(rules, batch, &mut service, request)
     }
 }
 
@@ -141,9 +135,11 @@ where
                         }
                     }));
                 }
-                StateProjection::Waiting { pending, waiter } => {
-                    let batch = ready!(pending.as_mut().poll(cx));
-                    let next = Self::after_wait(*waiter.take().expect(FINISHED), &batch);
+                StateProjection::Waiting { waiting } => {
+                    let decided = ready!(waiting.as_mut().expect(FINISHED).poll(cx));
+                    let waiting = waiting.take().expect(FINISHED);
+                    let (rules, batch) = decided?;
+                    let next = Self::after_wait(*waiting, &rules, &batch);
                     self.set(next);
                 }
                 StateProjection::Refused { response } => {

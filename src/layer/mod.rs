@@ -15,6 +15,7 @@ mod body;
 mod builder;
 mod future;
 mod service;
+mod waiting;
 mod wrap;
 
 pub use builder::RateLimitBuilder;

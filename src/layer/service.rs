@@ -9,8 +9,9 @@ use bytes::Bytes;
 use http::{Request, Response};
 use tower_service::Service;
 
-use super::future::{ResponseFuture, Waiter};
-use crate::engine::{Action, Live, OnDelay};
+use super::future::ResponseFuture;
+use super::waiting::Waiting;
+use crate::engine::{Action, Live, OnDelay, decide};
 use crate::head::Head;
 use crate::http_rules::HttpRules;
 use crate::store::Batch;
@@ -18,6 +19,7 @@ use crate::store::Batch;
 /// A service behind a [`RateLimitLayer`](crate::RateLimitLayer).
 ///
 /// It is ready when the inner service is, and has the same error type: a refusal is a response.
+/// A request that joins a queue gives that readiness back, and waits for it again at its turn.
 /// Clones share their counts.
 #[derive(Debug, Clone)]
 pub struct RateLimit<S> {
@@ -56,7 +58,7 @@ where
         } else {
             rules.select(&Head::from(&request), &mut batch);
         }
-        match rules.set.decide(&mut batch, OnDelay::Wait) {
+        match decide(&rules, &mut batch, OnDelay::Wait(&self.rules)) {
             // The same as the next arm, with a smaller future to build.
             Action::Admit if !rules.set.needs_permit(&batch) => {
                 rules.expose_allowance(&batch, request.extensions_mut());
@@ -66,11 +68,11 @@ where
             }
             Action::Admit => ResponseFuture::admitted(&rules, &batch, &mut self.inner, request),
             Action::Refuse => ResponseFuture::refused(&rules, &batch, request),
-            Action::Wait(pending) => {
-                // The service that was polled ready goes with the request. A clone holds no permit.
-                let clone = self.inner.clone();
-                let service = std::mem::replace(&mut self.inner, clone);
-                ResponseFuture::waiting(pending, Waiter { rules: rules.clone(), service, request })
+            Action::Queue(waiter) => {
+                ResponseFuture::waiting(Waiting::queued(waiter, &mut self.inner, request))
+            }
+            Action::Ask(pending) => {
+                ResponseFuture::waiting(Waiting::asking(pending, &mut self.inner, request))
             }
         }
     }

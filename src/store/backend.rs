@@ -23,7 +23,7 @@ pub(crate) struct Backend {
 impl Backend {
     #[cfg_attr(not(feature = "redis"), expect(unused_variables))]
     pub(crate) fn new(settings: &Settings, name: &str, clock: &Clock) -> Result<Self, ConfigError> {
-        let memory = Arc::new(Memory::new(&settings.memory)?);
+        let memory = Arc::new(Memory::new(&settings.memory, clock)?);
         Ok(Self {
             #[cfg(feature = "redis")]
             redis: (settings.redis.as_ref())
@@ -56,6 +56,7 @@ impl Backend {
             }
             None => self.memory.open(params, is_keyed, now),
         };
+        table.set_shadow(settings.is_expendable);
         #[cfg(feature = "redis")]
         if let Some(remote) = self.redis.as_ref().and_then(|redis| redis.open(settings, previous)) {
             return StoreRule {
@@ -74,6 +75,15 @@ impl Backend {
             #[cfg(feature = "redis")]
             remote: None,
         }
+    }
+
+    /// Whether a decision can take a round trip.
+    pub(crate) fn is_shared(&self) -> bool {
+        #[cfg(feature = "redis")]
+        if self.redis.is_some() {
+            return true;
+        }
+        false
     }
 
     /// Commits every charge or none. The answers are in `batch`, or in the one that is returned.
@@ -97,6 +107,24 @@ impl Backend {
             return redis.refund(rule, receipt, now);
         }
         rule.table.refund(receipt.key, receipt.refund, now);
+    }
+
+    /// Tells other nodes that `units` more are waiting for a key, or fewer if that is negative.
+    #[cfg_attr(not(feature = "redis"), expect(unused_variables))]
+    pub(crate) fn announce(&self, rule: &StoreRule, charge: &Charge, units: i64, now: Nanos) {
+        #[cfg(feature = "redis")]
+        if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote) {
+            redis.announce(rule, remote, charge, units, now);
+        }
+    }
+
+    /// The share of its limit that one key is using, as far as this node knows without asking.
+    pub(crate) fn fullness_of(&self, rule: &StoreRule, key: KeyHash, now: Nanos) -> f64 {
+        #[cfg(feature = "redis")]
+        if let Some(remote) = &rule.remote {
+            return remote.peak.fullness_of(key, now);
+        }
+        rule.table.fullness_of(key, now)
     }
 
     /// Answers a charge of nothing. With `as_found`, in the params the key was last counted in.

@@ -10,7 +10,7 @@ use crate::clock::Nanos;
 use crate::key_hash::KeyHash;
 
 /// Everything that one request would be charged, to be decided as one.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Batch {
     /// A store may change their order.
     pub(crate) charges: SmallVec<[Charge; 4]>,
@@ -22,11 +22,17 @@ pub(crate) struct Batch {
 pub(crate) struct Question {
     /// When it was decided.
     pub(crate) now: Nanos,
-    /// How long the caller will wait, unless that is left to the quotas.
+    /// The longest delay that may be reserved for it, unless that is left to the quotas.
     pub(crate) timeout: Option<Nanos>,
+    /// See [`Demand::late`](crate::algorithm::Demand::late).
+    pub(crate) late: Nanos,
+    /// Commit nothing.
+    pub(crate) is_dry_run: bool,
+    /// Have Redis answer every charge, even if the node could refuse the batch by itself.
+    pub(crate) asks_all: bool,
     /// Work out each charge's usage even if the request passes.
     pub(crate) wants_usage: bool,
-    /// Give each committed charge a mark, even one that has no delay.
+    /// Give each committed charge a mark.
     pub(crate) wants_receipts: bool,
 }
 
@@ -36,7 +42,7 @@ pub(crate) type PendingBatch = Pin<Box<dyn Future<Output = Batch> + Send>>;
 /// Units that a request wants from one key of one rule, and the answer.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Charge {
-    rule: u32,
+    rule: u16,
     /// Its index when it was added to its batch.
     position: u16,
     pub(crate) key: KeyHash,
@@ -51,6 +57,10 @@ pub(crate) struct Charge {
     /// `None` if it was not asked, because the batch was settled without it.
     pub(crate) verdict: Option<Verdict>,
     pub(crate) usage: Usage,
+    /// The units that all nodes have told Redis are waiting for this key.
+    pub(crate) announced: u32,
+    /// Whether it added its key to a store that is near its cap.
+    pub(super) is_newcomer: bool,
     /// Set if the cost was committed, and may have to be refunded: see [`Refund::mark`].
     pub(crate) mark: Option<NonZero<Nanos>>,
 }
@@ -82,10 +92,18 @@ pub(crate) enum Source {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Receipt {
     pub(crate) rule: usize,
-    pub(super) key: KeyHash,
+    pub(crate) key: KeyHash,
     #[cfg_attr(not(feature = "redis"), expect(dead_code))]
     pub(super) source: Source,
     pub(crate) refund: Refund,
+}
+
+impl Question {
+    /// A charge that binds nobody never joins a queue, so it always reserves its moment.
+    #[inline]
+    pub(super) fn timeout_for(&self, charge: &Charge) -> Option<Nanos> {
+        if charge.binds { self.timeout } else { None }
+    }
 }
 
 impl Batch {
@@ -103,7 +121,7 @@ impl Batch {
         let index = self.charges.len();
         self.charges.push(BLANK);
         let charge = &mut self.charges[index];
-        charge.rule = rule as u32;
+        charge.rule = rule as u16;
         charge.position = index as u16;
         charge.key = key;
         charge.cost = cost;
@@ -126,7 +144,7 @@ impl Charge {
     #[inline]
     pub(crate) const fn new(rule: usize, key: KeyHash, cost: u32, source: Source) -> Self {
         Self {
-            rule: rule as u32,
+            rule: rule as u16,
             position: 0,
             key,
             cost,
@@ -135,6 +153,8 @@ impl Charge {
             source,
             verdict: None,
             usage: Usage { used: 0, next: 0 },
+            announced: 0,
+            is_newcomer: false,
             mark: None,
         }
     }
@@ -142,7 +162,11 @@ impl Charge {
     /// Its rule's index.
     #[inline]
     pub(crate) fn rule(&self) -> usize {
-        self.rule as usize
+        self.rule.into()
+    }
+
+    pub(crate) fn set_rule(&mut self, index: usize) {
+        self.rule = index as u16;
     }
 
     /// Counts it under this share of `configured`.
@@ -183,6 +207,11 @@ impl Charge {
         self.verdict.is_some_and(|verdict| !verdict.passes())
     }
 
+    /// Whether a lack of room would stop the request.
+    pub(crate) fn can_block(&self) -> bool {
+        self.binds && self.cost > 0
+    }
+
     /// Whether it stops the request.
     #[inline]
     pub(crate) fn blocks(&self) -> bool {
@@ -210,12 +239,14 @@ impl Charge {
         self.binds && self.has_usage()
     }
 
-    pub(crate) fn receipt(&self) -> Option<Receipt> {
+    /// `rules` is the params of its rule, and `now` the batch's time.
+    pub(crate) fn receipt(&self, rules: &Params, now: Nanos) -> Option<Receipt> {
         let refund = Refund {
             cost: self.cost,
+            params: *self.configured(rules),
             scale: self.scale(),
+            charged_at: now,
             mark: self.mark?.get(),
-            only_if_last: false,
         };
         Some(Receipt { rule: self.rule(), key: self.key, source: self.source, refund })
     }

@@ -25,7 +25,7 @@ mod rule;
 mod settings;
 
 pub(crate) use backend::Backend;
-pub(crate) use batch::{Batch, Charge, PendingBatch, Receipt, Source};
+pub(crate) use batch::{Batch, Charge, PendingBatch, Question, Receipt, Source};
 pub(crate) use memory::Fullest;
 pub use memory::MemoryStore;
 #[cfg(feature = "redis")]

@@ -17,9 +17,12 @@ pub(crate) trait StoreRules: Send + Sync + 'static {
 
 /// What a store is told about a rule.
 pub(crate) struct RuleSettings<'a> {
+    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
     pub(crate) name: &'a str,
     pub(crate) params: Params,
     pub(crate) scope: Scope,
+    /// Whether its keys are the first to be evicted.
+    pub(crate) is_expendable: bool,
     #[cfg_attr(not(feature = "redis"), expect(dead_code))]
     pub(crate) placement: Placement,
 }
@@ -44,6 +47,12 @@ impl StoreRule {
             return Source::Redis;
         }
         Source::Memory
+    }
+
+    /// A number for the rule's counts, which lasts as long as they do.
+    #[inline]
+    pub(crate) fn serial(&self) -> u64 {
+        self.table.serial()
     }
 
     /// The quota under which another limiter in this process counts the same Redis keys.

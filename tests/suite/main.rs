@@ -22,6 +22,7 @@ mod nginx;
 mod operating;
 mod overload;
 mod proxies;
+mod queues;
 mod quota_text;
 #[cfg(feature = "redis")]
 mod redis;

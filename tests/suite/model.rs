@@ -63,6 +63,10 @@ impl ModelRule {
         if self.weighted { rule.cost(stated_cost) } else { rule }
     }
 
+    fn can_wait(&self) -> bool {
+        matches!(self.kind, Kind::Token { max_wait: 1.., .. } | Kind::Leaky { queue: 1.. })
+    }
+
     fn limit(&self) -> u32 {
         match self.kind {
             Kind::Token { burst, .. } => burst,
@@ -143,6 +147,16 @@ fn rules() -> impl Strategy<Value = Vec<ModelRule>> {
     prop::collection::vec(rule, 1..5)
 }
 
+/// Rules under which a request's moment is fixed on arrival: a queue alone, or none that queues.
+fn predictable_rules() -> impl Strategy<Value = Vec<ModelRule>> {
+    rules().prop_map(|mut rules| {
+        let is_queue = rules[0].can_wait();
+        rules.retain(|rule| rule.can_wait() == is_queue);
+        rules.truncate(if is_queue { 1 } else { rules.len() });
+        rules
+    })
+}
+
 fn steps() -> impl Strategy<Value = Vec<Step>> {
     let after =
         prop_oneof![8 => Just(0), 6 => 0..SECOND / 2, 3 => Just(SECOND), 1 => 0..20 * SECOND];
@@ -178,6 +192,12 @@ async fn reply_or_queue(
     .await
 }
 
+/// What the store says that a user has left of a rule.
+async fn left(rig: &Rig, rules: &[ModelRule], (rule, user): (usize, u8)) -> i128 {
+    let key = if rules[rule].keyed { user.to_string().into() } else { KeyValue::shared() };
+    rig.handle().peek(&rule.to_string(), key).await.unwrap().remaining().into()
+}
+
 fn builder(rules: &[ModelRule]) -> tower_weir::RateLimitBuilder {
     let rules = rules.iter().enumerate();
     rules.fold(limits(), |builder, (index, rule)| builder.rule(rule.real(index)))
@@ -186,10 +206,20 @@ fn builder(rules: &[ModelRule]) -> tower_weir::RateLimitBuilder {
 async fn compare(store: &Store, rules: &[ModelRule], steps: &[Step]) {
     let rig = store.rig(builder(rules));
     let mut histories = HashMap::<(usize, u8), History>::new();
-    let (mut now, mut queue) = (0, Vec::new());
+    let (mut now, mut queue, mut turns) = (0, Pending::default(), Vec::new());
     for step in steps {
         now += step.after;
         rig.advance(Duration::from_micros(step.after as u64));
+        if queue.len() > 0 {
+            queue.settle(async || _ = left(&rig, rules, (0, 0)).await).await;
+        }
+        for (due, status) in queue.take_finished() {
+            // Beside a real Redis real time passes too, and that can also end a short wait.
+            let may_be_early = redis_calls(&rig).is_some() && due - now < 10 * SECOND;
+            assert!(status == 200 && (due <= now || may_be_early), "at {now}");
+            turns.swap_remove(turns.iter().position(|&turn| turn == due).unwrap());
+        }
+        assert!(turns.iter().all(|&due| due > now), "at {now}");
         let charges: Vec<_> = (rules.iter().enumerate())
             .filter(|(_, rule)| step.on_route || !rule.on_route)
             .map(|(index, rule)| {
@@ -246,7 +276,10 @@ async fn compare(store: &Store, rules: &[ModelRule], steps: &[Step]) {
             .iter()
             .for_each(|(_, key, cost)| histories.get_mut(key).unwrap().push((now, *cost)));
         match reply {
-            None => queue.push((now + delay, delay, sent)),
+            None => {
+                turns.push(now + delay);
+                queue.push(sent.map(move |reply| (now + delay, reply.status())));
+            }
             Some(reply) => {
                 assert_eq!((reply.status(), delay), (200, 0), "at {now}");
                 let least =
@@ -257,16 +290,6 @@ async fn compare(store: &Store, rules: &[ModelRule], steps: &[Step]) {
                 assert_eq!(told, least, "at {now}");
             }
         }
-        queue.retain_mut(|(due, delay, sent)| {
-            let status = sent.now_or_never().map(|reply| reply.status());
-            // Beside a real Redis real time passes too, and that can also end a short wait.
-            let may_be_early = calls_before.is_some() && *delay < 10 * SECOND;
-            assert!(
-                status == (*due <= now).then_some(200) || (may_be_early && status == Some(200)),
-                "at {now}"
-            );
-            status.is_none()
-        });
     }
 }
 
@@ -329,18 +352,104 @@ async fn compare_batches(store: &Store, rules: &[ModelRule], batches: &[Batch]) 
     }
 }
 
+/// Every period and delay is a whole number of these. It is long enough that no real time does it.
+const TICK: i128 = 100 * SECOND;
+
+#[derive(Debug, Clone, Copy)]
+enum Event {
+    Tick,
+    Arrive { user: u8, on_route: bool, cost: u32 },
+    Leave(prop::sample::Index),
+}
+
+fn rules_in_ticks() -> impl Strategy<Value = Vec<ModelRule>> {
+    let token = |(burst, ticks)| Kind::Token { burst, initial: burst, max_wait: ticks * TICK };
+    let kind = prop_oneof![
+        4 => (1..5_u32, prop_oneof![Just(0), 1..20_i128]).prop_map(token),
+        3 => (0..8_u32).prop_map(|queue| Kind::Leaky { queue }),
+        2 => (1..5_u32).prop_map(|segments| Kind::Window { segments }),
+        1 => Just(Kind::Log),
+    ];
+    let count = prop::sample::select(&[2, 3, 4, 6, 12][..]);
+    let rule =
+        (count, kind, any::<[bool; 3]>()).prop_map(|(count, kind, [keyed, on_route, weighted])| {
+            ModelRule { count, period: 12 * TICK, kind, keyed, on_route, weighted }
+        });
+    prop::collection::vec(rule, 1..5)
+}
+
+fn events() -> impl Strategy<Value = Vec<Event>> {
+    let arrive = (0..3_u8, any::<bool>(), prop_oneof![5 => Just(1), 1 => 0..4_u32])
+        .prop_map(|(user, on_route, cost)| Event::Arrive { user, on_route, cost });
+    let leave = any::<prop::sample::Index>().prop_map(Event::Leave);
+    prop::collection::vec(prop_oneof![4 => Just(Event::Tick), 6 => arrive, 1 => leave], 60..100)
+}
+
+/// The model is told only of requests that reach the handler, and at the moment that they do. Each
+/// must fit every rule then, and in the end nothing else may have been charged.
+async fn compare_arrivals(store: &Store, rules: &[ModelRule], events: &[Event]) {
+    let rig = store.rig(builder(rules));
+    let round_trip = async || _ = left(&rig, rules, (0, 0)).await;
+    let mut histories = HashMap::<(usize, u8), History>::new();
+    let (mut now, mut requests) = (0, Pending::default());
+    let mut events = events.iter().copied();
+    let mut ticks_after_the_last = 0;
+    while let Some(event) = events.next().or((requests.len() > 0).then_some(Event::Tick)) {
+        match event {
+            Event::Tick => {
+                now += TICK;
+                rig.advance(Duration::from_micros(TICK as u64));
+                ticks_after_the_last += 1;
+                assert!(ticks_after_the_last <= 50, "a request outstayed every limit on waiting");
+            }
+            Event::Arrive { user, on_route, cost } => {
+                let path = if on_route { "/route" } else { "/" };
+                let reply = rig.send(get(path).header("x-user", user.to_string()).cost(cost));
+                requests.push(reply.map(move |reply| (reply.status(), user, on_route, cost)));
+                ticks_after_the_last = 0;
+            }
+            Event::Leave(_) if requests.len() == 0 => {}
+            Event::Leave(which) => requests.cancel(which.index(requests.len())),
+        }
+        requests.settle(round_trip).await;
+        for (_, user, on_route, cost) in requests.take_finished().into_iter().filter(|r| r.0 == 200)
+        {
+            for (index, rule) in rules.iter().enumerate().filter(|(_, r)| on_route || !r.on_route) {
+                let history = histories.entry((index, user * u8::from(rule.keyed))).or_default();
+                let cost = if rule.weighted { cost } else { 1 };
+                assert_eq!(rule.admits(history, now, cost), Some(0), "rule {index} at {now}");
+                history.push((now, cost));
+            }
+        }
+    }
+    for (index, rule) in rules.iter().enumerate() {
+        for user in 0..if rule.keyed { 3 } else { 1 } {
+            let left = left(&rig, rules, (index, user)).await;
+            let history = histories.entry((index, user)).or_default();
+            assert_eq!(left, rule.left(history, now), "rule {index}, user {user}");
+        }
+    }
+}
+
 fn check(store: &Store, cases: u32) {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime =
         runtime.enable_all().start_paused(matches!(store, Store::Memory)).build().unwrap();
-    let outcome = TestRunner::new(seeded(cases)).run(&(rules(), steps()), |(rules, steps)| {
-        runtime.block_on(compare(store, &rules, &steps));
-        Ok(())
-    });
+    let outcome =
+        TestRunner::new(seeded(cases)).run(&(predictable_rules(), steps()), |(rules, steps)| {
+            runtime.block_on(compare(store, &rules, &steps));
+            Ok(())
+        });
     outcome.unwrap();
     let outcome =
         TestRunner::new(seeded(cases / 2)).run(&(rules(), batches()), |(rules, batches)| {
             runtime.block_on(compare_batches(store, &rules, &batches));
+            Ok(())
+        });
+    outcome.unwrap();
+    let outcome =
+        TestRunner::new(seeded(cases)).run(&(rules_in_ticks(), events()), |(rules, events)| {
+            runtime.block_on(compare_arrivals(store, &rules, &events));
             Ok(())
         });
     outcome.unwrap();

@@ -121,6 +121,47 @@ async fn a_client_that_disconnects_leaves_the_queue() {
     assert_eq!(SERVED.load(Relaxed), 2);
 }
 
+#[tokio::test]
+async fn a_client_that_queues_and_hangs_up_leaves_the_global_limit_to_others() {
+    let rig = Rig::new(only(Quota::per_minute(1).max_wait(secs(120))).global(Quota::per_hour(20)));
+    let server =
+        serve(Router::new().route("/", routing::get(async || "")).layer(rig.layer.clone())).await;
+    fetch(server, "/", "ada").await;
+    for hung_up in 1..=30 {
+        let waiter = open(server, "/", "ada").await;
+        eventually("it is queued", async || rig.stats("r").delayed == hung_up).await;
+        drop(waiter);
+        eventually("it has left", async || rig.stats("r").used == 1).await;
+    }
+    for other in 0..19 {
+        assert_eq!(fetch(server, "/", &other.to_string()).await.0, 200);
+    }
+}
+
+/// Two clients come for each turn, and each hangs up after four turns.
+#[tokio::test]
+async fn a_queue_whose_clients_hang_up_uses_every_turn() {
+    let (rig, served) =
+        (Rig::new(only(Quota::per_minute(1).leaky_bucket(50))), Arc::new(AtomicUsize::new(0)));
+    let count = served.clone();
+    let handler = move || async move { _ = count.fetch_add(1, Relaxed) };
+    let server =
+        serve(Router::new().route("/", routing::get(handler)).layer(rig.layer.clone())).await;
+    let mut clients = std::collections::VecDeque::new();
+    fetch(server, "/", "ada").await;
+    for arrived in 1..=60 {
+        clients.push_back(open(server, "/", "ada").await);
+        eventually("it is queued", async || rig.stats("r").delayed == arrived).await;
+        if clients.len() > 8 {
+            clients.pop_front();
+        }
+        rig.advance(secs(30));
+        let turns = 1 + arrived as usize / 2;
+        eventually("the turn is used", async || served.load(Relaxed) == turns).await;
+    }
+    assert!(rig.stats("r").used <= 10);
+}
+
 /// An HTTP/2 connection.
 async fn http2(server: SocketAddr) -> hyper::client::conn::http2::SendRequest<axum::body::Body> {
     let socket = TokioIo::new(TcpStream::connect(server).await.unwrap());

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use axum::body::Body;
 use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, join_all};
+use futures_util::future::join_all;
 use http::{Request, Response};
 use tokio::time::{Instant, timeout};
 use tower::{Layer, Service, ServiceBuilder, ServiceExt, service_fn};
@@ -31,18 +31,6 @@ async fn arrivals(
         join_all((0..count).map(|index| send(service.clone(), user("a").with(index)))).await;
     let reached = reached.lock().unwrap().clone();
     (reached, replies.iter().map(Reply::verdict).collect())
-}
-
-/// A request that has joined a queue.
-async fn queued(rig: &Rig, call: Call) -> BoxFuture<'static, Reply> {
-    let before = rig.stats("r").delayed;
-    let mut reply = rig.send(call).boxed();
-    eventually("the request is queued", async || {
-        assert!((&mut reply).now_or_never().is_none());
-        rig.stats("r").delayed > before
-    })
-    .await;
-    reply
 }
 
 #[tokio::test(start_paused = true)]
@@ -123,30 +111,35 @@ on_each_store!(
         let rig =
             store.rig(only(Quota::per_minute(1).leaky_bucket(5)).per_user(Quota::per_day(10)));
         assert_eq!(rig.send(user("a")).await.status(), 200);
-        let second = queued(&rig, user("a")).await;
+        let second = rig.queue(user("a")).await;
         rig.advance(secs(60));
         assert_eq!(second.await.status(), 200);
         assert_eq!(rig.handle().peek("user", "a").await.unwrap().remaining(), 8);
     }
 
-    async fn only_the_last_in_a_queue_gives_its_place_back(store: Store) {
+    async fn any_waiter_that_leaves_gives_back_its_place_and_its_reservations(store: Store) {
         let rig =
             store.rig(only(Quota::per_minute(1).leaky_bucket(3)).per_user(Quota::per_day(10)));
         rig.send(user("a")).await;
-        let first = queued(&rig, user("a")).await;
-        let middle = queued(&rig, user("a")).await;
-        let last = queued(&rig, user("a")).await;
+        let first = rig.queue(user("a")).await;
+        let middle = rig.queue(user("a")).await;
+        let last = rig.queue(user("a")).await;
+        assert_eq!(rig.send(user("a")).await.verdict(), (429, Some(60)));
 
         drop(middle);
-        assert_eq!(rig.send(user("a")).await.verdict(), (429, Some(60)));
-        drop(last);
-        let mut newcomer = queued(&rig, user("a")).await;
-        assert_eq!(rig.handle().peek("user", "a").await.unwrap().remaining(), 5);
+        let newcomer = rig.queue(user("a")).await;
+        assert_eq!(rig.handle().peek("user", "a").await.unwrap().remaining(), 6);
 
-        rig.advance(secs(179));
-        assert_eq!(first.await.status(), 200);
-        assert!((&mut newcomer).now_or_never().is_none());
-        rig.advance(secs(1));
-        assert_eq!(newcomer.now_or_never().map(|reply| reply.status()), Some(200));
+        let mut waiters = Pending::default();
+        for (name, reply) in [("newcomer", newcomer), ("last", last), ("first", first)] {
+            waiters.push(reply.map(move |reply| (name, reply.status())));
+        }
+        for name in ["first", "last", "newcomer"] {
+            for (step, expected) in [(59, vec![]), (1, vec![(name, 200)])] {
+                rig.advance(secs(step));
+                waiters.settle(async || _ = rig.handle().peek("r", "a").await).await;
+                assert_eq!(waiters.take_finished(), expected);
+            }
+        }
     }
 );

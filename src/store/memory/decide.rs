@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::capacity::Capacity;
-use super::eviction::Eviction;
 use super::settings::MemoryStore;
 use super::table::KeyTable;
+use super::upkeep::Upkeep;
 use crate::algorithm::Params;
-use crate::clock::Nanos;
+use crate::clock::{Clock, Nanos};
 use crate::error::{ConfigError, ConfigErrorKind};
 use crate::key_hash::KeyHash;
 use crate::store::batch::{Batch, Charge, Question, Source};
@@ -17,44 +17,43 @@ use crate::store::rule::StoreRules;
 const MAX_NESTED: usize = 16;
 
 pub(crate) struct Memory {
-    capacity: Arc<Capacity>,
-    eviction: Eviction,
+    upkeep: Upkeep,
 }
 
 impl Memory {
-    pub(crate) fn new(settings: &MemoryStore) -> Result<Self, ConfigError> {
+    pub(crate) fn new(settings: &MemoryStore, clock: &Clock) -> Result<Self, ConfigError> {
         if settings.max_keys == 0 {
             return Err(ConfigErrorKind::Store.error(
                 "the memory store's max_keys is zero",
                 "allow more keys than you expect clients",
             ));
         }
-        let capacity = Arc::new(Capacity::new(settings.max_keys));
-        Ok(Self { eviction: Eviction::new(capacity.clone()), capacity })
+        Ok(Self { upkeep: Upkeep::new(settings.max_keys, clock.clone()) })
     }
 
     pub(in crate::store) fn capacity(&self) -> &Capacity {
-        &self.capacity
+        &self.upkeep.capacity
     }
 
     pub(crate) fn open(&self, params: Params, is_keyed: bool, now: Nanos) -> Arc<KeyTable> {
-        let table = Arc::new(KeyTable::new(&self.capacity, params, is_keyed, now));
-        self.eviction.enrol(&table);
+        let table = Arc::new(KeyTable::new(&self.upkeep.capacity, params, is_keyed, now));
+        self.upkeep.add(&table);
         table
     }
 
     /// Gives a verdict to each charge that awaits one from memory. Commits them too, unless
-    /// something in the batch blocks the request.
+    /// something in the batch blocks the request or it is a dry run.
     #[inline(always)]
     pub(crate) fn decide(&self, rules: &(impl StoreRules + ?Sized), batch: &mut Batch) {
+        self.upkeep.sweep_if_due(batch.question.now);
         let charges = &mut batch.charges[..];
-        let mut commit = TwoPhase { rules, question: &batch.question, is_over_cap: false };
+        let mut commit = TwoPhase { rules, question: &batch.question, is_near_cap: false };
         if charges.len() == 1 || commit.can_nest(charges) {
-            commit.nested(charges, true);
+            commit.nested(charges, !batch.question.is_dry_run);
         } else {
             commit.in_two_passes(charges);
         }
-        if commit.is_over_cap {
+        if commit.is_near_cap {
             self.make_room(rules, batch);
         }
     }
@@ -62,9 +61,9 @@ impl Memory {
     /// Brings the store back under its cap, so that each request pays for the keys it adds.
     #[cold]
     fn make_room(&self, rules: &(impl StoreRules + ?Sized), batch: &Batch) {
-        for charge in &batch.charges {
+        for charge in batch.charges.iter().filter(|charge| charge.is_newcomer) {
             let table = &rules.store_rule(charge.rule()).table;
-            self.eviction.make_room(table, charge.key, batch.question.now);
+            self.upkeep.make_room(table, charge.key, batch.question.now);
         }
     }
 
@@ -72,7 +71,7 @@ impl Memory {
     pub(crate) fn reset(&self, table: &Arc<KeyTable>, key: KeyHash, now: Nanos) {
         let growth = table.lock(key).reset(key.into(), now);
         if table.resized(growth) {
-            self.eviction.make_room(table, key, now);
+            self.upkeep.make_room(table, key, now);
         }
     }
 }
@@ -81,7 +80,7 @@ impl Memory {
 struct TwoPhase<'a, R: ?Sized> {
     rules: &'a R,
     question: &'a Question,
-    is_over_cap: bool,
+    is_near_cap: bool,
 }
 
 impl<'a, R: StoreRules + ?Sized> TwoPhase<'a, R> {
@@ -132,7 +131,8 @@ impl<'a, R: StoreRules + ?Sized> TwoPhase<'a, R> {
             if rest.is_empty() { passes } else { self.nested_rest(rest, passes) }
         });
         if table.resized(decided.growth) {
-            self.is_over_cap = true;
+            charge.is_newcomer = true;
+            self.is_near_cap = true;
         }
         decided.is_admitted
     }
@@ -147,7 +147,7 @@ impl<'a, R: StoreRules + ?Sized> TwoPhase<'a, R> {
     /// each key up afresh, because adding one key can move another.
     #[inline(never)]
     fn in_two_passes(&mut self, charges: &mut [Charge]) {
-        let mut is_admitted = !charges.iter().any(Charge::blocks);
+        let mut is_admitted = !self.question.is_dry_run && !charges.iter().any(Charge::blocks);
         let mut open: Vec<_> =
             charges.iter_mut().filter(|charge| charge.awaits(Source::Memory)).collect();
         let mut shards: Vec<_> = (open
@@ -161,7 +161,8 @@ impl<'a, R: StoreRules + ?Sized> TwoPhase<'a, R> {
                         is_admitted &= !blocks;
                         is_second_pass
                     });
-                    self.is_over_cap |= self.table(charge).resized(decided.growth);
+                    charge.is_newcomer = self.table(charge).resized(decided.growth);
+                    self.is_near_cap |= charge.is_newcomer;
                 }
             }
             if !is_admitted {

@@ -1,11 +1,13 @@
 //! One key and its state, in 24 bytes. The state is inline or boxed, and no other file knows which.
 
-use crate::algorithm::{BoxedState, Checked, Demand, PackedState, Params, Refund, State, Usage};
+use crate::algorithm::{
+    BoxedState, Checked, Conversion, Demand, PackedState, Params, Refund, State, Usage,
+};
 use crate::clock::Nanos;
 use crate::key_hash::KeyHash;
 
 /// 88 bits of a key's hash. The choice of shard adds a few more.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Fingerprint {
     pub(super) hash: u64,
     check: [u8; 3],
@@ -17,6 +19,14 @@ impl From<KeyHash> for Fingerprint {
         let [.., a, b, c] = key.low().to_le_bytes();
         Self { hash: key.high(), check: [a, b, c] }
     }
+}
+
+/// What would be lost by dropping a key.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Standing {
+    pub(super) expiry: Nanos,
+    /// The share of its limit in use, in whole units, so that a key which is refused is full.
+    pub(super) fullness: f64,
 }
 
 /// The fingerprint is spread over the variants because as a field its padding would not be reused.
@@ -88,33 +98,37 @@ impl Entry {
 
     /// Brings it up to `now`, and into the params that a charge wants: its `own`, or the shard's.
     #[inline]
-    pub(super) fn prepare(&mut self, own: Option<&Params>, shard: &Params, now: Nanos) {
+    pub(super) fn prepare(&mut self, own: Option<&Params>, shard: &Params, at: Conversion) {
         let is_in_other_params = match self {
             Self::Inline { .. } => own.is_some_and(|own| own != shard),
             Self::Boxed { state, .. } => {
-                state.advance(now);
+                state.advance(at.now);
                 state.params() != own.unwrap_or(shard)
             }
         };
         if is_in_other_params {
-            self.convert(own.unwrap_or(shard), shard, now);
+            self.convert(own.unwrap_or(shard), shard, at);
         }
     }
 
     #[cold]
-    fn convert(&mut self, to: &Params, shard: &Params, now: Nanos) {
-        self.edit(shard, shard, |state| state.convert(to, now));
+    fn convert(&mut self, to: &Params, shard: &Params, at: Conversion) {
+        self.edit(shard, shard, |state| state.convert(to, at));
     }
 
     /// Moves it to a shard whose params are `new`, converting it if it was counted in the `old`.
-    pub(super) fn change_shard_params(&mut self, old: &Params, new: &Params, now: Nanos) {
+    pub(super) fn change_shard_params(&mut self, old: &Params, new: &Params, at: Conversion) {
         self.edit(old, new, |state| {
-            state.advance(now);
+            state.advance(at.now);
             if state.params() == old {
-                state.convert(new, now);
+                state.convert(new, at);
                 state.simplify();
             }
         });
+    }
+
+    pub(super) fn realign(&mut self, shard: &Params, now: Nanos, skew: Nanos) {
+        self.edit(shard, shard, |state| state.realign(now, skew));
     }
 
     /// Edits the state as read under a shard's `old` params, and keeps it in its smallest form under
@@ -163,16 +177,19 @@ impl Entry {
         self.edit(shard, shard, |state| state.commit(next, now, cost));
     }
 
-    pub(super) fn refund(&mut self, shard: &Params, now: Nanos, refund: Refund) {
+    /// `changed_at` is when the shard's params last changed.
+    pub(super) fn refund(&mut self, shard: &Params, changed_at: Nanos, now: Nanos, refund: Refund) {
         match self {
             Self::Inline { high, low, .. } => {
                 let mut packed = join(*high, *low);
-                shard.refund_packed(&mut packed, now, refund);
+                if let Some(refund) = refund.converted_to(shard, changed_at, now) {
+                    shard.refund_packed(&mut packed, now, refund);
+                }
                 (*high, *low) = split(packed);
             }
             Self::Boxed { state, .. } => {
                 state.advance(now);
-                state.refund(now, refund);
+                state.refund(changed_at, now, refund);
             }
         }
     }
@@ -193,7 +210,16 @@ impl Entry {
         }
     }
 
-    /// The share of its limit that the key uses.
+    pub(super) fn standing(&mut self, shard: &Params, now: Nanos) -> Standing {
+        if let Self::Boxed { state, .. } = self {
+            state.advance(now);
+        }
+        let params = self.params(shard);
+        let fullness = f64::from(self.usage(params, now).used) / f64::from(params.limit);
+        Standing { expiry: self.expiry(shard), fullness }
+    }
+
+    /// The share of its limit that the key uses, fractions of a unit included.
     pub(super) fn fullness(&mut self, shard: &Params, now: Nanos) -> f64 {
         match self {
             Self::Inline { high, low, .. } => shard.fullness(State::packed(join(*high, *low)), now),

@@ -3,6 +3,7 @@
 //! Each rule has a [`KeyTable`], split by the key's hash into shards, each a hash table behind its
 //! own lock. An entry is 24 bytes: a fingerprint of the key, and its state either inline or boxed.
 //! All the tables share one cap on keys (`capacity.rs`), which `eviction.rs` enforces.
+//! Passing requests do all the `upkeep.rs`, so the store has no thread.
 //!
 //! A decision (`decide.rs`) is a two-phase commit. For a global, a user and a route rule:
 //!
@@ -15,16 +16,18 @@
 //! - Shards are locked in the order of [`KeyTable::lock_order`], which never changes, even when the
 //!   rules do. So two decisions cannot deadlock.
 //! - A count that everyone shares comes last in that order, so its lock is held most briefly.
-//! - The eviction lock is taken before any shard's, never after.
+//! - The upkeep lock is taken before any shard's, never after.
 //! - No lock is held across an await or a user's closure.
 
 mod capacity;
 mod decide;
+mod directory;
 mod entry;
 mod eviction;
 mod settings;
 mod shard;
 mod table;
+mod upkeep;
 
 pub(crate) use decide::Memory;
 pub use settings::MemoryStore;

@@ -3,9 +3,11 @@
 /// Keeps counts in this process. This is the default store.
 ///
 /// It grows as keys arrive, up to a hard cap, and reclaims state that has run out a little at a
-/// time as requests pass. At the cap it drops the keys that have used least of their allowance, so
-/// a flood of new keys neither frees a client at its limit nor locks newcomers out. Dropping state
-/// that still counted is logged and shows in [`Stats`](crate::Stats).
+/// time as requests pass. At the cap it drops the keys that have used least of their allowance,
+/// but spares the newest 1%. So a flood of new keys does not free a client at its limit, and a
+/// newcomer is still served and limited.
+///
+/// Dropping state that still counted is logged and shows in [`Stats`](crate::Stats).
 ///
 /// ```
 /// use tower_weir::{MemoryStore, Quota, RateLimitLayer};

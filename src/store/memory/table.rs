@@ -1,13 +1,13 @@
 //! All of one rule's keys.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicIsize, AtomicU64, AtomicUsize};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU64, AtomicUsize};
 
 use parking_lot::{Mutex, MutexGuard};
 
 use super::capacity::{Capacity, Growth};
-use super::entry::Fingerprint;
+use super::entry::{Fingerprint, Standing};
 use super::shard::{Shard, ShardConfig};
 use crate::algorithm::{Kind, Params, Refund};
 use crate::clock::Nanos;
@@ -27,11 +27,15 @@ pub(crate) struct KeyTable {
     /// slots, which open requests bound and which must never be dropped.
     capped: bool,
     held: AtomicIsize,
-    /// The shard that eviction samples next.
+    /// Whether the directory has it among those that hold keys, or is about to.
+    is_active: AtomicBool,
+    is_shadow: AtomicBool,
+    /// The shard that is scanned next.
     cursor: AtomicUsize,
     serial: u64,
     /// The first shard's place in the order of locking.
     first_lock: u64,
+    #[cfg(feature = "redis")]
     born: Nanos,
 }
 
@@ -44,10 +48,10 @@ pub(crate) struct Fullest {
 }
 
 /// Where a key is in its table.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) struct Place {
-    shard: usize,
     key: Fingerprint,
+    shard: usize,
 }
 
 impl KeyTable {
@@ -66,9 +70,12 @@ impl KeyTable {
             capacity: capacity.clone(),
             capped: is_keyed && params.kind != Kind::InFlight,
             held: AtomicIsize::new(0),
+            is_active: AtomicBool::new(false),
+            is_shadow: AtomicBool::new(false),
             cursor: AtomicUsize::new(0),
             serial,
             first_lock: (u64::from(!is_keyed) << 63) | (serial * MAX_SHARDS as u64),
+            #[cfg(feature = "redis")]
             born,
         }
     }
@@ -78,8 +85,23 @@ impl KeyTable {
         self.serial
     }
 
-    pub(super) fn is_capped(&self) -> bool {
-        self.capped
+    /// Whether its keys are evicted before those that are enforced.
+    pub(super) fn is_shadow(&self) -> bool {
+        self.is_shadow.load(Relaxed)
+    }
+
+    pub(crate) fn set_shadow(&self, is_shadow: bool) {
+        self.is_shadow.store(is_shadow, Relaxed);
+    }
+
+    /// For the directory: whether to go on listing it. If not, its next key lists it again.
+    pub(super) fn stays_active(&self) -> bool {
+        if self.held.load(SeqCst) > 0 {
+            return true;
+        }
+        self.is_active.store(false, SeqCst);
+        // A key that was added just now may have found the flag still set.
+        self.held.load(SeqCst) > 0 && !self.is_active.swap(true, SeqCst)
     }
 
     /// When the rule was created.
@@ -108,14 +130,18 @@ impl KeyTable {
         self.shards[self.shard_of(key)].0.lock()
     }
 
-    /// Records a change in the number of keys. True if that put the store over its cap.
+    /// Records a change in the number of keys. True if it is growth to near the store's cap.
     #[inline]
     pub(super) fn resized(&self, growth: Growth) -> bool {
-        if growth == 0 || !self.capped {
-            return false;
+        growth != 0 && self.count_keys(growth)
+    }
+
+    fn count_keys(&self, growth: Growth) -> bool {
+        self.held.fetch_add(growth, SeqCst);
+        if growth > 0 && !self.is_active.load(SeqCst) && !self.is_active.swap(true, SeqCst) {
+            self.capacity.note_active(self.serial);
         }
-        self.held.fetch_add(growth, Relaxed);
-        self.capacity.resized(growth)
+        self.capped && self.capacity.resized(growth)
     }
 
     pub(super) fn held(&self) -> usize {
@@ -133,10 +159,23 @@ impl KeyTable {
 
     /// Moves every key to new params, one shard at a time, while requests carry on in the others.
     pub(crate) fn convert(&self, params: Params, now: Nanos) {
-        let config = ShardConfig::new(params, self.born);
+        let mut config = None;
         for shard in &self.shards {
-            shard.0.lock().convert(config.clone(), now);
+            shard.0.lock().convert(params, now, &mut config);
         }
+    }
+
+    /// Tells it how far the wall clock has been stepped back.
+    pub(super) fn set_skew(&self, skew: Nanos) {
+        let mut config = None;
+        for shard in &self.shards {
+            shard.0.lock().set_skew(skew, &mut config);
+        }
+    }
+
+    /// The share of its limit that one key is using.
+    pub(crate) fn fullness_of(&self, key: KeyHash, now: Nanos) -> f64 {
+        self.standing(self.place(key), now).map_or(0.0, |standing| standing.fullness)
     }
 
     /// Finds the fullest key, and reclaims all that have run out.
@@ -153,39 +192,78 @@ impl KeyTable {
         fullest
     }
 
-    /// Shows `see` the next `wanted` or more keys with their fullness, or all if there are fewer.
-    pub(super) fn sample(&self, wanted: usize, now: Nanos, mut see: impl FnMut(Place, f64)) {
-        let wanted = wanted.min(self.held());
-        let mut seen = 0;
-        let mut shards_passed = 0;
-        while seen < wanted && shards_passed <= self.shards.len() {
-            let shard = self.cursor.load(Relaxed) % self.shards.len();
-            let at_end = self.shards[shard].0.lock().sample(16, now, |key, fullness| {
-                seen += 1;
-                see(Place { shard, key }, fullness);
-            });
-            if at_end {
-                self.cursor.store(shard + 1, Relaxed);
-                shards_passed += 1;
+    /// Shows `see` about `work` keys that could be evicted, and reclaims those among them that ran out
+    /// by `cutoff`. Returns the work done, where a shard counts as one key more.
+    pub(super) fn scan(
+        &self,
+        work: usize,
+        now: Nanos,
+        cutoff: Nanos,
+        mut see: impl FnMut(Place, Standing),
+    ) -> usize {
+        if !self.capped {
+            return 1;
+        }
+        self.visit_shards(work, |shard, index| {
+            shard.scan(
+                now,
+                cutoff,
+                Some(|key, standing| see(Place { key, shard: index }, standing)),
+            )
+        })
+    }
+
+    /// As [`scan`](Self::scan), only to reclaim.
+    pub(super) fn sweep(&self, work: usize, now: Nanos, cutoff: Nanos) -> usize {
+        self.visit_shards(work, |shard, _| {
+            shard.scan(now, cutoff, None::<fn(Fingerprint, Standing)>)
+        })
+    }
+
+    /// Visits whole shards in turn, until it has seen some key and done `work`, or seen them all.
+    fn visit_shards(
+        &self,
+        work: usize,
+        mut visit: impl FnMut(&mut Shard, usize) -> Growth,
+    ) -> usize {
+        let mut keys = 0;
+        for visited in 1..=self.shards.len() {
+            let index = self.cursor.fetch_add(1, Relaxed) % self.shards.len();
+            let mut shard = self.shards[index].0.lock();
+            keys += shard.len();
+            let growth = visit(&mut shard, index);
+            drop(shard);
+            self.resized(growth);
+            if keys > 0 && keys + visited >= work {
+                return keys + visited;
             }
         }
+        keys + self.shards.len()
     }
 
-    pub(super) fn fullness(&self, place: Place, now: Nanos) -> Option<f64> {
-        self.shards[place.shard].0.lock().fullness(place.key, now)
+    pub(super) fn standing(&self, place: Place, now: Nanos) -> Option<Standing> {
+        self.shards[place.shard].0.lock().standing(place.key, now)
     }
 
-    /// True if the key was there.
-    pub(super) fn remove(&self, place: Place) -> bool {
-        let growth = self.shards[place.shard].0.lock().remove(place.key);
-        self.resized(growth);
-        growth != 0
+    /// Removes a key if it is there and `is_to_go`.
+    pub(super) fn remove_if(
+        &self,
+        place: Place,
+        now: Nanos,
+        is_to_go: impl FnOnce(Standing) -> bool,
+    ) {
+        let mut shard = self.shards[place.shard].0.lock();
+        if shard.standing(place.key, now).is_some_and(is_to_go) {
+            self.resized(shard.remove(place.key));
+        }
     }
 }
 
 impl Drop for KeyTable {
     fn drop(&mut self) {
-        self.capacity.resized(-*self.held.get_mut());
+        if self.capped {
+            self.capacity.resized(-*self.held.get_mut());
+        }
     }
 }
 

@@ -12,7 +12,7 @@ use super::settings::{Outage, RedisStore};
 use super::transport::{Job, RedisStats, Servers};
 use super::wire::{self, Action, Item, Mode};
 use crate::algorithm::Scale;
-use crate::clock::{Clock, MILLISECOND, Nanos};
+use crate::clock::{Clock, MILLISECOND, Moment, Nanos};
 use crate::error::{ConfigError, StoreError};
 use crate::key_hash::{KeyHash, KeyHasher};
 use crate::runtime;
@@ -102,7 +102,7 @@ impl RedisBackend {
         now: Nanos,
         items: impl IntoIterator<Item = Item>,
     ) -> Job {
-        wire::job(action, hash_tag, matches!(self.clock, Clock::Manual(_)).then_some(now), items)
+        wire::job(action, hash_tag, self.clock.is_manual().then_some(now), items)
     }
 
     pub(super) fn item(rule: &StoreRule, remote: &RedisRule, charge: &Charge, now: Nanos) -> Item {
@@ -129,22 +129,34 @@ impl RedisBackend {
         };
         if source != Source::Lease || !self.leases.refund((rule.table.serial(), key), refund) {
             self.over_limit.forget((rule.table.serial(), key));
-            self.send_refund(
-                Unspent { remote: remote.clone(), key, params: rule.params, refund },
-                now,
-            );
+            self.send_refund(Unspent { remote: remote.clone(), key, refund }, now);
         }
     }
 
-    pub(super) fn send_refund(&self, Unspent { remote, key, params, refund }: Unspent, now: Nanos) {
+    pub(super) fn send_refund(&self, Unspent { remote, key, refund }: Unspent, now: Nanos) {
         let item = Item {
             scale: refund.scale,
-            mode: if refund.only_if_last { Mode::OnlyIfLast } else { Mode::Plain },
             cost: refund.cost,
-            mark: refund.mark,
-            ..Item::new(remote.names.of(key), params)
+            time: refund.mark,
+            ..Item::new(remote.names.of(key), refund.params)
         };
         self.servers.run_detached(self.job(Action::Refund, key.hash_tag(), now, [item]));
+    }
+
+    /// Like a refund, this is queued at once and nobody waits for it.
+    pub(in crate::store) fn announce(
+        &self,
+        rule: &StoreRule,
+        remote: &RedisRule,
+        charge: &Charge,
+        units: i64,
+        now: Nanos,
+    ) {
+        let action = if units > 0 { Action::Join } else { Action::Leave };
+        let item =
+            Item { cost: units.unsigned_abs() as u32, ..Self::item(rule, remote, charge, now) };
+        self.over_limit.forget((rule.serial(), charge.key));
+        self.servers.run_detached(self.job(action, charge.key.hash_tag(), now, [item]));
     }
 
     pub(in crate::store) async fn peek(
@@ -161,6 +173,7 @@ impl RedisBackend {
         for answer in wire::answers(&self.servers.run(job, self.servers.deadline()).await?) {
             charge.verdict = Some(answer.verdict);
             charge.usage = answer.usage;
+            charge.announced = answer.announced;
             let mut found = charge.in_force(&rule.params);
             found.limit = answer.limit;
             charge.set_params(found, Scale::WHOLE);
@@ -203,7 +216,7 @@ impl RedisBackend {
         let mut next = clock.now() + TENDING_INTERVAL;
         runtime::current().spawn(async move {
             loop {
-                clock.sleep_until(next).await;
+                clock.sleep_until(next, Moment::new(clock.now())).await;
                 let now = clock.now();
                 let Some(shared) = tender.0.upgrade() else { return };
                 let Some(lapsed) = shared.leases.collect(now) else { return };

@@ -9,15 +9,15 @@ use smallvec::{SmallVec, smallvec};
 use tokio::time::Instant;
 
 use super::backend::RedisBackend;
-use super::leases::Refill;
+use super::leases::{Refill, Unspent};
 use super::over_limit::Shortage;
 use super::settings::Outage;
-use super::transport::Fault;
+use super::transport::{Fault, Undo};
 use super::wire::{self, Action, Answer, Item};
-use crate::algorithm::Verdict;
-use crate::clock::{Clock, Nanos, SECOND};
+use crate::algorithm::{Refund, Verdict};
+use crate::clock::{Nanos, SECOND};
 use crate::runtime;
-use crate::store::batch::{Batch, Charge, PendingBatch, Source};
+use crate::store::batch::{Batch, Charge, PendingBatch, Question, Source};
 use crate::store::rule::{StoreRule, StoreRules};
 
 /// Beyond this many decisions waiting for Redis, the outage policy answers at once.
@@ -35,7 +35,7 @@ impl RedisBackend {
     ) -> Option<PendingBatch> {
         batch.question.wants_receipts = true;
         self.decide_on_this_node(&**rules, batch);
-        if batch.is_refused() {
+        if batch.is_refused() && !batch.question.asks_all {
             self.refund_all(&**rules, batch);
             return None;
         }
@@ -55,41 +55,43 @@ impl RedisBackend {
         for charge in batch.charges.iter_mut().filter(|charge| charge.awaits(Source::Redis)) {
             let rule = rules.store_rule(charge.rule());
             if let Some(remote) = rule.remote.as_ref().filter(|remote| remote.is_leased)
+                && !batch.question.is_dry_run
                 && let Some(unspent) = self.leases.spend(rule, remote, charge, batch.question.now)
             {
                 self.send_refund(unspent, batch.question.now);
             }
-            self.repeat_refusal(rule, charge, batch.question.timeout, batch.question.now);
+            self.repeat_refusal(rule, charge, &batch.question);
         }
         if batch.charges.iter().any(|charge| charge.awaits(Source::Memory)) {
             self.memory.decide(rules, batch);
         }
     }
 
-    fn repeat_refusal(
-        &self,
-        rule: &StoreRule,
-        charge: &mut Charge,
-        timeout: Option<Nanos>,
-        now: Nanos,
-    ) {
-        if charge.awaits(Source::Redis) {
+    fn repeat_refusal(&self, rule: &StoreRule, charge: &mut Charge, question: &Question) {
+        if charge.awaits(Source::Redis) && !question.asks_all {
             let in_hand = if is_leased(rule) { self.leases.in_hand(rule, charge) } else { 0 };
-            self.over_limit.repeat(rule, charge, in_hand, timeout, now);
+            self.over_limit.repeat(
+                rule,
+                charge,
+                in_hand,
+                question.timeout_for(charge),
+                question.now,
+            );
         }
     }
 
     /// Waits run from when the answer came, unless Redis is told the time.
     fn catch_up(&self, batch: &mut Batch) {
-        if !matches!(self.clock, Clock::Manual(_)) {
+        if !self.clock.is_manual() {
             batch.question.now = self.clock.now();
         }
     }
 
     fn refund_all(&self, rules: &dyn StoreRules, batch: &mut Batch) {
         for charge in &mut batch.charges {
-            if let Some(receipt) = charge.receipt() {
-                self.refund(rules.store_rule(charge.rule()), receipt, batch.question.now);
+            let rule = rules.store_rule(charge.rule());
+            if let Some(receipt) = charge.receipt(&rule.params, batch.question.now) {
+                self.refund(rule, receipt, batch.question.now);
                 charge.mark = None;
                 charge.usage = charge.usage.refunded(charge.cost);
             }
@@ -105,13 +107,16 @@ impl RedisBackend {
         let mut groups = self.groups(rules, batch);
         while let Some(group) = groups.pop_front() {
             // After a refusal the rest are asked only for their waits.
-            let action = if batch.is_refused() { Action::DryRun } else { Action::Charge };
-            let items = group.iter().filter_map(|&index| {
-                let refill = refills.get(index).and_then(Option::as_ref);
-                item(rules, batch, &batch.charges[index], refill)
-            });
-            let job =
+            let is_dry_run = batch.question.is_dry_run || batch.is_refused();
+            let action = if is_dry_run { Action::DryRun } else { Action::Charge };
+            let parts = group
+                .iter()
+                .map(|&index| (&batch.charges[index], refills.get(index).and_then(Option::as_ref)));
+            let items =
+                parts.clone().filter_map(|(charge, refill)| item(rules, batch, charge, refill));
+            let mut job =
                 self.job(action, batch.charges[group[0]].key.hash_tag(), batch.question.now, items);
+            *job.undo.get_mut() = (!is_dry_run).then(|| self.undo(rules, batch, parts));
             match self.servers.run(job, deadline).await {
                 Ok(reply) => {
                     self.catch_up(batch);
@@ -129,6 +134,36 @@ impl RedisBackend {
         }
     }
 
+    /// Refunds what a job took, for a request that was dropped while the job was with Redis.
+    fn undo<'a>(
+        self: &Arc<Self>,
+        rules: &dyn StoreRules,
+        batch: &Batch,
+        parts: impl Iterator<Item = (&'a Charge, Option<&'a Refill<'a>>)>,
+    ) -> Undo {
+        let taken = parts.filter_map(|(charge, refill)| {
+            let rule = rules.store_rule(charge.rule());
+            let refund = Refund {
+                cost: charge.cost - refill.map_or(0, |refill| refill.in_hand),
+                params: *charge.configured(&rule.params),
+                scale: charge.scale(),
+                charged_at: batch.question.now,
+                mark: 0,
+            };
+            Some((rule.serial(), Unspent { remote: rule.remote.clone()?, key: charge.key, refund }))
+        });
+        let (backend, taken): (_, SmallVec<[_; 2]>) = (self.clone(), taken.collect());
+        Box::new(move |reply| {
+            for ((serial, mut unspent), answer) in taken.into_iter().zip(wire::answers(reply)) {
+                let Some(mark) = answer.mark else { continue };
+                unspent.refund.mark = mark;
+                unspent.refund.cost = unspent.refund.cost.saturating_add(answer.granted);
+                backend.over_limit.forget((serial, unspent.key));
+                backend.send_refund(unspent, backend.clock.now());
+            }
+        })
+    }
+
     /// Waits out other requests' refills of this batch's leases, and claims those still needed.
     /// `None` if that settles the batch or takes too long.
     async fn claim_refills(
@@ -137,7 +172,9 @@ impl RedisBackend {
         batch: &mut Batch,
         deadline: Instant,
     ) -> Option<Vec<Option<Refill<'_>>>> {
-        if !batch.charges.iter().any(|charge| is_leased(rules.store_rule(charge.rule()))) {
+        let has_leases =
+            batch.charges.iter().any(|charge| is_leased(rules.store_rule(charge.rule())));
+        if !has_leases || batch.question.is_dry_run {
             return Some(Vec::new());
         }
         self.tend_leases();
@@ -149,12 +186,7 @@ impl RedisBackend {
             // The refill may have brought tokens for this batch, or word that there are none.
             self.leases.pay(rules, &mut batch.charges);
             for charge in &mut batch.charges {
-                self.repeat_refusal(
-                    rules.store_rule(charge.rule()),
-                    charge,
-                    batch.question.timeout,
-                    batch.question.now,
-                );
+                self.repeat_refusal(rules.store_rule(charge.rule()), charge, &batch.question);
             }
             if batch.is_refused() {
                 return None;
@@ -191,6 +223,7 @@ impl RedisBackend {
         let rule = rules.store_rule(charge.rule());
         charge.verdict = Some(answer.verdict);
         charge.usage = answer.usage;
+        charge.announced = answer.announced;
         charge.mark = answer.mark.and_then(NonZero::new);
         if let Some(remote) = &rule.remote {
             remote.peak.observe(
@@ -205,8 +238,7 @@ impl RedisBackend {
         if let Some(refill) = refill {
             asked -= refill.in_hand;
             refill.fill(charge, answer, batch.question.now);
-            gather = refill.is_hot(charge.cost)
-                && batch.question.timeout.is_none_or(|timeout| timeout == 0);
+            gather = refill.is_hot(charge.cost);
         }
         let left = answer.limit.saturating_sub(answer.usage.used);
         let (cost, wait) = match answer.verdict {
@@ -217,13 +249,8 @@ impl RedisBackend {
             Verdict::Pass { .. } => return,
         };
         let shortage = Shortage { cost, wait, usage: answer.usage, gather };
-        self.over_limit.remember(
-            rule,
-            charge,
-            shortage,
-            batch.question.timeout,
-            batch.question.now,
-        );
+        let timeout = batch.question.timeout_for(charge);
+        self.over_limit.remember(rule, charge, shortage, timeout, batch.question.now);
     }
 
     /// Decides the charges that Redis left open.
@@ -273,7 +300,8 @@ fn item(
     Some(Item {
         cost: charge.cost - refill.map_or(0, |refill| refill.in_hand),
         extra: refill.map_or(0, |refill| refill.wanted),
-        max_delay: charge.configured(&rule.params).max_delay(batch.question.timeout),
+        max_delay: charge.configured(&rule.params).max_delay(batch.question.timeout_for(charge)),
+        time: batch.question.late,
         ..RedisBackend::item(rule, rule.remote.as_ref()?, charge, batch.question.now)
     })
 }
@@ -292,7 +320,7 @@ impl Tentative {
         if !*is_crowded {
             backend.ask_redis(&**rules, batch).await;
         }
-        if !batch.is_refused() {
+        if !batch.is_refused() || batch.question.asks_all {
             backend.apply_outage_policy(&**rules, batch);
         }
         if batch.is_refused() {

@@ -34,7 +34,6 @@ struct Table {
 
 struct Lease {
     remote: Arc<RedisRule>,
-    params: Params,
     /// Its `cost` is the tokens in hand.
     tokens: Refund,
     granted_at: Nanos,
@@ -51,7 +50,6 @@ struct Lease {
 pub(super) struct Unspent {
     pub(super) remote: Arc<RedisRule>,
     pub(super) key: KeyHash,
-    pub(super) params: Params,
     pub(super) refund: Refund,
 }
 
@@ -92,9 +90,9 @@ impl Leases {
             Entry::Vacant(_) if full => return None,
             Entry::Vacant(entry) => entry.insert(Lease::new(remote.clone(), charge, *params, now)),
         };
-        let stale = lease.params != *params || now >= lease.granted_at + TERM;
+        let stale = lease.tokens.params != *params || now >= lease.granted_at + TERM;
         let unspent = if stale { lease.take_unspent(charge.key) } else { None };
-        lease.params = *params;
+        lease.tokens.params = *params;
         lease.note_demand(charge.cost, now);
         lease.pay(charge);
         unspent
@@ -189,7 +187,7 @@ impl Table {
         let open = charge.awaits(Source::Redis)
             && (1..=charge.in_force(&rule.params).limit).contains(&charge.cost);
         let lease = self.leases.get_mut(&(rule.table.serial(), charge.key))?;
-        (open && lease.params == *charge.configured(&rule.params)).then_some(lease)
+        (open && lease.tokens.params == *charge.configured(&rule.params)).then_some(lease)
     }
 }
 
@@ -197,8 +195,7 @@ impl Lease {
     fn new(remote: Arc<RedisRule>, charge: &Charge, params: Params, now: Nanos) -> Self {
         Self {
             remote,
-            params,
-            tokens: Refund { cost: 0, scale: charge.scale(), mark: 0, only_if_last: false },
+            tokens: Refund { cost: 0, params, scale: charge.scale(), charged_at: now, mark: 0 },
             granted_at: now,
             usage: Usage::default(),
             window_start: now,
@@ -231,12 +228,7 @@ impl Lease {
     fn take_unspent(&mut self, key: KeyHash) -> Option<Unspent> {
         let refund = self.tokens;
         self.tokens.cost = 0;
-        (refund.cost > 0).then(|| Unspent {
-            remote: self.remote.clone(),
-            key,
-            params: self.params,
-            refund,
-        })
+        (refund.cost > 0).then(|| Unspent { remote: self.remote.clone(), key, refund })
     }
 }
 
@@ -257,7 +249,7 @@ impl Refill<'_> {
         charge.usage.used = answer.usage.used.saturating_sub(answer.granted);
         if let Some(lease) = self.leases.0.lock().leases.get_mut(&self.key) {
             let cost = lease.tokens.cost.saturating_add(answer.granted);
-            lease.tokens = Refund { cost, scale: charge.scale(), mark, only_if_last: false };
+            lease.tokens = Refund { cost, scale: charge.scale(), mark, ..lease.tokens };
             lease.granted_at = now;
             lease.usage = answer.usage;
         }

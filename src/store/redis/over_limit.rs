@@ -1,10 +1,10 @@
-//! OverLimitCache that a node repeats from memory, so that a flooding client costs Redis next to nothing.
+//! Refusals that a node repeats from memory, so that a flooding client costs Redis next to nothing.
 
 use std::collections::HashMap;
 
 use parking_lot::Mutex;
 
-use crate::algorithm::{Params, Usage, Verdict};
+use crate::algorithm::{Kind, Params, Usage, Verdict};
 use crate::clock::{Nanos, SECOND};
 use crate::key_hash::KeyHash;
 use crate::store::batch::Charge;
@@ -12,7 +12,7 @@ use crate::store::rule::StoreRule;
 
 /// A refund or a reset on another node shows here after at most this long.
 const LONGEST_MEMORY: Nanos = SECOND;
-/// Beyond this many, further over_limit are Redis's each time.
+/// Beyond this many, further refusals are Redis's each time.
 const MAX_REFUSALS: usize = 50_000;
 /// A hot leased rule whose bucket is empty refuses this many requests before it asks again.
 pub(super) const REQUESTS_PER_CALL: u32 = 64;
@@ -25,7 +25,7 @@ pub(super) struct OverLimitCache(Mutex<Table>);
 
 #[derive(Default)]
 struct Table {
-    over_limit: HashMap<RuleKey, CachedRefusal>,
+    refusals: HashMap<RuleKey, CachedRefusal>,
     purged_at: Nanos,
 }
 
@@ -36,6 +36,7 @@ struct CachedRefusal {
     at: Nanos,
     wait: Nanos,
     usage: Usage,
+    announced: u32,
     /// It stands past its wait for this long and this many requests, to let tokens gather.
     gathering: (Nanos, u32),
 }
@@ -67,16 +68,17 @@ impl OverLimitCache {
             at: now,
             wait: shortage.wait,
             usage: shortage.usage,
+            announced: charge.announced,
             // For no longer than a quarter of the refill, so that the bucket cannot overflow.
             gathering: (params.span() / 4, if shortage.gather { REQUESTS_PER_CALL } else { 0 }),
         };
         let mut table = self.0.lock();
         if now > table.purged_at + LONGEST_MEMORY {
             table.purged_at = now;
-            table.over_limit.retain(|_, refusal| now < refusal.at + LONGEST_MEMORY);
+            table.refusals.retain(|_, refusal| now < refusal.at + LONGEST_MEMORY);
         }
-        if table.over_limit.len() < MAX_REFUSALS {
-            table.over_limit.insert((rule.table.serial(), charge.key), remembered);
+        if table.refusals.len() < MAX_REFUSALS {
+            table.refusals.insert((rule.table.serial(), charge.key), remembered);
         }
     }
 
@@ -91,7 +93,7 @@ impl OverLimitCache {
         now: Nanos,
     ) {
         let mut table = self.0.lock();
-        let Some(refusal) = table.over_limit.get_mut(&(rule.table.serial(), charge.key)) else {
+        let Some(refusal) = table.refusals.get_mut(&(rule.table.serial(), charge.key)) else {
             return;
         };
         let age = now.saturating_sub(refusal.at);
@@ -110,12 +112,15 @@ impl OverLimitCache {
         let verdict = match needed - refusal.cost {
             _ if charge.cost > params.limit => Verdict::Never,
             0 => after(0),
-            // A larger cost has a longer wait, and only a bucket's can be worked out from here.
-            units if params.kind.is_bucket() => after(params.refill_time(units)),
+            // With no wait allowed, a leaky bucket must be empty whatever the cost.
+            _ if params.kind == Kind::LeakyBucket && timeout == Some(0) => after(0),
+            // A larger cost has a longer wait, and only a token bucket's can be worked out from here.
+            units if params.kind == Kind::TokenBucket => after(params.refill_time(units)),
             _ => return,
         };
         *gathering_requests = gathering_requests.saturating_sub(1);
         charge.verdict = Some(verdict);
+        charge.announced = refusal.announced;
         charge.usage = Usage {
             next: refusal.usage.next.saturating_sub(age).max(1),
             used: refusal.usage.used.saturating_sub(in_hand),
@@ -123,6 +128,6 @@ impl OverLimitCache {
     }
 
     pub(super) fn forget(&self, key: RuleKey) {
-        self.0.lock().over_limit.remove(&key);
+        self.0.lock().refusals.remove(&key);
     }
 }

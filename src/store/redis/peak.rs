@@ -45,6 +45,14 @@ impl Peak {
         self.0.lock().take_if(|sighting| sighting.key == key);
     }
 
+    pub(in crate::store) fn fullness_of(&self, key: KeyHash, now: Nanos) -> f64 {
+        self.0
+            .lock()
+            .as_ref()
+            .filter(|seen| seen.key == key)
+            .map_or(0.0, |seen| seen.fullness_at(now))
+    }
+
     pub(in crate::store) fn get(&self, now: Nanos) -> Option<Fullest> {
         let peak = self.0.lock();
         peak.as_ref().map(|seen| Fullest { fullness: seen.fullness_at(now), limit: seen.limit })

@@ -13,7 +13,7 @@ const SOURCE: &str = concat!(
     include_str!("lua/state.lua"),
     include_str!("lua/main.lua"),
 );
-const ANSWER_SIZE: usize = 46;
+const ANSWER_SIZE: usize = 50;
 
 pub(super) fn script() -> Script {
     Script::new(SOURCE)
@@ -26,6 +26,9 @@ pub(super) enum Action {
     DryRun = 2,
     Refund = 3,
     Reset = 4,
+    /// Add the cost to the units that are waiting for a bucket.
+    Join = 5,
+    Leave = 6,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -35,7 +38,6 @@ pub(super) enum Mode {
     Unbound = 1,
     /// Answer in the params that the key was last counted in.
     AsFound = 2,
-    OnlyIfLast = 3,
 }
 
 /// One key's part of a job.
@@ -50,7 +52,8 @@ pub(super) struct Item {
     pub(super) max_delay: Nanos,
     /// The debt, in ticks, of a bucket that has no key.
     pub(super) withheld: u128,
-    pub(super) mark: u64,
+    /// For a refund its mark, and for a charge how late it is.
+    pub(super) time: u64,
 }
 
 impl Item {
@@ -64,7 +67,7 @@ impl Item {
             extra: 0,
             max_delay: 0,
             withheld: 0,
-            mark: 0,
+            time: 0,
         }
     }
 
@@ -87,7 +90,7 @@ impl Item {
         out.put_f64_le(scaled.interval as f64);
         out.put_f64_le(self.max_delay as f64);
         out.put_f64_le(self.withheld as f64);
-        out.put_f64_le(self.mark as f64);
+        out.put_f64_le(self.time as f64);
     }
 }
 
@@ -108,7 +111,7 @@ pub(super) fn job(
         item.pack(&mut argument);
         keys.push(item.key);
     }
-    Job { keys, argument, hash_tag }
+    Job { keys, argument, hash_tag, undo: None.into() }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -120,6 +123,8 @@ pub(super) struct Answer {
     /// Units leased beyond the cost.
     pub(super) granted: u32,
     pub(super) limit: u32,
+    /// The units that are waiting for the key, on all nodes.
+    pub(super) announced: u32,
     /// The time until the key's state runs out.
     pub(super) lifetime: Nanos,
 }
@@ -128,7 +133,7 @@ pub(super) fn answers(reply: &[u8]) -> impl Iterator<Item = Answer> {
     reply.chunks_exact(ANSWER_SIZE).map(|mut packed| {
         let verdict = packed.get_u8();
         let taken = packed.get_u8() == 1;
-        let [granted, used, limit] = [(); 3].map(|()| packed.get_u32_le());
+        let [granted, used, limit, announced] = [(); 4].map(|()| packed.get_u32_le());
         let [wait, next, mark, lifetime] = [(); 4].map(|()| packed.get_f64_le() as u64);
         Answer {
             verdict: match verdict {
@@ -140,6 +145,7 @@ pub(super) fn answers(reply: &[u8]) -> impl Iterator<Item = Answer> {
             mark: taken.then_some(mark),
             granted,
             limit,
+            announced,
             lifetime,
         }
     })

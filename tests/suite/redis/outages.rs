@@ -182,6 +182,21 @@ async fn a_request_dropped_while_it_waits_for_redis_returns_its_slot() {
 }
 
 #[tokio::test]
+async fn a_request_dropped_after_redis_was_asked_is_refunded() {
+    for quota in every_algorithm(9) {
+        let server = Server::start();
+        let rig = Rig::new(only(quota).store(server.store()));
+        let left = async || rig.handle().peek("r", "a").await.unwrap().remaining();
+        rig.send(user("a")).await;
+        let mut request = rig.send(user("a")).boxed();
+        assert!((&mut request).now_or_never().is_none());
+        assert_eq!(left().await, 7);
+        drop(request);
+        assert_eq!(left().await, 8);
+    }
+}
+
+#[tokio::test]
 async fn requests_waiting_for_redis_are_bounded() {
     let server = Server::start();
     let rig = Rig::new(only(Quota::per_hour(9)).store(server.store()));

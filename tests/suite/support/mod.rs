@@ -3,26 +3,35 @@
 pub(crate) mod logs;
 #[cfg(target_os = "linux")]
 pub(crate) mod nginx;
+mod pending;
 mod ports;
 #[cfg(feature = "redis")]
 pub(crate) mod redis_server;
 
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::net::{IpAddr, SocketAddr};
+use std::task::Poll;
 use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::ConnectInfo;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use http::request::Parts;
 use http::{HeaderValue, Request, Response};
 use http_body_util::BodyExt;
 use proptest::prelude::{Just, Strategy, prop, prop_oneof};
 use proptest::test_runner::{Config, RngSeed};
+use tokio::sync::watch;
+use tokio::task::JoinHandle;
 use tower::{Layer, Service, ServiceExt, service_fn};
 use tower_weir::{
     Handle, Key, LimiterBuilder, ManualClock, Quota, RateLimitBuilder, RateLimitLayer, Refusal,
     Rule, RuleStats,
 };
+
+pub(crate) use self::pending::Pending;
 
 /// Defines each test once for every store.
 macro_rules! on_each_store {
@@ -111,6 +120,37 @@ impl Rig {
             Ok(Response::builder().status(status).body(Body::empty()).unwrap())
         }));
         send(service, call)
+    }
+
+    /// A request that has joined the queue of the rule `r`.
+    pub(crate) async fn queue(&self, call: Call) -> BoxFuture<'static, Reply> {
+        let before = self.stats("r").delayed;
+        let mut reply = self.send(call).boxed();
+        poll_fn(|cx| {
+            assert!(reply.poll_unpin(cx).is_pending(), "the request was not queued");
+            if self.stats("r").delayed > before { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
+        reply
+    }
+
+    /// Requests that stay in the handler until the first value is dropped.
+    pub(crate) async fn hold(
+        &self,
+        count: usize,
+        call: Call,
+    ) -> (watch::Sender<()>, Vec<JoinHandle<Reply>>) {
+        let (release, released) = watch::channel(());
+        let inside = watch::Sender::new(0);
+        let entered = inside.clone();
+        let service = self.layer.layer(service_fn(move |_| {
+            entered.send_modify(|inside| *inside += 1);
+            let mut released = released.clone();
+            async move { released.changed().map(|_| Ok(Response::new(Body::empty()))).await }
+        }));
+        let held = (0..count).map(|_| tokio::spawn(send(service.clone(), call.clone()))).collect();
+        inside.subscribe().wait_for(|&inside| inside == count).await.unwrap();
+        (release, held)
     }
 
     /// Sends `times` requests one after another, and counts those that pass.

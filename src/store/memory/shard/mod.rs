@@ -7,9 +7,10 @@ use std::sync::Arc;
 
 use hashbrown::HashTable;
 
+pub(super) use self::upkeep::GRACE;
 use super::capacity::Growth;
-use super::entry::{Entry, Fingerprint};
-use crate::algorithm::{Checked, Demand, Gcra, Params, Refund, State, Verdict};
+use super::entry::{Entry, Fingerprint, Standing};
+use crate::algorithm::{Checked, Conversion, Demand, Gcra, Params, Refund, State};
 use crate::clock::Nanos;
 use crate::store::batch::{Charge, Question};
 
@@ -20,13 +21,33 @@ pub(super) struct ShardConfig {
     params: Params,
     /// When the rule was created.
     born: Nanos,
+    /// When the params last changed.
+    changed_at: Nanos,
+    /// See [`Demand::skew`].
+    skew: Nanos,
     /// Made once, since that takes longer than asking it.
     gcra: Option<Gcra>,
 }
 
 impl ShardConfig {
     pub(super) fn new(params: Params, born: Nanos) -> Arc<Self> {
-        Arc::new(Self { params, born, gcra: Gcra::new(&params) })
+        Arc::new(Self { params, born, changed_at: born, skew: 0, gcra: Gcra::new(&params) })
+    }
+
+    #[inline(always)]
+    fn demand(&self, now: Nanos, charge: &Charge, question: &Question) -> Demand<'_> {
+        Demand {
+            now,
+            cost: charge.cost,
+            timeout: question.timeout_for(charge),
+            late: question.late,
+            skew: self.skew,
+            gcra: self.gcra.as_ref(),
+        }
+    }
+
+    fn conversion(&self, now: Nanos) -> Conversion {
+        Conversion { now, born: self.born, skew: self.skew }
     }
 
     /// Decides on an entry of any form, under the charge's own params if it has them.
@@ -39,9 +60,11 @@ impl ShardConfig {
         question: &Question,
         is_admitted: impl FnOnce(bool) -> bool,
     ) -> bool {
-        entry.prepare(charge.own_params(), &self.params, now);
-        let gcra = if charge.own_params().is_none() { self.gcra.as_ref() } else { None };
-        let demand = Demand { now, cost: charge.cost, timeout: question.timeout, gcra };
+        entry.prepare(charge.own_params(), &self.params, self.conversion(now));
+        let mut demand = self.demand(now, charge, question);
+        if charge.own_params().is_some() {
+            demand.gcra = None;
+        }
         let in_force = charge.in_force(&self.params);
         check_and_commit(entry, &self.params, &in_force, demand, charge, question, is_admitted)
     }
@@ -58,7 +81,7 @@ pub(super) struct Shard {
     config: Arc<ShardConfig>,
     /// Threads read the clock before they get the lock. Time must not run backwards for that.
     latest: Nanos,
-    /// The next bucket to sweep or sample.
+    /// The next bucket to sweep.
     cursor: u32,
     /// Counts charges, and a sweep is due each time that it wraps.
     visits: u8,
@@ -98,12 +121,7 @@ impl Shard {
         let is_admitted = match self.entries.find_mut(key.hash, |entry| entry.key() == key) {
             // The usual case is compiled apart, which leaves out every branch that it cannot take.
             Some(entry @ Entry::Inline { .. }) if charge.own_params().is_none() => {
-                let demand = Demand {
-                    now,
-                    cost: charge.cost,
-                    timeout: question.timeout,
-                    gcra: config.gcra.as_ref(),
-                };
+                let demand = config.demand(now, charge, question);
                 check_and_commit(
                     entry,
                     &config.params,
@@ -140,14 +158,14 @@ impl Shard {
     pub(super) fn refund(&mut self, key: Fingerprint, refund: Refund, now: Nanos) {
         let now = self.observe(now);
         if let Some(entry) = self.entries.find_mut(key.hash, |entry| entry.key() == key) {
-            entry.refund(&self.config.params, now, refund);
+            entry.refund(&self.config.params, self.config.changed_at, now, refund);
         }
     }
 
-    pub(super) fn fullness(&mut self, key: Fingerprint, now: Nanos) -> Option<f64> {
+    pub(super) fn standing(&mut self, key: Fingerprint, now: Nanos) -> Option<Standing> {
         let now = self.observe(now);
         let entry = self.entries.find_mut(key.hash, |entry| entry.key() == key)?;
-        Some(entry.fullness(&self.config.params, now))
+        Some(entry.standing(&self.config.params, now))
     }
 
     /// The params that a key was last counted in.
@@ -170,13 +188,41 @@ impl Shard {
         growth
     }
 
-    /// Moves every key that is in the shard's params to new ones.
-    pub(super) fn convert(&mut self, config: Arc<ShardConfig>, now: Nanos) {
-        let now = self.observe(now);
+    /// Moves every key that is in the shard's params to new ones. `next` is the shard before's new
+    /// config, which this one can share.
+    pub(super) fn convert(
+        &mut self,
+        params: Params,
+        now: Nanos,
+        next: &mut Option<Arc<ShardConfig>>,
+    ) {
+        let config = next.get_or_insert_with(|| {
+            Arc::new(ShardConfig {
+                params,
+                changed_at: now,
+                gcra: Gcra::new(&params),
+                ..*self.config
+            })
+        });
+        let conversion = config.conversion(self.observe(now));
         for entry in self.entries.iter_mut() {
-            entry.change_shard_params(&self.config.params, &config.params, now);
+            entry.change_shard_params(&self.config.params, &params, conversion);
         }
-        self.config = config;
+        self.config = config.clone();
+    }
+
+    /// Puts fixed windows back on the wall clock's grid. `next` is as for `convert`.
+    pub(super) fn set_skew(&mut self, skew: Nanos, next: &mut Option<Arc<ShardConfig>>) {
+        if self.config.skew == skew {
+            return;
+        }
+        for entry in self.entries.iter_mut() {
+            entry.realign(&self.config.params, self.latest, skew);
+        }
+        let params = self.config.params;
+        next.take_if(|config| config.params != params);
+        let new = || Arc::new(ShardConfig { skew, gcra: Gcra::new(&params), ..*self.config });
+        self.config = next.get_or_insert_with(new).clone();
     }
 }
 
@@ -196,7 +242,7 @@ fn check_and_commit(
     let is_admitted = is_admitted(!verdict.passes() && charge.binds);
     if is_admitted && verdict.passes() && demand.cost > 0 {
         entry.commit(next, shard, demand.now, demand.cost);
-        if question.wants_receipts || verdict != Verdict::NOW {
+        if question.wants_receipts {
             charge.mark = NonZero::new(entry.expiry(shard));
         }
     }

@@ -5,10 +5,10 @@ use hashbrown::HashTable;
 use super::Shard;
 use crate::clock::{Nanos, SECOND};
 use crate::store::memory::capacity::Growth;
-use crate::store::memory::entry::{Entry, Fingerprint};
+use crate::store::memory::entry::{Entry, Fingerprint, Standing};
 
 /// State that has run out stays this long, so a steady client is not removed and added each time.
-const GRACE: Nanos = SECOND;
+pub(in crate::store::memory) const GRACE: Nanos = SECOND;
 /// Buckets looked at in one sweep. A new key pays for one sweep, and so does every 256th visit.
 const SWEEP: usize = 4;
 
@@ -50,7 +50,7 @@ impl Shard {
     }
 
     fn shrink_if_sparse(&mut self) {
-        if self.entries.num_buckets() > 16 * self.entries.len().max(4) {
+        if self.entries.num_buckets() > 8 * self.entries.len().max(4) {
             self.rebuild();
         }
     }
@@ -64,20 +64,29 @@ impl Shard {
         start..end
     }
 
-    /// Shows `see` the keys in the next `buckets`, with their fullness. True at the table's end.
-    pub(in crate::store::memory) fn sample(
+    pub(in crate::store::memory) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// Removes every key that ran out by `cutoff`, and shows `see` the rest if it is given.
+    pub(in crate::store::memory) fn scan(
         &mut self,
-        buckets: usize,
         now: Nanos,
-        mut see: impl FnMut(Fingerprint, f64),
-    ) -> bool {
+        cutoff: Nanos,
+        mut see: Option<impl FnMut(Fingerprint, Standing)>,
+    ) -> Growth {
         let now = self.observe(now);
-        for bucket in self.advance_cursor(buckets) {
-            if let Some(entry) = self.entries.get_bucket_mut(bucket) {
-                see(entry.key(), entry.fullness(&self.config.params, now));
+        let before = self.entries.len();
+        let keep_all = self.config.is_filling(now);
+        self.entries.retain(|entry| {
+            let keep = keep_all || entry.expiry(&self.config.params) > cutoff;
+            if keep && let Some(see) = &mut see {
+                see(entry.key(), entry.standing(&self.config.params, now));
             }
-        }
-        self.cursor == 0
+            keep
+        });
+        self.shrink_if_sparse();
+        self.entries.len() as Growth - before as Growth
     }
 
     /// Shows `see` the fullness and limit of every key, and removes all that have run out.

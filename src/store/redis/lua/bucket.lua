@@ -1,21 +1,35 @@
 -- Token and leaky buckets. The state is the debt: the ticks until the bucket is full again.
+--
+-- While requests wait for it, two more fields follow, which releases before them ignore: the units
+-- that are waiting on all nodes, and the ticks for which the bucket has been full.
 
 local bucket = {}
 
 function bucket.clear(state)
-  state.debt = 0
+  state.debt, state.waiting, state.idle = 0, 0, 0
 end
 
 function bucket.read(state, stored)
   state.debt = unpack('<d', stored, STATE_OFFSET + 1)
+  if #stored >= STATE_OFFSET + 24 then
+    state.waiting, state.idle = unpack('<dd', stored, STATE_OFFSET + 9)
+  end
 end
 
 function bucket.write(state, header, ttl)
-  redis.call('SET', state.key, header .. pack('<d', state.debt), 'PX', ttl)
+  local queue = state.waiting > 0 and pack('<dd', state.waiting, state.idle) or ''
+  redis.call('SET', state.key, header .. pack('<d', state.debt) .. queue, 'PX', ttl)
 end
 
 function bucket.advance(state, elapsed)
-  state.debt = max(state.debt - elapsed * 1000 / state.params.tick, 0)
+  local ticks = elapsed * 1000 / state.params.tick
+  local idle = max(ticks - state.debt, 0)
+  state.debt, state.idle = max(state.debt - ticks, 0), state.idle + idle
+end
+
+-- The units that are waiting, less any whose turn has passed unused, as a dead node's does.
+function bucket.still_waiting(state)
+  return max(state.waiting - floor(state.idle / state.params.interval), 0)
 end
 
 function bucket.expiry(state)
@@ -36,8 +50,15 @@ function bucket.check(state, charge)
   return PASS, delay
 end
 
-function bucket.charge(state, units, rate)
-  state.debt = state.debt + units * rate.interval
+-- A request that is `late` for its turn, in nanoseconds, is counted as of then.
+function bucket.charge(state, units, rate, late)
+  local backdated = min(state.idle, (late or 0) / state.params.tick)
+  if state.waiting > 0 then
+    state.idle = state.idle - backdated
+    state.waiting = bucket.still_waiting(state)
+  end
+  local debt = state.debt + units * rate.interval - backdated
+  state.debt, state.idle = max(debt, 0), max(-debt, 0)
 end
 
 -- The whole units in use, and the wait until one more is free.
@@ -51,14 +72,11 @@ function bucket.usage(state, rate)
 end
 
 function bucket.refund(state, charge)
-  -- Rounding can move the same expiry by one microsecond.
-  if charge.only_if_last and bucket.expiry(state) > charge.mark + 1 then
-    return
-  end
   local params = state.params
-  local worth = charge.cost * params.interval * (charge.interval / charge.params.interval)
+  local stretch = charge.params.is_bucket and charge.interval / charge.params.interval or 1
+  local worth = charge.cost * params.interval * stretch
   -- What has refilled since the charge is back already, and must not come back twice.
-  local outstanding = max(charge.mark - state.now, 0) * 1000 / params.tick
+  local outstanding = max(charge.time - state.now, 0) * 1000 / params.tick
   state.debt = max(state.debt - min(worth, outstanding), 0)
 end
 
@@ -68,4 +86,5 @@ function bucket.convert(state, to)
   local whole = floor(state.debt / interval)
   local fraction = max(state.debt - whole * interval, 0) / interval
   state.debt = whole * to.interval + floor(fraction * to.interval)
+  state.idle = 0
 end

@@ -2,8 +2,8 @@
 -- its packed answers, or a list holding an error. Nothing is written until every job is decided.
 
 -- Action 2 is a dry run: a charge that takes nothing.
-local CHARGE, REFUND, RESET = 1, 3, 4
-local UNBOUND, AS_FOUND, ONLY_IF_LAST = 1, 2, 3
+local CHARGE, REFUND, RESET, JOIN, LEAVE = 1, 3, 4, 5, 6
+local UNBOUND, AS_FOUND = 1, 2
 local CHARGE_SIZE = PARAMS_SIZE + 45
 local MAX_UNITS = 2 ^ 32 - 1
 
@@ -21,20 +21,19 @@ local function read_clock(given)
 end
 
 local function read_charge(job, at, key)
-  local params, mode, cost, extra, limit, interval, max_delay, withheld, mark =
+  local params, mode, cost, extra, limit, interval, max_delay, withheld, time =
     unpack('<c39BI4I4I4dddd', job, at)
   return {
     key = key,
     params = read_params(params),
     mode = mode,
-    only_if_last = mode == ONLY_IF_LAST,
     cost = cost,
     extra = extra, -- further units wanted for a lease
     limit = limit, -- with the interval, the params after warm-up and adaptation
     interval = interval,
     max_delay = max_delay,
     withheld = withheld, -- the debt of a bucket that has no key
-    mark = mark,
+    time = time, -- a refund's mark, or how late a charge is for its turn
     state = false,
     verdict = PASS,
     wait = 0,
@@ -48,6 +47,8 @@ local function check(charge, clock)
     charge.limit, charge.interval = state.params.limit, state.params.interval
   elseif state.params ~= charge.params then
     convert(state, charge.params)
+    -- As in memory, it is never left with more than a key that was absent.
+    state.debt = max(state.debt, charge.withheld)
   end
   if charge.cost > charge.limit then
     charge.verdict = NEVER
@@ -71,14 +72,34 @@ end
 local function commit(charge, admitted)
   local state, taken, granted = charge.state, 0, 0
   if admitted and charge.verdict == PASS and charge.cost > 0 then
-    state.algorithm.charge(state, charge.cost, charge)
+    state.algorithm.charge(state, charge.cost, charge, charge.time)
     state.carried_since, state.forget_at, state.changed = 0, 0, true
     taken, granted = 1, charge.extra > 0 and lease(state, charge) or 0
   end
   local used, until_next = state.algorithm.usage(state, charge)
   local ends = expiry(state)
-  return pack('<BBI4I4I4dddd', charge.verdict, taken, granted, min(used, MAX_UNITS), charge.limit,
-    charge.wait, until_forgotten_at_most(state, until_next), ends, (ends - state.now) * 1000)
+  local waiting = state.waiting > 0 and min(bucket.still_waiting(state), MAX_UNITS) or 0
+  return pack('<BBI4I4I4I4dddd', charge.verdict, taken, granted, min(used, MAX_UNITS), charge.limit,
+    waiting, charge.wait, until_forgotten_at_most(state, until_next), ends, (ends - state.now) * 1000)
+end
+
+-- The actions that change a key with nothing to decide.
+local function amend(action, charge, clock)
+  if action == RESET then
+    new_state(charge.key, charge.params, clock.now)
+  end
+  local state = open_state(charge, clock)
+  if action == REFUND then
+    if state.params ~= charge.params then
+      convert_refund(state, charge)
+    end
+    state.algorithm.refund(state, charge)
+  elseif action == JOIN and state.params.is_bucket then
+    state.waiting, state.idle = bucket.still_waiting(state) + charge.cost, 0
+  elseif action == LEAVE then
+    state.waiting = max(state.waiting - charge.cost, 0)
+  end
+  state.changed = true
 end
 
 local function run(job, first_key)
@@ -88,16 +109,9 @@ local function run(job, first_key)
     charges[index] = read_charge(job, at + (index - 1) * CHARGE_SIZE, KEYS[first_key + index - 1])
   end
 
-  if action == REFUND or action == RESET then
+  if action >= REFUND then
     for _, charge in ipairs(charges) do
-      if action == RESET then
-        new_state(charge.key, charge.params, clock.now)
-      end
-      local state = open_state(charge, clock)
-      if action == REFUND then
-        state.algorithm.refund(state, charge)
-      end
-      state.changed = true
+      amend(action, charge, clock)
     end
     return ''
   end

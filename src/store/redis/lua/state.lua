@@ -10,7 +10,7 @@ end
 
 local function clear(state, params)
   set_params(state, params)
-  state.carried_since, state.forget_at = 0, 0
+  state.carried_since, state.forget_at, state.waiting = 0, 0, 0
   state.algorithm.clear(state)
 end
 
@@ -19,13 +19,15 @@ local function make_state(key, now, skew, carried_since, forget_at)
     key = key,
     now = now,
     skew = skew,
-    -- Both are set while the usage is from other params: see `Carried` in state.rs.
+    -- Both are set while the usage is from other params: see `Carried` in boxed.rs.
     carried_since = carried_since,
     forget_at = forget_at,
     -- Naming the rest here saves growing the table.
     params = false,
     algorithm = false,
     debt = 0,
+    waiting = 0,
+    idle = 0,
     changed = false,
     filling_time = 0,
     ttl_margin = 0,
@@ -64,6 +66,7 @@ local function write_state(state)
   local header = pack('<c39dddd',
     state.params.text, state.now, state.skew, state.carried_since, state.forget_at)
   local lifetime = max(expiry(state) - state.now, state.filling_time)
+  lifetime = lifetime + state.waiting * state.params.interval * state.params.tick / 1000
   local ttl = string.format('%d', ceil(lifetime / 1000) + state.ttl_margin)
   state.algorithm.write(state, header, ttl)
 end
@@ -91,7 +94,10 @@ local function convert(state, to)
   local from = state.params
   local used = state.algorithm.usage(state, from)
   if used == 0 then
-    return clear(state, to)
+    local waiting = to.is_bucket and state.waiting or 0
+    clear(state, to)
+    state.waiting = waiting
+    return
   end
   local since, forget_at = state.carried_since, state.forget_at
   if forget_at == 0 then
@@ -122,6 +128,25 @@ local function open_state(charge, clock)
   state.filling_time = max(state.filling_time, charge.withheld * charge.params.tick / 1000)
   state.ttl_margin = clock.ttl_margin
   return state
+end
+
+-- Restates a refund for a key that has moved to other params: see refund.rs.
+local function convert_refund(state, charge)
+  local from, to = charge.params, state.params
+  if not to.is_bucket and from.kind == to.kind and from.period == to.period
+    and from.segments == to.segments then
+    return
+  end
+  local since = state.forget_at > 0 and state.carried_since or state.now
+  local lasted = max(charge.time - since, 0)
+  local units = from.is_bucket and lasted * 1000 / from.tick / from.interval
+    or (lasted > 0 and from.limit or 0)
+  charge.cost, charge.is_carried = min(charge.cost, ceil(units)), true
+  if to.is_bucket then
+    charge.time = since + units * to.interval * to.tick / 1000
+  elseif window.expiry_of_charge(to, since) <= state.now then
+    charge.cost = 0
+  end
 end
 
 local function until_forgotten_at_most(state, wait)

@@ -67,7 +67,7 @@ local function define_window()
     return (entry(state, index) - state.now) * 1000
   end
 
-  local function expiry_of_charge(params, now)
+  function window.expiry_of_charge(params, now)
     if params.kind == SLIDING_LOG then
       return now + params.period
     end
@@ -132,7 +132,7 @@ local function define_window()
   end
 
   function window.charge(state, units)
-    local expiry, newest = expiry_of_charge(state.params, state.now), window.expiry(state)
+    local expiry, newest = window.expiry_of_charge(state.params, state.now), window.expiry(state)
     local total = total_through(state, state.last) + units
     if newest < expiry then
       state.last = state.last + 1
@@ -147,10 +147,10 @@ local function define_window()
   end
 
   function window.refund(state, charge)
-    local found = search(state, function(expiry)
-      return expiry >= charge.mark
+    local found = charge.is_carried and state.first or search(state, function(expiry)
+      return expiry >= charge.time
     end)
-    if found > state.last or entry(state, found) ~= charge.mark then
+    if found > state.last or not (charge.is_carried or entry(state, found) == charge.time) then
       return
     end
     local held = units_through(state, found) - units_through(state, found - 1)

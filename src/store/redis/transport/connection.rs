@@ -15,7 +15,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout};
 
 use super::address::{Address, kind_of_server_error};
-use super::job::{Fault, Job, Retry, Script};
+use super::job::{Delivery, Fault, Job, Reply, Retry, Script};
 use super::target::Target;
 use crate::error::StoreError;
 use crate::error::StoreErrorKind::{Server, Timeout, Unavailable};
@@ -29,12 +29,16 @@ const MIN_CONNECTION_TIMEOUT: Duration = Duration::from_secs(2);
 const IDLE: Duration = Duration::from_millis(5);
 const MOVE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-pub(super) type Reply = Result<Vec<u8>, Fault>;
-
 pub(super) struct Call {
     pub(super) job: Arc<Job>,
     pub(super) sending: Sending,
-    pub(super) reply: oneshot::Sender<Reply>,
+    pub(super) reply: oneshot::Sender<Delivery>,
+}
+
+impl Call {
+    fn answer(self, reply: Reply) {
+        _ = self.reply.send(Delivery { reply, job: self.job });
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -78,7 +82,7 @@ pub(super) fn open(
 fn close(queue: &mut mpsc::Receiver<Call>, fault: &Fault) {
     queue.close();
     while let Ok(call) = queue.try_recv() {
-        _ = call.reply.send(Err(fault.clone()));
+        call.answer(Err(fault.clone()));
     }
 }
 
@@ -164,7 +168,7 @@ impl Connection {
                     Ok(replies) => self.read_reply(replies.next()),
                     Err(fault) => Err(fault.clone()),
                 };
-                _ = call.reply.send(reply);
+                call.answer(reply);
             }
             if let Err(Fault::Retry(Retry::Reconnect(cause))) = replies {
                 outcome = Err(cause);

@@ -1,14 +1,43 @@
 //! What the transport carries, and the ways in which that can fail.
 
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
 use crate::error::{StoreError, StoreErrorKind};
 
 /// One request's part of a script call.
-#[derive(Debug)]
 pub(in crate::store::redis) struct Job {
     pub(in crate::store::redis) keys: Vec<Vec<u8>>,
     pub(in crate::store::redis) argument: Vec<u8>,
     /// What all its keys have between their braces, on a Cluster.
     pub(in crate::store::redis) hash_tag: u16,
+    /// Given the answers if the job ran but its sender had gone.
+    pub(in crate::store::redis) undo: Mutex<Option<Undo>>,
+}
+
+pub(in crate::store::redis) type Undo = Box<dyn FnOnce(&[u8]) + Send>;
+pub(super) type Reply = Result<Vec<u8>, Fault>;
+
+/// A reply on its way to the job's sender. Dropping it unopened undoes the job.
+pub(super) struct Delivery {
+    pub(super) reply: Reply,
+    pub(super) job: Arc<Job>,
+}
+
+impl Delivery {
+    pub(super) fn open(mut self) -> Reply {
+        std::mem::replace(&mut self.reply, Err(Fault::Resting))
+    }
+}
+
+impl Drop for Delivery {
+    fn drop(&mut self) {
+        if let Ok(answers) = &self.reply {
+            let undo = self.job.undo.lock().take();
+            undo.into_iter().for_each(|undo| undo(answers));
+        }
+    }
 }
 
 pub(in crate::store::redis) struct Script {

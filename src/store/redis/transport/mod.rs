@@ -21,5 +21,5 @@ mod throttle;
 
 pub(super) use address::{Access, Address, Layout};
 pub use health::RedisStats;
-pub(super) use job::{Fault, Job, Script};
+pub(super) use job::{Fault, Job, Script, Undo};
 pub(super) use servers::Servers;

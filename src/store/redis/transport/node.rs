@@ -8,8 +8,8 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot};
 
-use super::connection::{self, Call, ConnectionConfig, Reply, Sending};
-use super::job::{Fault, Job, Retry};
+use super::connection::{self, Call, ConnectionConfig, Sending};
+use super::job::{Delivery, Fault, Job, Reply, Retry};
 use super::target::Target;
 use crate::error::StoreErrorKind::Unavailable;
 use crate::runtime;
@@ -43,9 +43,10 @@ impl Node {
     pub(super) async fn send(&self, job: Arc<Job>, sending: Sending) -> Reply {
         let (reply, answer) = oneshot::channel();
         match self.connection().try_send(Call { job, sending, reply }) {
-            Ok(()) => answer
-                .await
-                .unwrap_or_else(|_| Err(Fault::Server(Unavailable.error("the runtime shut down")))),
+            Ok(()) => answer.await.map_or_else(
+                |_| Err(Fault::Server(Unavailable.error("the runtime shut down"))),
+                Delivery::open,
+            ),
             Err(TrySendError::Full(_)) => {
                 Err(Fault::Server(Unavailable.error("too many requests are queued")))
             }

@@ -8,9 +8,9 @@ use tokio::time::Instant;
 
 use super::address::{Access, Address, Layout};
 use super::cluster::Cluster;
-use super::connection::{ConnectionConfig, Reply, Sending};
+use super::connection::{ConnectionConfig, Sending};
 use super::health::Health;
-use super::job::{Fault, Job, Retry, Script};
+use super::job::{Fault, Job, Reply, Retry, Script};
 use super::node::Node;
 use super::target::Target;
 use crate::error::StoreErrorKind::{Timeout, Unavailable};
@@ -138,7 +138,11 @@ impl Servers {
             let retry = match runtime::timeout_at(deadline, node.send(job.clone(), sending)).await {
                 Some(Err(Fault::Retry(retry))) => retry,
                 Some(reply) => return reply,
-                None => return Err(Fault::Server(Timeout.error("timed out"))),
+                None => {
+                    // The outage policy may well admit the request, so a late charge stands.
+                    job.undo.lock().take();
+                    return Err(Fault::Server(Timeout.error("timed out")));
+                }
             };
             let (place, slot) = match retry {
                 Retry::Reconnect(why) => {

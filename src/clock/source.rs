@@ -1,33 +1,17 @@
-//! Time, as nanoseconds since the Unix epoch. No other module reads a clock to decide anything.
+//! The clock that a limiter reads: the real one, or one for tests.
 
 use std::future::poll_fn;
 use std::pin::pin;
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, SystemTime};
 
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use super::units::{END_OF_TIME, Nanos, nanos};
+use super::wall::WallClock;
 use crate::runtime;
-
-/// A moment since the Unix epoch, or a length of time, in nanoseconds.
-pub(crate) type Nanos = u64;
-
-pub(crate) const MICROSECOND: Nanos = 1_000;
-pub(crate) const MILLISECOND: Nanos = 1_000_000;
-pub(crate) const SECOND: Nanos = 1_000_000_000;
-
-/// Clocks stop here, in the year 2200, which leaves room to add any period to a reading.
-const END_OF_TIME: Nanos = 7_258_118_400 * SECOND;
-
-#[inline]
-pub(crate) fn nanos(duration: Duration) -> Nanos {
-    Nanos::try_from(duration.as_nanos()).unwrap_or(Nanos::MAX)
-}
-
-pub(crate) fn seconds(time: Nanos) -> f64 {
-    time as f64 / SECOND as f64
-}
 
 /// A clock for tests that moves only when told to. Clones share the time.
 ///
@@ -74,58 +58,77 @@ impl ManualClock {
         *self.time.borrow()
     }
 
-    async fn sleep_until(&self, deadline: Nanos) {
-        let delay = Duration::from_nanos(deadline.saturating_sub(self.now()));
+    /// False if the `fallback` on tokio's timer comes first.
+    async fn sleep_until(&self, deadline: Nanos, fallback: Instant) -> bool {
         let mut time = self.time.subscribe();
         let mut advanced = pin!(time.wait_for(|&now| now >= deadline));
-        let mut elapsed = pin!(runtime::sleep_until(Instant::now() + delay));
+        let mut elapsed = pin!(runtime::sleep_until(fallback));
         poll_fn(|cx| match advanced.as_mut().poll(cx) {
-            Poll::Ready(_) => Poll::Ready(()),
-            Poll::Pending => elapsed.as_mut().poll(cx),
+            Poll::Ready(_) => Poll::Ready(true),
+            Poll::Pending => elapsed.as_mut().poll(cx).map(|()| false),
         })
-        .await;
+        .await
     }
 }
 
 #[derive(Debug, Clone)]
 pub(crate) enum Clock {
-    /// tokio's monotonic time, so that paused time works, tied to the wall clock once.
-    Monotonic {
-        anchor: Instant,
-        wall: Nanos,
-    },
+    Wall(Arc<WallClock>),
     Manual(ManualClock),
+}
+
+/// One moment on a clock and on tokio's timer.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Moment {
+    pub(crate) now: Nanos,
+    instant: Instant,
+}
+
+impl Moment {
+    pub(crate) fn new(now: Nanos) -> Self {
+        Self { now, instant: Instant::now() }
+    }
 }
 
 impl Clock {
     pub(crate) fn new(manual: Option<ManualClock>) -> Self {
-        match manual {
-            Some(clock) => Self::Manual(clock),
-            None => Self::Monotonic {
-                wall: SystemTime::UNIX_EPOCH.elapsed().map_or(0, nanos),
-                anchor: Instant::now(),
-            },
-        }
+        manual.map_or_else(|| Self::Wall(Arc::new(WallClock::new())), Self::Manual)
     }
 
     #[inline]
     pub(crate) fn now(&self) -> Nanos {
         match self {
-            Self::Monotonic { anchor, wall } => {
-                let elapsed = Instant::now().saturating_duration_since(*anchor);
-                wall.saturating_add(nanos(elapsed)).min(END_OF_TIME)
-            }
+            Self::Wall(clock) => clock.now(),
             Self::Manual(clock) => clock.now(),
         }
     }
 
-    pub(crate) async fn sleep_until(&self, deadline: Nanos) {
+    /// How far [`now`](Self::now) is ahead of the system's date, which has been stepped back.
+    #[inline]
+    pub(crate) fn skew(&self) -> Nanos {
         match self {
-            Self::Monotonic { anchor, wall } => {
-                let offset = Duration::from_nanos(deadline.saturating_sub(*wall));
-                runtime::sleep_until(*anchor + offset).await;
+            Self::Wall(clock) => clock.skew(),
+            Self::Manual(_) => 0,
+        }
+    }
+
+    pub(crate) fn is_manual(&self) -> bool {
+        matches!(self, Self::Manual(_))
+    }
+
+    /// Sleeps until `deadline`. On a manual clock it also ends, with false, once the time from `start`
+    /// to the deadline has passed on tokio's timer.
+    pub(crate) async fn sleep_until(&self, deadline: Nanos, start: Moment) -> bool {
+        let deadline = deadline.min(END_OF_TIME);
+        match self {
+            Self::Wall(clock) => {
+                runtime::sleep_until(clock.instant_of(deadline)).await;
+                true
             }
-            Self::Manual(clock) => clock.sleep_until(deadline).await,
+            Self::Manual(clock) => {
+                let delay = Duration::from_nanos(deadline.saturating_sub(start.now));
+                clock.sleep_until(deadline, start.instant + delay).await
+            }
         }
     }
 }

@@ -1,0 +1,219 @@
+//! What one request asks for. It is kept apart from the answers, since it may be asked many times.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::lines::{Ahead, Hold, LineId, Lines, Ticket};
+use crate::algorithm::{Arrival, Kind, Params, Verdict};
+use crate::clock::Nanos;
+use crate::engine::counters::Event;
+use crate::engine::rule::CompiledRule;
+use crate::engine::rule_set::{Owner, RuleSet};
+use crate::store::{Batch, Charge, Question, Scope};
+
+pub(super) struct Claims<R> {
+    pub(super) owner: Arc<R>,
+    /// As the caller gave it.
+    pub(super) question: Question,
+    claims: SmallVec<[Claim; 2]>,
+}
+
+struct Claim {
+    /// With no answer.
+    charge: Charge,
+    /// Whether its rule has held the request up, which has then been counted and announced.
+    is_delayed: bool,
+}
+
+/// A line in which a request needs or has a place.
+pub(super) struct Wait {
+    /// The claim's index, which is also that of its answer.
+    pub(super) index: usize,
+    pub(super) time: Nanos,
+}
+
+impl<R: Owner> Claims<R> {
+    pub(super) fn new(owner: &Arc<R>, batch: &Batch) -> Self {
+        let claims = batch.charges.iter().map(|&charge| Claim { charge, is_delayed: false });
+        Self { owner: owner.clone(), question: batch.question, claims: claims.collect() }
+    }
+
+    pub(super) fn set(&self) -> &Arc<RuleSet> {
+        self.owner.rule_set()
+    }
+
+    fn rule(&self, index: usize) -> &CompiledRule {
+        &self.set().rules[self.claims[index].charge.rule()]
+    }
+
+    pub(super) fn line(&self, index: usize) -> LineId {
+        (self.rule(index).store.serial(), self.claims[index].charge.key)
+    }
+
+    fn is_shared(&self, index: usize) -> bool {
+        self.rule(index).store.scope != Scope::Client
+    }
+
+    pub(super) fn params(&self, index: usize, answers: &Batch) -> Params {
+        answers.charges[index].in_force(self.rule(index).params())
+    }
+
+    /// The claims that can stand in the request's way.
+    pub(super) fn binding(&self) -> impl Iterator<Item = usize> {
+        (0..self.claims.len()).filter(|&index| self.claims[index].charge.can_block())
+    }
+
+    /// The longest that any of its rules lets it wait.
+    pub(super) fn patience(&self) -> Nanos {
+        let of = |index: usize| {
+            let params = self.claims[index].charge.configured(self.rule(index).params());
+            params.max_delay(self.question.timeout)
+        };
+        self.binding().map(of).max().unwrap_or(0)
+    }
+
+    /// A batch that passes only if the request can go at once.
+    pub(super) fn batch(&self) -> Batch {
+        Batch {
+            charges: self.claims.iter().map(|claim| claim.charge).collect(),
+            question: Question { timeout: Some(0), ..self.question },
+        }
+    }
+
+    /// Puts `batch` to the store. The answers are in the claims' order. The flag is whether that
+    /// took a round trip.
+    pub(super) async fn ask(&self, mut batch: Batch) -> (Batch, bool) {
+        let pending = self.set().ask_store(&mut batch);
+        let is_remote = pending.is_some();
+        if let Some(pending) = pending {
+            batch = pending.await;
+        }
+        batch.restore_order();
+        for (answer, claim) in batch.charges.iter_mut().zip(&self.claims) {
+            answer.cost = claim.charge.cost;
+        }
+        (batch, is_remote)
+    }
+
+    /// The verdict on a claim behind those `ahead`, for a request that would wait up to `timeout`.
+    pub(super) fn verdict_behind(
+        &self,
+        index: usize,
+        answers: &Batch,
+        ahead: &Ahead,
+        timeout: Option<Nanos>,
+    ) -> Option<Verdict> {
+        let answer = &answers.charges[index];
+        let params = self.params(index, answers);
+        let units = ahead.units.max(answer.announced);
+        let can_wait = params.can_wait(self.question.timeout);
+        let probed = answer.verdict?;
+        if !answer.has_usage() || units == 0 && (probed.passes() || !can_wait) {
+            return Some(probed);
+        }
+        let (now, cost, usage) = (answers.question.now, answer.cost, answer.usage);
+        let arrival = Arrival { now, cost, timeout, ahead: units, probed, usage };
+        Some(match params.check_behind(arrival) {
+            // The reservations alone are too many, and start to come back only as their holders leave.
+            Verdict::Refuse { wait }
+                if !can_wait
+                    && !ahead.has_places
+                    && params.kind != Kind::InFlight
+                    && units.saturating_add(cost) > params.limit =>
+            {
+                Verdict::Refuse { wait: wait.max(params.wait_from(ahead.first_due, arrival)) }
+            }
+            verdict => verdict,
+        })
+    }
+
+    /// Counts the units that others have reserved as used, as a client is to be told.
+    pub(super) fn show_reservations(&self, answers: &mut Batch) {
+        for index in 0..self.claims.len() {
+            let params = self.params(index, answers);
+            let answer = &mut answers.charges[index];
+            let own = if self.claims[index].is_delayed { answer.cost } else { 0 };
+            let reserved = self.set().context.queue.reserved(self.line(index));
+            let ahead = reserved.max(answer.announced.saturating_sub(own));
+            answer.usage = params.usage_behind(answer.usage, ahead, answers.question.now);
+        }
+    }
+
+    /// Keeps those of `waits` in which the request would lose a turn at most while it waits for the
+    /// longest. In the others it would only block. A client's own lines count as one.
+    pub(super) fn keep_longest(&self, waits: &mut SmallVec<[Wait; 2]>, answers: &Batch) {
+        let longest = waits.iter().map(|wait| wait.time).max().unwrap_or(0);
+        let own = waits.iter().filter(|wait| !self.is_shared(wait.index));
+        let longest_own = own.map(|wait| wait.time).max().unwrap_or(0);
+        waits.retain(|wait| {
+            let time = if self.is_shared(wait.index) { wait.time } else { longest_own };
+            let turn =
+                self.params(wait.index, answers).turn_length(answers.charges[wait.index].cost);
+            time.saturating_add(turn) >= longest
+        });
+    }
+
+    /// Gives the waiter a place in the lines of `waits` and no others, and its own reservations.
+    pub(super) fn hold(&self, lines: &mut Lines, ticket: Ticket, waits: &[Wait]) {
+        for index in self.binding() {
+            let (line, is_shared) = (self.line(index), self.is_shared(index));
+            let is_placed = waits.iter().any(|wait| wait.index == index);
+            if is_placed || !is_shared {
+                let units = self.claims[index].charge.cost;
+                lines.hold(ticket, Hold { line, units, is_shared }, is_placed);
+            }
+            if !is_placed {
+                lines.give_way(ticket, line);
+            }
+        }
+    }
+
+    /// Counts each rule of `waits` as having delayed the request, and tells other nodes.
+    pub(super) fn note_delays(&mut self, waits: &[Wait]) {
+        for &Wait { index, .. } in waits {
+            if !std::mem::replace(&mut self.claims[index].is_delayed, true) {
+                self.rule(index).count(Event::Delayed);
+                self.announce(index, 1);
+            }
+        }
+    }
+
+    /// Tells other nodes that the request no longer waits.
+    pub(super) fn withdraw(&self) {
+        let delayed = (0..self.claims.len()).filter(|&index| self.claims[index].is_delayed);
+        delayed.for_each(|index| self.announce(index, -1));
+    }
+
+    fn announce(&self, index: usize, sign: i64) {
+        let (set, charge) = (self.set(), &self.claims[index].charge);
+        let store = &self.rule(index).store;
+        if charge.configured(&store.params).kind.is_bucket() {
+            let units = sign * i64::from(charge.cost);
+            set.context.backend.announce(store, charge, units, set.clock().now());
+        }
+    }
+
+    /// Counts the final answers, but for the delays that have been counted.
+    pub(super) fn count(&self, answers: &Batch) {
+        self.set().count(answers, |index| self.claims[index].is_delayed);
+    }
+
+    /// Moves each claim to the rule of `owner` that has taken over its counts, or drops it.
+    pub(super) fn follow(&mut self, owner: &Arc<R>) {
+        let mut kept = SmallVec::new();
+        for (index, claim) in self.claims.iter().enumerate() {
+            let old = self.rule(index);
+            let successor = owner.rule_set().find(&old.name).filter(|new| {
+                new.store.serial() == old.store.serial() && new.store.source() == old.store.source()
+            });
+            match successor {
+                Some(rule) => kept.push(Claim { charge: rule.adopt(claim.charge), ..*claim }),
+                None if claim.is_delayed => self.announce(index, -1),
+                None => {}
+            }
+        }
+        self.claims = kept;
+        self.owner = owner.clone();
+    }
+}

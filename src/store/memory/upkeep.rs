@@ -1,0 +1,104 @@
+//! Work across all of a store's tables, done by passing requests: keeping to the cap, reclaiming what
+//! has run out, and following the wall clock.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+
+use super::capacity::Capacity;
+use super::directory::Directory;
+use super::eviction::Eviction;
+use super::shard::GRACE;
+use super::table::KeyTable;
+use crate::clock::{Clock, Nanos, SECOND};
+use crate::key_hash::KeyHash;
+
+const SWEEP_INTERVAL: Nanos = SECOND;
+/// About the most keys that one sweep looks at.
+const SWEEP: usize = 16_384;
+const WARNING_INTERVAL: Nanos = 60 * SECOND;
+
+pub(super) struct Upkeep {
+    pub(super) capacity: Arc<Capacity>,
+    clock: Clock,
+    next_sweep: AtomicU64,
+    /// Taken before any shard's lock, never after.
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    directory: Directory,
+    eviction: Eviction,
+    warned_at: Option<Nanos>,
+    /// The clock's skew, as the tables know it.
+    skew: Nanos,
+}
+
+impl Upkeep {
+    pub(super) fn new(cap: usize, clock: Clock) -> Self {
+        Self {
+            capacity: Arc::new(Capacity::new(cap)),
+            clock,
+            next_sweep: AtomicU64::new(0),
+            state: Mutex::default(),
+        }
+    }
+
+    pub(super) fn add(&self, table: &Arc<KeyTable>) {
+        let mut state = self.state.lock();
+        table.set_skew(state.skew);
+        state.directory.add(table);
+    }
+
+    /// Takes in a key that was added near the cap, and drops another if the store is over it.
+    #[cold]
+    pub(super) fn make_room(&self, table: &KeyTable, newcomer: KeyHash, now: Nanos) {
+        let mut state = self.state.lock();
+        let State { directory, eviction, warned_at, .. } = &mut *state;
+        eviction.admit(table, table.place(newcomer), directory, &self.capacity, now);
+        let lost_state = eviction.make_room(table, directory, &self.capacity, now);
+        if lost_state && warned_at.is_none_or(|at| now > at + WARNING_INTERVAL) {
+            *warned_at = Some(now);
+            drop(state);
+            tracing::warn!(
+                max_keys = self.capacity.cap(),
+                evicted = self.capacity.evicted(),
+                "the memory store is full and is dropping keys that still count; unless this is \
+                 a flood, raise MemoryStore::with_max_keys"
+            );
+        }
+    }
+
+    #[inline]
+    pub(super) fn sweep_if_due(&self, now: Nanos) {
+        if now >= self.next_sweep.load(Relaxed) {
+            self.sweep(now);
+        }
+    }
+
+    /// A shard sweeps itself as it is used. This reaches those that the traffic no longer does.
+    #[cold]
+    fn sweep(&self, now: Nanos) {
+        if self.next_sweep.fetch_max(now + SWEEP_INTERVAL, Relaxed) > now {
+            return;
+        }
+        let mut state = self.state.lock();
+        if state.skew != self.clock.skew() {
+            state.skew = self.clock.skew();
+            state.directory.all().for_each(|table| table.set_skew(state.skew));
+        }
+        let mut work = 0;
+        for table in state.directory.round(&self.capacity) {
+            work += table.sweep(SWEEP - work, now, now.saturating_sub(GRACE));
+            if work >= SWEEP {
+                break;
+            }
+        }
+        if self.capacity.held() < self.capacity.cap() - self.capacity.probation() {
+            state.eviction = Eviction::default();
+        }
+    }
+}
