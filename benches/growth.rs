@@ -99,7 +99,7 @@ fn fill_log(count: u32) {
 
 fn main() {
     println!("| idle rules | a new key at the cap, µs | slowest call, ms |\n|---|--:|--:|");
-    [10, 1_000, 10_000].into_iter().for_each(evict);
+    [10, 1_000, 9_999].into_iter().for_each(evict);
     println!("\n| a full sliding log of | further bytes |\n|---|--:|");
     [100, 5_000].into_iter().for_each(fill_log);
     println!();

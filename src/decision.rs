@@ -97,7 +97,7 @@ impl Decision {
             refusal,
             statuses,
             client_ip: request.and_then(|request| rules.matcher.client_ip(request)),
-            _slots: holds_slots.then(|| Permit::for_slots(rules, batch)),
+            _slots: holds_slots.then(|| Permit::unobserved(rules, batch)),
         }
     }
 

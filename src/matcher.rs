@@ -10,7 +10,7 @@ use crate::algorithm::{Params, Scale, Verdict};
 use crate::engine::{CompiledRule, RuleSet};
 use crate::error::ConfigError;
 use crate::head::Head;
-use crate::key::{ClientFinder, KeySource, MissingKey, Networks};
+use crate::key::{ClientFinder, Key, KeySource, MissingKey, Networks, matched_template};
 use crate::key_hash::{KeyHash, KeyHasher};
 use crate::quota::Quota;
 use crate::route::{Pattern, Routes, likely_mistake};
@@ -25,6 +25,8 @@ pub(crate) struct MatcherSettings {
     pub(crate) exempt_networks: Networks,
     pub(crate) exempt_conditions: Vec<OnRequest<bool>>,
     pub(crate) warnings: Warnings,
+    /// For `fair_by` keys, which never leave this node.
+    pub(crate) fair_hasher: KeyHasher,
 }
 
 pub(crate) struct Matcher {
@@ -43,6 +45,7 @@ pub(crate) struct Matcher {
 /// The parts of a rule that choose and name its requests, checked.
 pub(crate) struct RequestRule {
     pub(crate) key: Option<Arc<KeySource>>,
+    fair_key: Option<Arc<KeySource>>,
     except_networks: Networks,
     warned_of_missing_key: Once,
     warned_of_plan: Once,
@@ -110,7 +113,10 @@ impl Matcher {
             routes,
             needs_parts: !settings.exempt_conditions.is_empty()
                 || rules.iter().any(|rule| rule.given.has_closure()),
-            uses_address: rules.iter().flat_map(|rule| &rule.key).any(|key| key.uses_address()),
+            uses_address: rules
+                .iter()
+                .flat_map(|rule| rule.key.iter().chain(&rule.fair_key))
+                .any(|key| key.uses_address()),
             rules: rules.into(),
             settings,
         })
@@ -122,6 +128,30 @@ impl Matcher {
         if self.is_exempt(request) {
             return;
         }
+        self.add_charges(set, request, batch);
+        if set.may_shed {
+            self.describe_work(request, batch);
+        }
+    }
+
+    /// Tells adaptive rules the request's route, and whose it is.
+    #[inline(never)]
+    fn describe_work(&self, request: &Head, batch: &mut Batch) {
+        // A fixed seed, so that a route keeps its hash through a change of rules.
+        const ROUTES: ahash::RandomState = ahash::RandomState::with_seeds(1, 2, 3, 4);
+        // Reads and writes of one resource seldom cost the same.
+        let route = matched_template(request).map(|template| (template, request.method.is_safe()));
+        batch.question.route = route.map_or(0, |route| ROUTES.hash_one(route) as u32);
+        for charge in &mut batch.charges {
+            if let Some(key) = &self.rules[charge.rule()].fair_key {
+                let client = key.find(request, &self.settings.clients, &self.settings.fair_hasher);
+                charge.client = client.map_or(0, |client| client.low() as u32);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn add_charges(&self, set: &RuleSet, request: &Head, batch: &mut Batch) {
         let mut routed = SmallVec::<[RuleRef; 8]>::new();
         let mut excepted = SmallVec::<[usize; 4]>::new();
         if !self.routes.is_empty()
@@ -309,12 +339,14 @@ impl MatcherSettings {
         for text in &given.except_routes {
             routes.add_exemption(&self.pattern(name, text)?, Routed::Exception(index));
         }
-        let key = given.key.as_ref().map(|key| key.0.bind(&patterns)).transpose()?;
-        if let Some(mistake) = key.as_ref().and_then(|key| key.likely_mistake()) {
+        let bind = |key: &Option<Key>| key.as_ref().map(|key| key.0.bind(&patterns)).transpose();
+        let (key, fair_key) = (bind(&given.key)?, bind(&given.fair_key)?);
+        for mistake in key.iter().chain(&fair_key).filter_map(|key| key.likely_mistake()) {
             self.warnings.warn(name, mistake);
         }
         Ok(RequestRule {
             key,
+            fair_key,
             except_networks: Networks::parse(&given.except_networks, "except_networks")?,
             warned_of_missing_key: Once::default(),
             warned_of_plan: Once::default(),

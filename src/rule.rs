@@ -39,6 +39,7 @@ pub(crate) type OnRequest<T> = Arc<dyn Fn(&Parts) -> T + Send + Sync>;
 pub struct Rule {
     pub(crate) key: Option<Key>,
     pub(crate) missing_key: MissingKey,
+    pub(crate) fair_key: Option<Key>,
     pub(crate) conditions: Vec<OnRequest<bool>>,
     pub(crate) cost: Option<OnRequest<u32>>,
     pub(crate) plan: Option<OnRequest<Option<Quota>>>,
@@ -73,6 +74,7 @@ impl Rule {
     fn with_limit(name: String, limit: Limit) -> Self {
         Self {
             key: None,
+            fair_key: None,
             missing_key: MissingKey::default(),
             conditions: Vec::new(),
             cost: None,
@@ -183,9 +185,26 @@ impl Rule {
         self
     }
 
-    /// Lowers the quota while the service is overloaded.
+    /// Sheds requests while the service is overloaded. Those cost nothing, under any rule.
     pub fn adaptive(mut self, adaptive: Adaptive) -> Self {
         self.config.adaptive = Some(adaptive);
+        self
+    }
+
+    /// Has an [`adaptive`](Self::adaptive) rule shed the keys that use most first, so that one heavy
+    /// client does not crowd out the rest. Requests with no such key count as one client.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use tower_weir::{Adaptive, Key, Quota, Rule};
+    ///
+    /// let overload = Rule::new("overload", Quota::per_second(5_000))
+    ///     .adaptive(Adaptive::latency(Duration::from_millis(100)))
+    ///     .fair_by(Key::ip());
+    /// ```
+    pub fn fair_by(mut self, key: Key) -> Self {
+        self.config.is_fair = true;
+        self.fair_key = Some(key);
         self
     }
 
@@ -250,7 +269,7 @@ impl Rule {
         !self.conditions.is_empty()
             || self.cost.is_some()
             || self.plan.is_some()
-            || self.key.as_ref().is_some_and(|key| key.0.has_closure())
+            || self.key.iter().chain(&self.fair_key).any(|key| key.0.has_closure())
     }
 }
 

@@ -62,6 +62,8 @@ pub(crate) struct Checked {
 
 /// How much of its limit a key is using.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+// Packed so that a `Charge` stays small.
+#[repr(Rust, packed(4))]
 pub(crate) struct Usage {
     /// Whole units in use. Waiting requests or a lowered quota can put this above the limit.
     pub(crate) used: u32,

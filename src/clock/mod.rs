@@ -6,4 +6,4 @@ mod wall;
 
 pub use source::ManualClock;
 pub(crate) use source::{Clock, Moment};
-pub(crate) use units::{MICROSECOND, MILLISECOND, Nanos, SECOND, nanos, seconds};
+pub(crate) use units::{MICROSECOND, MILLISECOND, Nanos, SECOND, from_seconds, nanos, seconds};

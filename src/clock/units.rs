@@ -20,3 +20,8 @@ pub(crate) fn nanos(duration: Duration) -> Nanos {
 pub(crate) fn seconds(time: Nanos) -> f64 {
     time as f64 / SECOND as f64
 }
+
+/// It stops at about 146 years, which leaves room to add it to any reading.
+pub(crate) fn from_seconds(seconds: f64) -> Nanos {
+    ((seconds * SECOND as f64) as Nanos).min(Nanos::MAX / 4)
+}

@@ -1,14 +1,11 @@
-//! Warm-up and adaptation. Each yields a factor on a rule's quota, and knows nothing of stores.
+//! What lets through less than a rule's quota: warm-up, and overload control. Neither knows of stores.
+//!
+//! Warm-up yields a factor on the quota. Overload control leaves the quota alone, and sheds requests
+//! by itself.
 
-mod adaptive;
-#[cfg(feature = "system-load")]
-mod cgroup;
-mod controller;
-#[cfg(feature = "system-load")]
-mod load;
-mod regulator;
+mod overload;
 mod warm_up;
 
-pub use adaptive::Adaptive;
-pub(crate) use regulator::{Ending, Regulator};
+pub use overload::Adaptive;
+pub(crate) use overload::{Ending, Reservation, Shedder, Ticket, Work};
 pub(crate) use warm_up::WarmUp;

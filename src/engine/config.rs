@@ -19,6 +19,8 @@ pub(crate) struct RuleConfig {
     pub(crate) scope: Scope,
     pub(crate) warm_up: Duration,
     pub(crate) adaptive: Option<Adaptive>,
+    /// Requests bring a `fair_by` key.
+    pub(crate) is_fair: bool,
     pub(crate) shadow: bool,
     pub(crate) leased: bool,
     pub(crate) local: bool,
@@ -61,6 +63,7 @@ impl RuleConfig {
             scope: Scope::Everyone,
             warm_up: Duration::ZERO,
             adaptive: None,
+            is_fair: false,
             shadow: false,
             leased: false,
             local: false,
@@ -134,6 +137,12 @@ impl RuleConfig {
         }
         if self.leased && self.local {
             return refuse("a local rule has nothing to lease", "choose leased or local");
+        }
+        if self.is_fair && self.adaptive.is_none() {
+            return refuse(
+                "fair_by chooses whom to shed, and this rule sheds nobody",
+                "make it adaptive",
+            );
         }
         self.adaptive.as_ref().map_or(Ok(()), Adaptive::check)?;
         let needs_a_rate = !self.warm_up.is_zero()

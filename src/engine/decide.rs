@@ -135,7 +135,10 @@ impl RuleSet {
         if self.has_controls {
             for charge in &mut batch.charges {
                 let demand = if batch.question.is_dry_run { 0 } else { charge.cost };
-                self.rules[charge.rule()].apply_controls(charge, demand, batch.question.now);
+                self.rules[charge.rule()].apply_warm_up(charge, demand, batch.question.now);
+            }
+            if self.may_shed {
+                return self.shed_or_ask(batch);
             }
         }
         self.context.backend.decide(self, batch)
@@ -148,7 +151,7 @@ impl RuleSet {
         for (index, charge) in batch.charges.iter().enumerate() {
             let rule = &self.rules[charge.rule()];
             if charge.is_refused() {
-                rule.count_refusal(charge.cost);
+                rule.count_refusal();
             } else if !is_refused && !has_waited(index) {
                 rule.count(if charge.delay() > 0 { Event::Delayed } else { Event::Allowed });
             }

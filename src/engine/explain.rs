@@ -8,11 +8,8 @@ use smallvec::SmallVec;
 use super::outcome::{Allowance, Figures, Reason, Refusal};
 use super::rule_set::RuleSet;
 use crate::algorithm::{Kind, Verdict};
-use crate::clock::{Nanos, SECOND};
+use crate::clock::Nanos;
 use crate::store::{Batch, Charge, Scope, Source};
-
-/// What a client is told when capacity is short and nobody knows for how long.
-const UNKNOWN_WAIT: Nanos = SECOND;
 
 impl RuleSet {
     /// The charge that describes the batch to a client: the refusal with the longest wait, or else
@@ -69,12 +66,8 @@ impl RuleSet {
     pub(crate) fn explain(&self, charge: &Charge) -> (Reason, Option<Nanos>) {
         let rule = &self.rules[charge.rule()];
         let configured = charge.configured(rule.params());
-        let is_overloaded = if configured.kind == Kind::InFlight {
-            rule.store.scope != Scope::Client
-        } else {
-            let wanted = charge.usage.used.saturating_add(charge.cost);
-            rule.is_shedding() && (configured.kind.is_bucket() || wanted <= configured.limit)
-        };
+        let is_shared_cap = configured.kind == Kind::InFlight && rule.store.scope != Scope::Client;
+        let is_overloaded = is_shared_cap || charge.source == Source::Shedder;
         match charge.verdict {
             _ if charge.source == Source::MissingKey => (Reason::MissingKey, None),
             _ if charge.cost > configured.limit => (Reason::OverQuota, None),
@@ -83,11 +76,8 @@ impl RuleSet {
             }
             Some(Verdict::Refuse { wait }) if is_overloaded => (Reason::Overloaded, Some(wait)),
             Some(Verdict::Refuse { wait }) => (Reason::OverQuota, Some(wait)),
-            // Equal keys whose costs add up to more than any quota can hold.
-            _ if charge.scale().is_whole() => (Reason::OverQuota, None),
-            // The cost fits the configured quota, but not the share of it that is in force.
-            _ if rule.warm_up.is_some() && !rule.is_shedding() => (Reason::OverQuota, None),
-            _ => (Reason::Overloaded, Some(UNKNOWN_WAIT)),
+            // The cost is above a warming rule's present burst, or is that of equal keys added up.
+            _ => (Reason::OverQuota, None),
         }
     }
 }

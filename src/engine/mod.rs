@@ -7,7 +7,7 @@
 //! One request goes like this:
 //!
 //! 1. The caller fills a `Batch` with a charge for each rule, from [`CompiledRule::charge`].
-//! 2. [`decide()`] applies warm-up and adaptation, has the store commit all the charges or
+//! 2. [`decide()`] applies warm-up and shedding, has the store commit all the charges or
 //!    none, counts the result, and returns an [`Action`].
 //! 3. On `Ask`, the caller awaits Redis. On `Queue`, it awaits the [`Waiter`]'s turn, gets ready to
 //!    go on, and makes an attempt. Each gives a [`Step`]: decided, or queued again.
@@ -30,6 +30,7 @@ mod permit;
 mod queue;
 mod rule;
 mod rule_set;
+mod shed;
 mod stats;
 
 pub(crate) use config::{Limit, Names, RuleConfig};

@@ -8,8 +8,7 @@ use smallvec::SmallVec;
 use super::outcome::Figures;
 use super::rule_set::{Owner, RuleSet};
 use crate::algorithm::Kind;
-use crate::clock::Nanos;
-use crate::control::Ending;
+use crate::control::{Ending, Ticket};
 use crate::store::{Batch, Receipt};
 
 pub(crate) struct Permit<R: Owner> {
@@ -26,7 +25,7 @@ enum Duty {
     /// One of a cap's slots, until the response has been sent.
     Slot(Receipt),
     /// An adaptive rule's interest in how long the service takes.
-    Timed { rule: usize, cost: u32, began: Nanos },
+    Timed { rule: usize, ticket: Ticket },
 }
 
 impl RuleSet {
@@ -39,8 +38,15 @@ impl RuleSet {
 }
 
 impl<R: Owner> Permit<R> {
-    /// A permit for an admitted batch that holds its slots and nothing else.
-    pub(crate) fn for_slots(owner: &Arc<R>, batch: &Batch) -> Self {
+    /// A permit for an admitted batch whose answer will never be seen. It holds only the slots.
+    pub(crate) fn unobserved(owner: &Arc<R>, batch: &Batch) -> Self {
+        let mut permit = Self::begin(owner, batch);
+        // An instant error says nothing about latency.
+        permit.answer(Ending::ClientError, |_, _| false);
+        permit
+    }
+
+    fn for_slots(owner: &Arc<R>, batch: &Batch) -> Self {
         let mut permit = Self { owner: owner.clone(), duties: SmallVec::new(), shown: Vec::new() };
         let set = owner.rule_set();
         for charge in &batch.charges {
@@ -61,11 +67,11 @@ impl<R: Owner> Permit<R> {
         let mut is_refundable = false;
         for charge in batch.charges.iter().filter(|charge| !charge.is_refused()) {
             let rule = &set.rules[charge.rule()];
-            if let Some(regulator) = &rule.regulator
-                && charge.cost > 0
+            if let Some(shedder) = rule.shedder.as_ref().filter(|_| charge.cost > 0)
+                && let Some(ticket) =
+                    shedder.begin(set.work(charge, &batch.question), batch.question.now)
             {
-                let began = regulator.began(charge.cost, batch.question.now);
-                permit.duties.push(Duty::Timed { rule: rule.index, cost: charge.cost, began });
+                permit.duties.push(Duty::Timed { rule: rule.index, ticket });
             }
             if rule.config.refundable
                 && let Some(receipt) = charge.receipt(rule.params(), batch.question.now)
@@ -124,9 +130,9 @@ impl<R: Owner> Permit<R> {
         let set = self.owner.rule_set();
         match duty {
             Duty::Slot(receipt) => set.refund(receipt),
-            Duty::Timed { rule, cost, began } => {
-                if let Some(regulator) = &set.rules[rule].regulator {
-                    regulator.ended(cost, began, ending, set.clock().now());
+            Duty::Timed { rule, ticket } => {
+                if let Some(shedder) = &set.rules[rule].shedder {
+                    shedder.end(ticket, ending, set.clock().now());
                 }
             }
             Duty::Refundable(_) => {}
@@ -137,7 +143,7 @@ impl<R: Owner> Permit<R> {
 impl<R: Owner> Drop for Permit<R> {
     fn drop(&mut self) {
         for duty in &self.duties {
-            self.release(*duty, Ending::Failure);
+            self.release(*duty, Ending::Abandoned);
         }
     }
 }

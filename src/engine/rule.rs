@@ -12,8 +12,8 @@ use super::counters::{Counters, Event};
 #[cfg(feature = "metrics")]
 use super::metrics::RuleSeries;
 use crate::algorithm::{Kind, Params, Scale};
-use crate::clock::{Nanos, nanos};
-use crate::control::{Regulator, WarmUp};
+use crate::clock::{Nanos, nanos, seconds};
+use crate::control::{Shedder, WarmUp};
 use crate::key_hash::KeyHash;
 use crate::store::{Batch, Charge, RuleSettings, Scope, StoreRule};
 
@@ -26,7 +26,7 @@ pub(crate) struct CompiledRule {
     pub(super) counters: Arc<Counters>,
     #[cfg(feature = "metrics")]
     pub(super) series: Arc<RuleSeries>,
-    pub(super) regulator: Option<Arc<Regulator>>,
+    pub(super) shedder: Option<Arc<Shedder>>,
     pub(super) warm_up: Option<Arc<Mutex<WarmUp>>>,
     /// Whether any of its keys may be counted under a quota other than the rule's.
     has_own_quotas: AtomicBool,
@@ -52,10 +52,10 @@ impl CompiledRule {
             placement: config.placement(),
             is_expendable: config.shadow,
         };
-        let regulator = config.adaptive.as_ref().map(|adaptive| {
+        let shedder = config.adaptive.as_ref().map(|adaptive| {
             let subject = (&params, config.scope != Scope::Everyone);
-            let previous = previous.and_then(|rule| rule.regulator.as_ref());
-            Regulator::succeed(previous, name, adaptive, subject, now)
+            let previous = previous.and_then(|rule| rule.shedder.as_deref());
+            Arc::new(Shedder::new(previous, name, adaptive, subject, now))
         });
         let had_own_quotas =
             previous.is_some_and(|rule| !rule.config.has_plans && rule.has_own_quotas());
@@ -70,7 +70,7 @@ impl CompiledRule {
                 || RuleSeries::new(&context.reporter, name),
                 |rule| rule.series.clone(),
             ),
-            regulator,
+            shedder,
             warm_up: (!config.warm_up.is_zero()).then(|| warmth.unwrap_or_default()),
             has_own_quotas: (config.has_plans || had_own_quotas).into(),
             name: name.into(),
@@ -121,36 +121,34 @@ impl CompiledRule {
 
     /// Whether an admitted request can leave it something to give back or to measure.
     pub(super) fn needs_permit(&self) -> bool {
-        self.regulator.is_some() || self.config.refundable || self.params().kind == Kind::InFlight
+        self.shedder.is_some() || self.config.refundable || self.params().kind == Kind::InFlight
     }
 
     #[inline]
     pub(super) fn is_controlled(&self) -> bool {
-        self.warm_up.is_some() || self.regulator.is_some()
+        self.warm_up.is_some() || self.shedder.is_some()
     }
 
-    /// The share of the quota in force, once `demand` more units have been asked for.
+    /// The share of the quota that warm-up allows, once `demand` more units have been asked for.
     pub(super) fn scale(&self, demand: u32, now: Nanos) -> Scale {
-        let ramp = nanos(self.config.warm_up);
-        let warm = (self.warm_up.as_ref())
-            .map_or(1.0, |warm_up| warm_up.lock().record(self.params(), ramp, demand, now));
-        let adapted = (self.regulator.as_ref()).map_or(1.0, |regulator| regulator.factor(now));
-        Scale::new(warm.min(adapted))
+        let Some(warm_up) = &self.warm_up else { return Scale::WHOLE };
+        Scale::new(warm_up.lock().record(self.params(), nanos(self.config.warm_up), demand, now))
     }
 
-    /// Puts the charge under the share of its quota that warm-up and adaptation allow.
     #[inline]
-    pub(super) fn apply_controls(&self, charge: &mut Charge, demand: u32, now: Nanos) {
-        if self.is_controlled() {
-            let scale = self.scale(demand, now);
-            if !scale.is_whole() {
-                charge.set_params(*charge.configured(self.params()), scale);
-            }
+    pub(super) fn apply_warm_up(&self, charge: &mut Charge, demand: u32, now: Nanos) {
+        let scale = self.scale(demand, now);
+        if !scale.is_whole() {
+            charge.set_params(*charge.configured(self.params()), scale);
         }
     }
 
-    pub(super) fn is_shedding(&self) -> bool {
-        (self.regulator.as_ref()).is_some_and(|regulator| regulator.last_factor() < 1.0)
+    /// The quota's count under `scale`, or less if requests are being shed.
+    pub(super) fn effective_limit(&self, scale: Scale, now: Nanos) -> u32 {
+        let count = scale.of(self.params().count);
+        let rate = self.shedder.as_ref().and_then(|shedder| shedder.rate(now));
+        let allowed = rate.map(|rate| (rate * seconds(self.params().period)).round() as u32);
+        allowed.map_or(count, |allowed| allowed.clamp(1, count))
     }
 
     #[inline]
@@ -160,10 +158,7 @@ impl CompiledRule {
         self.series.count(event);
     }
 
-    pub(super) fn count_refusal(&self, cost: u32) {
-        if let Some(regulator) = &self.regulator {
-            regulator.refused(cost);
-        }
+    pub(super) fn count_refusal(&self) {
         if self.binds {
             self.count(Event::Rejected);
         } else {

@@ -24,6 +24,7 @@ pub(crate) struct RuleSet {
     by_name: HashMap<Arc<str>, usize>,
     // Whether any rule has such work, so that a set with none never looks for it.
     pub(super) has_controls: bool,
+    pub(crate) may_shed: bool,
     pub(super) needs_permits: bool,
     pub(super) may_queue: bool,
 }
@@ -45,6 +46,7 @@ impl RuleSet {
             context: context.clone(),
             by_name: rules.iter().map(|rule| (rule.name.clone(), rule.index)).collect(),
             has_controls: rules.iter().any(CompiledRule::is_controlled),
+            may_shed: rules.iter().any(|rule| rule.shedder.is_some()),
             needs_permits: rules.iter().any(CompiledRule::needs_permit),
             may_queue: rules.iter().any(CompiledRule::may_queue),
             rules: rules.into(),
@@ -71,7 +73,7 @@ impl RuleSet {
     ) -> Result<Charge, StoreError> {
         let now = self.clock().now();
         let mut charge = Charge::new(rule.index, key, 0, rule.store.source());
-        rule.apply_controls(&mut charge, 0, now);
+        rule.apply_warm_up(&mut charge, 0, now);
         let mut charge =
             self.context.backend.peek(self, charge, rule.has_own_quotas(), now).await?;
         let waiting = self.context.queue.reserved((rule.store.serial(), key)).max(charge.announced);

@@ -48,7 +48,8 @@ pub struct RuleStats {
     pub used: u32,
     /// That key's share of its limit, from 0 to 1.
     pub utilisation: f64,
-    /// The quota's count after warm-up and adaptation, or the cap on requests in flight.
+    /// The quota's count after warm-up, or the cap on requests in flight. While an adaptive rule is
+    /// shedding, it is the rate allowed in each period, if that is less.
     pub effective_limit: u32,
     /// The different quota under which another layer or limiter in this process counts the same
     /// Redis keys. Each then erases the other's counts: give each its own prefix.
@@ -100,7 +101,7 @@ impl RuleSet {
             shadow_rejected: rule.counters.total(Event::ShadowRejected),
             used,
             utilisation: (f64::from(used) / f64::from(limit)).min(1.0),
-            effective_limit: scale.of(rule.params().count),
+            effective_limit: rule.effective_limit(scale, now),
             clashes_with: rule.store.clash(),
         }
     }

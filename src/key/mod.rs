@@ -16,7 +16,7 @@ pub(crate) use client::{ClientFinder, ClientSettings};
 use http::request::Parts;
 pub(crate) use network::Networks;
 pub use proxy_header::ProxyHeader;
-pub(crate) use source::KeySource;
+pub(crate) use source::{KeySource, matched_template};
 pub use value::KeyValue;
 
 use crate::error::ConfigErrorKind;

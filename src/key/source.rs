@@ -226,11 +226,11 @@ pub(super) fn digest_text(hasher: &KeyHasher, text: &[u8]) -> Option<KeyHash> {
 }
 
 #[cfg(feature = "axum")]
-fn matched_template<'a>(request: &Head<'a>) -> Option<&'a str> {
+pub(crate) fn matched_template<'a>(request: &Head<'a>) -> Option<&'a str> {
     Some(request.extensions.get::<axum::extract::MatchedPath>()?.as_str())
 }
 
 #[cfg(not(feature = "axum"))]
-fn matched_template<'a>(_: &Head<'a>) -> Option<&'a str> {
+pub(crate) fn matched_template<'a>(_: &Head<'a>) -> Option<&'a str> {
     None
 }

@@ -15,6 +15,7 @@ use crate::error::ConfigError;
 use crate::headers::Headers;
 use crate::http_rules::{HttpRules, ResponseSettings};
 use crate::key::{ClientFinder, ClientSettings, Key, Networks, ProxyHeader};
+use crate::key_hash::KeyHasher;
 use crate::matcher::MatcherSettings;
 use crate::quota::Quota;
 use crate::rule::{OnRequest, Rule};
@@ -278,6 +279,7 @@ impl RateLimitBuilder {
         let matching = MatcherSettings {
             clients: ClientFinder::new(self.clients)?,
             warnings: Warnings::default(),
+            fair_hasher: KeyHasher::keyed(),
             exempt_routes: self.exempt_routes,
             exempt_networks: Networks::parse(&self.exempt_networks, "exempt_networks")?,
             exempt_conditions: self.exempt_conditions,

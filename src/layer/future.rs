@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 use axum_core::BoxError;
 use axum_core::body::Body;
 use bytes::Bytes;
-use http::{Request, Response};
+use http::{Request, Response, StatusCode};
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
@@ -160,8 +160,7 @@ where
     R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
 {
     let status = grpc::effective_status(response.status(), response.headers());
-    let has_failed = status.is_client_error() || status.is_server_error();
-    permit.answer(if has_failed { Ending::Failure } else { Ending::Success }, |rules, rule| {
+    permit.answer(ending(status), |rules, rule| {
         rules.matcher.rules[rule].given.refund.as_ref().is_some_and(|refunds| refunds(status))
     });
     if let Some((rule, figures)) = permit.headline()
@@ -173,6 +172,16 @@ where
         return response.map(|inner| Body::new(HeldBody { inner, permit: Some(permit) }));
     }
     response.map(Body::new)
+}
+
+fn ending(status: StatusCode) -> Ending {
+    match status.as_u16() {
+        // The statuses of timeouts, and gRPC's for a cancelled call.
+        408 | 499 | 504 => Ending::Abandoned,
+        400..500 => Ending::ClientError,
+        500.. => Ending::ServerError,
+        _ => Ending::Success,
+    }
 }
 
 impl<S: Service<Request<B>>, B> fmt::Debug for ResponseFuture<S, B> {

@@ -30,6 +30,10 @@ pub(crate) struct Question {
     pub(crate) is_dry_run: bool,
     /// Have Redis answer every charge, even if the node could refuse the batch by itself.
     pub(crate) asks_all: bool,
+    /// Leave Redis's charges unasked.
+    pub(crate) is_local_only: bool,
+    /// A hash of the request's route, for adaptive rules. Zero if there is none.
+    pub(crate) route: u32,
     /// Work out each charge's usage even if the request passes.
     pub(crate) wants_usage: bool,
     /// Give each committed charge a mark.
@@ -49,6 +53,10 @@ pub(crate) struct Charge {
     pub(crate) cost: u32,
     /// Whether a refusal stops the request.
     pub(crate) binds: bool,
+    /// A hash of the request's `fair_by` key.
+    pub(crate) client: u32,
+    /// Whether its rule will shed it, unless the store refuses it first.
+    pub(crate) is_shed: bool,
     /// Set if it is not counted under its rule's params as they stand.
     own: Option<OwnParams>,
 
@@ -84,6 +92,8 @@ pub(crate) enum Source {
     Lease,
     /// An outage policy that passes or refuses without counting.
     OutagePolicy,
+    /// An adaptive rule, which has shed it.
+    Shedder,
     /// The rule rejects a request that has no key.
     MissingKey,
 }
@@ -149,6 +159,8 @@ impl Charge {
             key,
             cost,
             binds: true,
+            client: 0,
+            is_shed: false,
             own: None,
             source,
             verdict: None,
@@ -230,7 +242,8 @@ impl Charge {
     /// Whether a count was consulted, so that the usage means something.
     #[inline]
     pub(crate) fn has_usage(&self) -> bool {
-        self.verdict.is_some() && !matches!(self.source, Source::OutagePolicy | Source::MissingKey)
+        self.verdict.is_some()
+            && matches!(self.source, Source::Memory | Source::Redis | Source::Lease)
     }
 
     /// Whether a client may be told of it.

@@ -93,6 +93,7 @@ fn a_bad_rule_is_refused_with_its_cause() {
         (plain().warm_up(Duration::MAX), "20 years"),
         (plain().adaptive(Adaptive::latency(Duration::ZERO)), "latency target"),
         (plain().adaptive(Adaptive::latency(ms(1)).floor(f64::NAN)), "floor"),
+        (plain().fair_by(Key::ip()), "make it adaptive"),
         (plain().adaptive(Adaptive::signal(0.0, || 1.0)), "signal target"),
         (Rule::new("r", Quota::per_second(1).sliding_log()).leased(), "only a token bucket"),
         (Rule::in_flight("r", 0), "zero"),

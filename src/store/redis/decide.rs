@@ -35,7 +35,7 @@ impl RedisBackend {
     ) -> Option<PendingBatch> {
         batch.question.wants_receipts = true;
         self.decide_on_this_node(&**rules, batch);
-        if batch.is_refused() && !batch.question.asks_all {
+        if batch.is_refused() && !batch.question.asks_all || batch.question.is_local_only {
             self.refund_all(&**rules, batch);
             return None;
         }

@@ -9,10 +9,10 @@ use crate::error::{ConfigError, ConfigErrorKind};
 const MIN_FLOOR: f64 = 0.001;
 const MAX_LATENCY: Duration = Duration::from_secs(3_600);
 
-/// Lowers a rule's quota while the service is overloaded, and raises it again afterwards.
+/// Has a rule shed requests while the service is overloaded.
 ///
-/// The configured quota is the ceiling. While the limit is below it, refusals are 503 and not 429.
-/// With several signals, the one that asks for the lowest limit wins.
+/// The rule's quota is still the ceiling. A request that is shed gets 503, and costs nothing. With
+/// several signals, a request must pass them all.
 ///
 /// ```
 /// use std::time::Duration;
@@ -50,16 +50,17 @@ pub(super) enum Source {
 impl Adaptive {
     const NOTHING: Self = Self { latency: None, gauges: Vec::new(), floor: None };
 
-    /// Keeps the mean time from calling the inner service to its response's head near `target`.
+    /// Keeps most replies within `target`, from calling the inner service to its response's head, by
+    /// bounding the requests in flight. A route that is late by itself is shed by itself.
     ///
-    /// Choose a target well above the latency of the service at rest: twice is enough. Time spent
-    /// in this layer's own queue is left out, and a fast failure is not taken as good news.
+    /// Choose a target well above the latency of the service at rest: twice is enough. A service that
+    /// is slower than that whatever its load is left alone, as long as its replies succeed.
     pub fn latency(target: Duration) -> Self {
         Self { latency: Some(target), ..Self::NOTHING }
     }
 
     /// Keeps CPU use near `target`, a share from 0 to 1 of the container's quota or else of the
-    /// machine. Needs the `system-load` feature.
+    /// cores that the process may run on. Needs the `system-load` feature.
     #[cfg(feature = "system-load")]
     pub fn cpu(target: f64) -> Self {
         Self::gauge(target, Source::Cpu)
@@ -88,8 +89,9 @@ impl Adaptive {
         self
     }
 
-    /// The least share of the quota that is always allowed, from 0.001 to 1. The default is 0.01,
-    /// or one unit in each period if that is more.
+    /// The share of the quota's rate below which CPU, memory and signals never cut the rule's total
+    /// rate, from 0.001 to 1. The default is 0.01, or one unit in each period if that is more. The
+    /// bound in flight of a latency target has no floor.
     pub fn floor(mut self, share: f64) -> Self {
         self.floor = Some(share);
         self
@@ -97,12 +99,6 @@ impl Adaptive {
 
     fn gauge(target: f64, source: Source) -> Self {
         Self { gauges: vec![Gauge { target, source }], ..Self::NOTHING }
-    }
-
-    pub(super) fn is_same(&self, other: &Self) -> bool {
-        (self.latency, self.floor, self.gauges.len())
-            == (other.latency, other.floor, other.gauges.len())
-            && self.gauges.iter().zip(&other.gauges).all(|(a, b)| a.is_same(b))
     }
 
     pub(crate) fn check(&self) -> Result<(), ConfigError> {
@@ -121,15 +117,6 @@ impl Adaptive {
 }
 
 impl Gauge {
-    fn is_same(&self, other: &Self) -> bool {
-        self.target == other.target
-            && match (&self.source, &other.source) {
-                (Source::Custom(a), Source::Custom(b)) => Arc::ptr_eq(a, b),
-                #[cfg(feature = "system-load")]
-                _ => self.name() == other.name(),
-            }
-    }
-
     fn check(&self) -> Result<(), ConfigError> {
         let (most, remedy) = match self.source {
             Source::Custom(_) => (f64::MAX, "give a finite number above 0"),

@@ -41,11 +41,11 @@ impl Cgroup {
         Self { groups }
     }
 
-    /// The tightest CPU quota and what its group has used, if it is less than the machine.
-    pub(super) fn cpu(&self, machine_cores: f64) -> Option<Cpu> {
+    /// The tightest CPU quota and what its group has used, if it is less than `usable_cores`.
+    pub(super) fn cpu(&self, usable_cores: f64) -> Option<Cpu> {
         (self.groups.iter())
             .filter_map(|group| cpu_v2(group).or_else(|| cpu_v1(group)))
-            .filter(|cpu| cpu.cores > 0.0 && cpu.cores < machine_cores)
+            .filter(|cpu| cpu.cores > 0.0 && cpu.cores < usable_cores)
             .min_by(|a, b| a.cores.total_cmp(&b.cores))
     }
 
@@ -80,7 +80,9 @@ fn cpu_v1(group: &Path) -> Option<Cpu> {
 
 fn memory_v2(group: &Path) -> Option<(f64, f64)> {
     let stat = |name| field(&group.join("memory.stat"), name);
-    let limit = number(&group.join("memory.max"), 0)?;
+    // Above `memory.high` a group is throttled, which is as bad as the hard limit.
+    let limits = ["memory.max", "memory.high"].map(|file| number(&group.join(file), 0));
+    let limit = limits.into_iter().flatten().min_by(f64::total_cmp)?;
     let cache = stat("active_file")? + stat("inactive_file")?;
     Some((number(&group.join("memory.current"), 0)? - cache, limit))
 }
@@ -134,6 +136,19 @@ mod tests {
         let expected = Cpu { cores: 0.5, seconds_used: 2.5 };
         assert_eq!(cgroup.cpu(8.0), Some(expected));
         assert_eq!(cgroup.memory(1e9), Some(0.25));
+    }
+
+    #[test]
+    fn v2_counts_memory_high_as_a_limit() {
+        for max in ["max\n", "4000\n"] {
+            let mount = mount(&[
+                ("memory.max", max),
+                ("memory.high", "1000\n"),
+                ("memory.current", "900\n"),
+                ("memory.stat", "inactive_file 0\nactive_file 0\n"),
+            ]);
+            assert_eq!(Cgroup::new(mount.path(), "0::/\n").memory(1e9), Some(0.9));
+        }
     }
 
     #[test]

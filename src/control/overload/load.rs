@@ -66,10 +66,10 @@ impl Sampler {
     fn cpu(&mut self) -> Option<f64> {
         let system = self.system.as_mut()?;
         system.refresh_cpu_usage();
-        let cores = system.cpus().len() as f64;
-        let Some(cpu) = self.cgroup.cpu(cores) else {
-            return (cores > 0.0).then(|| f64::from(system.global_cpu_usage()) / 100.0);
-        };
+        let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+        let all_cores = system.cpus().iter().map(|core| (core.name(), core.usage()));
+        let (cores, share) = use_of_allowed_cores(all_cores, &status)?;
+        let Some(cpu) = self.cgroup.cpu(cores) else { return Some(share) };
         let now = Instant::now();
         let last = self.last_cpu.replace((now, cpu.seconds_used));
         Some(last.map_or(0.0, |(then, used)| {
@@ -86,9 +86,52 @@ impl Sampler {
     }
 }
 
+/// How many cores the process may run on, and the share of them in use.
+///
+/// `cores` gives each one's name and percentage. `status` is Linux's account of the process, whose list
+/// of cores reflects both a cpuset and an affinity mask. With no such list, all cores count.
+fn use_of_allowed_cores<'a>(
+    cores: impl Iterator<Item = (&'a str, f32)>,
+    status: &str,
+) -> Option<(f64, f64)> {
+    let list = status.lines().find_map(|line| line.strip_prefix("Cpus_allowed_list:"));
+    let holds = |range: &str, core: u32| {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        Some((first.parse().ok()?..=last.parse().ok()?).contains(&core))
+    };
+    let is_allowed = |name: &str| match (list, name.trim_start_matches("cpu").parse()) {
+        (Some(list), Ok(core)) => {
+            list.trim().split(',').any(|range| holds(range, core) != Some(false))
+        }
+        _ => true,
+    };
+    let all: Vec<_> = cores.collect();
+    let mut allowed: Vec<_> = all.iter().filter(|(name, _)| is_allowed(name)).collect();
+    if allowed.is_empty() {
+        // A container can be shown its own cores under other numbers.
+        allowed.extend(&all);
+    }
+    let (count, total) =
+        (allowed.len() as f64, allowed.iter().map(|core| f64::from(core.1)).sum::<f64>());
+    (count > 0.0).then(|| (count, total / count / 100.0))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_the_cores_that_the_process_may_use_count() {
+        let names: Vec<_> = (0..8).map(|core| format!("cpu{core}")).collect();
+        let cores =
+            || names.iter().map(|name| (&name[..], if name == "cpu3" { 100.0 } else { 0.0 }));
+        for (list, expected) in [("3", (1.0, 1.0)), ("0,2-4", (4.0, 0.25)), ("40-41", (8.0, 0.125))]
+        {
+            let status = format!("Cpus_allowed:\tff\nCpus_allowed_list:\t{list}\n");
+            assert_eq!(use_of_allowed_cores(cores(), &status), Some(expected));
+        }
+        assert_eq!(use_of_allowed_cores(cores(), ""), Some((8.0, 0.125)));
+    }
 
     #[test]
     fn sampling_reads_the_machine_and_stops_with_its_last_user() {

@@ -1,5 +1,9 @@
 //! Adaptive rules, against simulated services on paused time.
 
+mod mixed;
+mod simulation;
+mod workloads;
+
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
@@ -205,7 +209,7 @@ async fn hung_handlers_lower_the_limit_and_do_not_hold_it_down() {
     let mut simulation =
         Simulation::new(by_latency(Quota::per_second(1_000), ms(100)), 100_000, 86_400_000);
     simulation.offer(200.0, 10).await;
-    assert_eq!(simulation.limit(), 10);
+    assert!(simulation.limit() <= 10 && simulation.refused() > 1_500, "{}", simulation.refused());
     simulation.offer(20.0, 600).await;
     simulation.service_time.store(10, Relaxed);
     simulation.offer(200.0, 30).await;
@@ -228,8 +232,7 @@ async fn the_limit_climbs_back_with_light_traffic_or_none() {
 
 #[tokio::test(start_paused = true)]
 async fn fast_failures_and_our_own_refusals_are_not_good_news() {
-    let mut simulation =
-        Simulation::new(by_latency(Quota::per_second(1_000), ms(100)), 100_000, 500);
+    let mut simulation = Simulation::new(by_latency(Quota::per_second(1_000), ms(100)), 1, 40);
     simulation.offer(200.0, 20).await;
     sleep(secs(1)).await;
     let (rig, low) =
@@ -312,6 +315,86 @@ on_each_store!(
         assert_eq!(rig.send(user("b")).await.status(), 429);
     }
 );
+
+on_each_store!(
+    async fn shedding_spends_none_of_a_keys_quota(store: Store) {
+        for quota in [Quota::per_day(1_000), Quota::per_day(1_000).fixed_window()] {
+            let rig = store.rig(
+                limits()
+                    .rule(rule(quota).adaptive(Adaptive::latency(ms(100))))
+                    .per_user(Quota::per_day(50)),
+            );
+            rig.passes(16, user("quick")).await;
+            let mut hung = Vec::new();
+            for other in 0..3 {
+                hung.push(rig.hold(16, user(other)).await);
+                rig.advance(ms(100));
+            }
+            hung.push(rig.hold(1, user("last")).await);
+            for _ in 0..10 {
+                assert_eq!(rig.send(user("a")).await.verdict(), (503, Some(1)));
+            }
+            for (rule, left) in [("r", 1_000), ("user", 50)] {
+                assert_eq!(rig.handle().peek(rule, "a").await.unwrap().remaining(), left);
+            }
+        }
+    }
+
+    async fn a_burst_cannot_slip_past_the_limit_while_the_store_decides(store: Store) {
+        let (rig, figure) = by_signal(&store, Quota::per_second(100));
+        figure.store(1_000, Relaxed);
+        for _ in 0..12 {
+            rig.advance(secs(1));
+            rig.stats("r");
+        }
+        let burst = futures_util::future::join_all((0..50).map(|n| rig.send(user(n)))).await;
+        assert_eq!(burst.iter().filter(|reply| reply.status() == 200).count(), 1);
+    }
+);
+
+#[tokio::test]
+async fn the_floor_is_for_all_keys_together_and_a_new_quota_keeps_the_cut() {
+    let adaptive = Adaptive::signal(1.0, || 9.0).floor(0.1);
+    let rig = Rig::new(limits().rule(rule(Quota::per_second(100)).adaptive(adaptive)));
+    let mut passed_each_second = Vec::new();
+    for second in 0..10 {
+        if second == 8 {
+            rig.handle().set_quota("r", Quota::per_minute(6_000)).unwrap();
+        }
+        let mut passed = 0;
+        for client in 0..200 {
+            passed += rig.passes(1, user(client)).await;
+            rig.advance(ms(5));
+        }
+        passed_each_second.push(passed);
+    }
+    assert_eq!(passed_each_second[6..], [10; 4]);
+}
+
+#[tokio::test]
+async fn fair_by_holds_under_a_signal_too() {
+    let adaptive = Adaptive::signal(1.0, || 9.0).floor(0.1);
+    let fair =
+        Rule::new("r", Quota::per_second(500)).adaptive(adaptive).fair_by(Key::header("x-user"));
+    let rig = Rig::new(limits().rule(fair));
+    for tick in 0..200 {
+        rig.passes(20, user("heavy")).await;
+        assert_eq!(rig.send(user(tick % 20)).await.status(), 200, "at {tick}");
+        rig.advance(ms(50));
+    }
+    assert_eq!(rig.stats("r").effective_limit, 50);
+}
+
+#[tokio::test]
+async fn a_shadow_rule_counts_what_it_would_shed() {
+    let shadow = rule(Quota::per_second(100)).adaptive(Adaptive::signal(1.0, || 9.0)).shadow();
+    let rig = Rig::new(limits().rule(shadow));
+    for _ in 0..10 {
+        assert_eq!(rig.passes(20, user("a")).await, 20);
+        rig.advance(secs(1));
+    }
+    assert!(rig.stats("r").shadow_rejected > 100);
+}
 
 #[tokio::test]
 async fn an_unreadable_figure_is_reported_once_and_keeps_the_quota() {

@@ -1,0 +1,248 @@
+//! Overload control for one route, or for all those that have none of their own.
+//!
+//! A lane measures all the time. It has no bound until its [`Onset`] sees overload, and loses it again
+//! once nothing is being shed.
+
+use super::bound::{Bound, Controls, LIGHT_LOAD, LONG_CALM};
+use super::fairness::Fairness;
+use super::goal::Goal;
+use super::in_flight::InFlight;
+use super::onset::Onset;
+use super::sample::{Reading, Samples};
+use super::work::{Ending, Work};
+use crate::clock::{Nanos, SECOND, from_seconds, seconds};
+
+/// While nothing is answered, one request this often finds out whether the service is back.
+const TRICKLE: Nanos = SECOND;
+/// How often the latency at rest is checked by a cut, in time and in multiples of that latency: under
+/// overload, and otherwise under a raised goal.
+const BUSY_PROBES: (Nanos, f64) = (10 * SECOND, 50.0);
+const CALM_PROBES: (Nanos, f64) = (60 * SECOND, 200.0);
+
+#[derive(Debug)]
+pub(super) struct Lane {
+    goal: Goal,
+    onset: Onset,
+    bound: Option<Bound>,
+    in_flight: InFlight,
+    /// Requests that have passed the bound, and are waiting for a shared store.
+    pub(super) expected: u32,
+    fairness: Fairness,
+    samples: Samples,
+    /// The last sample's latency in seconds, and when the newest that has been read began.
+    latency: f64,
+    sampled_at: Nanos,
+    answered_at: Nanos,
+    probed_at: Nanos,
+}
+
+impl Lane {
+    /// A lane that takes over `in_flight` requests. `rest` is their usual latency, if that is known.
+    pub(super) fn new(target: Nanos, in_flight: u32, rest: Option<f64>, now: Nanos) -> Self {
+        Self {
+            goal: Goal::new(seconds(target), rest),
+            onset: Onset::default(),
+            bound: None,
+            in_flight: InFlight::new(target / 4, in_flight, now),
+            expected: 0,
+            fairness: Fairness::default(),
+            samples: Samples::default(),
+            latency: 0.0,
+            sampled_at: 0,
+            answered_at: now,
+            probed_at: now,
+        }
+    }
+
+    pub(super) fn is_bounded(&self) -> bool {
+        self.bound.is_some()
+    }
+
+    /// Whether it has learnt nothing that would be lost with it.
+    pub(super) fn is_plain(&self) -> bool {
+        !self.is_bounded() && !self.goal.is_raised()
+    }
+
+    pub(super) fn in_flight(&self) -> u32 {
+        self.in_flight.count()
+    }
+
+    /// Its latency, if it has a backlog that other lanes may be waiting behind.
+    pub(super) fn congestion(&self, now: Nanos) -> Option<f64> {
+        let stalls = self.samples.stalls(self.sampled_at, now);
+        let latency = stalls.map(|stall| stall.age).fold(self.latency, f64::max);
+        let is_congested = self.is_shedding(now) || latency > self.goal.deadline();
+        (is_congested && self.load() > LIGHT_LOAD).then_some(latency)
+    }
+
+    /// The requests a second that it allows or, with no bound, has lately served.
+    pub(super) fn rate(&self, now: Nanos) -> f64 {
+        match &self.bound {
+            Some(_) if self.is_silent(now) && self.in_flight() > 0 => 1.0 / seconds(TRICKLE),
+            Some(bound) => bound.limit() / self.latency.max(self.goal.aim()),
+            None => {
+                self.onset.throughput() / seconds(now.saturating_sub(self.answered_at)).max(1.0)
+            }
+        }
+    }
+
+    pub(super) fn has_room(&self, work: Work, now: Nanos) -> bool {
+        let Some(limit) = self.bound.as_ref().map(Bound::limit) else { return true };
+        // Light clients may go beyond the limit, so heavy ones meet it first.
+        let limit = limit + self.fairness.priority(work) * (limit / 4.0 + 4.0);
+        let is_trickle = self.expected == 0
+            && self.is_silent(now)
+            && now >= self.in_flight.newest() + self.goal.at_least(TRICKLE);
+        self.load() + f64::from(self.expected) + 1.0 <= limit || is_trickle
+    }
+
+    pub(super) fn shed(&mut self, now: Nanos) {
+        if let Some(bound) = &mut self.bound {
+            bound.count_shed(now);
+        }
+    }
+
+    /// `began` is later than that of any request before it.
+    pub(super) fn begin(&mut self, work: Work, began: Nanos) {
+        self.fairness.record(work, began);
+        self.in_flight.add(began);
+        self.samples.begin(began, self.in_flight(), from_seconds(self.goal.deadline() / 4.0));
+        if let Some(bound) = &mut self.bound {
+            bound.count_admitted();
+        }
+    }
+
+    pub(super) fn end(&mut self, began: Nanos, ending: Ending, now: Nanos) {
+        let latency = Some(seconds(now.saturating_sub(began)))
+            .filter(|&latency| self.goal.note(ending, latency));
+        self.samples.end(began, latency, matches!(ending, Ending::ServerError | Ending::Abandoned));
+        if self.in_flight.remove(began) && latency.is_some() {
+            self.answered_at = now;
+            self.onset.count_reply();
+        }
+    }
+
+    /// Takes out a request whose route has moved to another lane.
+    pub(super) fn forget(&mut self, began: Nanos) {
+        self.in_flight.remove(began);
+        self.samples.end(began, None, false);
+    }
+
+    /// Starts afresh, because the route that its measurements were of has left.
+    pub(super) fn restart(&mut self, now: Nanos) {
+        self.write_off(now + 1);
+        self.lift();
+    }
+
+    pub(super) fn take_reading(&mut self, now: Nanos) -> Option<Reading> {
+        self.samples.take_reading(now)
+    }
+
+    /// With `is_behind_others`, another lane's [congestion](Self::congestion) could explain the reading.
+    pub(super) fn act_on(&mut self, reading: &Reading, is_behind_others: bool, now: Nanos) {
+        if reading.is_outlier && !self.is_bounded() && !self.goal.is_missed(reading) {
+            return;
+        }
+        self.latency = reading.latency;
+        self.sampled_at = self.sampled_at.max(reading.began);
+        self.onset.measure_throughput(now);
+        // Requests that so many others have passed are long polls or stuck, and not a backlog.
+        let horizon = from_seconds(reading.latency.max(self.goal.deadline()));
+        self.write_off(reading.began.saturating_sub(horizon));
+
+        if self.goal.is_slow_from_the_start(reading) {
+            self.controls(now).accept(reading.least_latency);
+            self.lift();
+        } else if let Some(bound) = self.bound.take() {
+            if self.goal.is_new() {
+                self.goal.observe(reading, false);
+            }
+            match bound.steer(reading, is_behind_others, &mut self.controls(now)) {
+                Some(bound) => self.bound = Some(bound),
+                None => self.lift(),
+            }
+        } else {
+            self.watch(reading, now);
+        }
+        self.probe_if_due(reading, now);
+    }
+
+    /// Does what needs no replies: cuts if they have stopped, and lifts the bound of an idle lane.
+    pub(super) fn check_silence(&mut self, now: Nanos) {
+        let load = self.load();
+        if load == 0.0 && now >= self.answered_at.max(self.in_flight.newest()) + LONG_CALM {
+            self.lift();
+        } else if !self.is_bounded()
+            && Onset::is_worth_checking(load)
+            && (self.samples.stalls(self.sampled_at, now))
+                .any(|stall| self.onset.is_stalled(&stall, &self.goal, load))
+        {
+            self.bound = Some(Bound::blind(load, &mut self.controls(now)));
+        }
+    }
+
+    /// With no bound, looks for a reason to have one.
+    fn watch(&mut self, reading: &Reading, now: Nanos) {
+        let (is_late, load) = (self.goal.is_missed(reading), self.load());
+        let is_overloaded = self.onset.observe(reading, &self.goal, load);
+        if self.onset.is_late_again()
+            && reading.load <= LIGHT_LOAD
+            && reading.failed_after.is_none()
+        {
+            self.controls(now).accept(reading.latency);
+            return self.onset.reset(reading.load);
+        }
+        self.goal.observe(reading, !is_late);
+        if is_overloaded {
+            self.bound = Some(Bound::after(reading, &mut self.controls(now)));
+        } else if !is_late {
+            self.goal.end_overload();
+        }
+    }
+
+    /// Halves the load now and then, to see whether the latency at rest has changed.
+    fn probe_if_due(&mut self, reading: &Reading, now: Nanos) {
+        let (interval, latencies) = match &self.bound {
+            Some(bound) if bound.is_probing() => return,
+            _ if self.goal.is_missed(reading) || reading.load < 2.0 * LIGHT_LOAD => return,
+            Some(_) if self.is_shedding(now) => BUSY_PROBES,
+            _ if self.goal.is_raised() && self.goal.has_been_met() => CALM_PROBES,
+            _ => return,
+        };
+        let last = self.probed_at.max(self.goal.accepted_at());
+        // All lanes probe at the same moments, so that one's backlog is not taken for another's rest.
+        if now >= (last + from_seconds(latencies * self.goal.rest()) + 1).next_multiple_of(interval)
+        {
+            let limit = self.bound.as_ref().map_or(3.0 * reading.load, Bound::limit);
+            self.bound = Some(Bound::probe(reading, limit, &mut self.controls(now)));
+            self.probed_at = now;
+        }
+    }
+
+    fn controls(&mut self, now: Nanos) -> Controls<'_> {
+        Controls { goal: &mut self.goal, samples: &mut self.samples, now }
+    }
+
+    fn write_off(&mut self, moment: Nanos) {
+        self.in_flight.write_off(moment);
+        self.samples.write_off(moment);
+    }
+
+    fn lift(&mut self) {
+        self.bound = None;
+        self.onset.reset(self.load());
+        self.goal.end_overload();
+    }
+
+    fn load(&self) -> f64 {
+        self.in_flight().into()
+    }
+
+    fn is_shedding(&self, now: Nanos) -> bool {
+        self.bound.as_ref().is_some_and(|bound| bound.is_shedding(&self.goal, now))
+    }
+
+    fn is_silent(&self, now: Nanos) -> bool {
+        seconds(now.saturating_sub(self.answered_at)) > self.goal.deadline()
+    }
+}

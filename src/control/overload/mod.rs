@@ -1,0 +1,41 @@
+//! Decides which requests an adaptive rule sheds.
+//!
+//! A latency target bounds the requests in flight, for each route that needs it. Gauges, such as CPU
+//! use, bound the rule's total rate. Nothing runs in the background: passing requests do the work.
+//!
+//! | file | job |
+//! |---|---|
+//! | `adaptive.rs` | the user's settings |
+//! | `shedder.rs` | one rule's overload control, as the engine sees it |
+//! | `routes.rs` | which routes share a bound, and which have their own |
+//! | `lane.rs` | the control of one route, or of several together |
+//! | `onset.rs`, `bound.rs` | when a lane gets a bound in flight, and how that moves |
+//! | `goal.rs` | the latency that a lane aims for |
+//! | `trial.rs` | whether a cut helped |
+//! | `sample.rs`, `in_flight.rs` | what a lane measures: replies, and requests that have none yet |
+//! | `rate.rs` | the rate that gauges allow |
+//! | `fairness.rs` | how much each `fair_by` key has lately been served |
+//! | `load.rs`, `cgroup.rs` | CPU and memory use |
+
+mod adaptive;
+mod bound;
+#[cfg(feature = "system-load")]
+mod cgroup;
+mod fairness;
+mod goal;
+mod in_flight;
+mod lane;
+#[cfg(feature = "system-load")]
+mod load;
+mod onset;
+mod rate;
+mod routes;
+mod sample;
+mod shedder;
+mod trial;
+mod work;
+
+pub use adaptive::Adaptive;
+pub(crate) use routes::Ticket;
+pub(crate) use shedder::{Reservation, Shedder};
+pub(crate) use work::{Ending, Work};

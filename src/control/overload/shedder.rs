@@ -1,0 +1,175 @@
+//! One adaptive rule's overload control: its latency target and its gauges together.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+
+use super::adaptive::{Adaptive, Gauge, Source};
+use super::rate::{Range, RateLimit};
+use super::routes::{Routes, Ticket};
+use super::work::{Ending, Work};
+use crate::algorithm::Params;
+use crate::clock::{Nanos, nanos, seconds};
+
+const DEFAULT_FLOOR: f64 = 0.01;
+
+pub(crate) struct Shedder {
+    /// It outlasts a change of rules, since requests that began under the old ones are still in it.
+    latency: Option<Arc<Latency>>,
+    gauges: Option<Gauges>,
+}
+
+struct Latency {
+    routes: Mutex<Routes>,
+    /// Whether any lane has a bound, so that a request can usually pass without the lock.
+    is_bounded: AtomicBool,
+}
+
+struct Gauges {
+    rule: String,
+    gauges: Vec<Gauge>,
+    range: Range,
+    limit: Mutex<RateLimit>,
+    has_warned: AtomicBool,
+    #[cfg(feature = "system-load")]
+    load: Option<Arc<super::load::Load>>,
+}
+
+/// Room that is kept for a request while a shared store decides on it.
+pub(crate) struct Reservation {
+    shedder: Arc<Shedder>,
+    work: Work,
+}
+
+impl Shedder {
+    /// For a rule with these params, which is `keyed` or not. It carries on from `previous`.
+    pub(crate) fn new(
+        previous: Option<&Self>,
+        rule: &str,
+        settings: &Adaptive,
+        (params, keyed): (&Params, bool),
+        now: Nanos,
+    ) -> Self {
+        let latency = settings.latency.map(nanos).map(|target| {
+            let kept = previous.and_then(|old| old.latency.clone());
+            kept.filter(|old| old.routes.lock().target() == target).unwrap_or_else(|| {
+                let routes = Mutex::new(Routes::new(target, now));
+                Arc::new(Latency { routes, is_bounded: false.into() })
+            })
+        });
+        let gauges = (!settings.gauges.is_empty()).then(|| {
+            let old = previous.and_then(|old| Some(old.gauges.as_ref()?.limit.lock()));
+            Gauges {
+                rule: rule.to_owned(),
+                gauges: settings.gauges.clone(),
+                range: range(params, keyed, settings.floor),
+                limit: RateLimit::new(settings.gauges.len(), old.as_deref(), now).into(),
+                has_warned: false.into(),
+                #[cfg(feature = "system-load")]
+                load: (settings.gauges.iter())
+                    .any(|gauge| !matches!(gauge.source, Source::Custom(_)))
+                    .then(super::load::Load::shared),
+            }
+        });
+        Self { latency, gauges }
+    }
+
+    /// Whether a request may go on. This takes nothing, since another rule may yet refuse it.
+    pub(crate) fn admits(&self, work: Work, now: Nanos) -> bool {
+        let bounded = self.latency.as_ref().filter(|latency| latency.is_bounded.load(Relaxed));
+        self.gauges.as_ref().is_none_or(|gauges| gauges.at(now).admits(work, now))
+            && bounded.is_none_or(|latency| latency.change(|routes| routes.admits(work, now)))
+    }
+
+    pub(crate) fn reserve(self: &Arc<Self>, work: Work) -> Reservation {
+        self.expect(work, 1);
+        Reservation { shedder: self.clone(), work }
+    }
+
+    /// A request is handed to the service. If there is a ticket, it is for [`end`](Self::end).
+    pub(crate) fn begin(&self, work: Work, now: Nanos) -> Option<Ticket> {
+        if let Some(gauges) = &self.gauges {
+            gauges.limit.lock().begin(work, now);
+        }
+        Some(self.latency.as_ref()?.change(|routes| routes.begin(work, now)))
+    }
+
+    pub(crate) fn end(&self, ticket: Ticket, ending: Ending, now: Nanos) {
+        if let Some(latency) = &self.latency {
+            latency.change(|routes| routes.end(ticket, ending, now));
+        }
+    }
+
+    /// The units a second that are allowed, unless nothing is being shed.
+    pub(crate) fn rate(&self, now: Nanos) -> Option<f64> {
+        let by_latency = self.latency.as_ref().and_then(|it| it.change(|routes| routes.rate(now)));
+        let by_gauges = self.gauges.as_ref().and_then(|gauges| gauges.at(now).rate());
+        by_latency.into_iter().chain(by_gauges).min_by(f64::total_cmp)
+    }
+
+    fn expect(&self, work: Work, change: i32) {
+        if let Some(latency) = &self.latency {
+            latency.routes.lock().expect(work.route, change);
+        }
+        if let Some(gauges) = &self.gauges {
+            gauges.limit.lock().take(f64::from(change) * f64::from(work.cost));
+        }
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.shedder.expect(self.work, -1);
+    }
+}
+
+impl Latency {
+    fn change<T>(&self, change: impl FnOnce(&mut Routes) -> T) -> T {
+        let mut routes = self.routes.lock();
+        let result = change(&mut routes);
+        self.is_bounded.store(routes.is_bounded(), Relaxed);
+        result
+    }
+}
+
+impl Gauges {
+    /// The limit, after reading the gauges if that is due.
+    fn at(&self, now: Nanos) -> parking_lot::MutexGuard<'_, RateLimit> {
+        let mut limit = self.limit.lock();
+        let Some(traffic) = limit.end_sample(now) else { return limit };
+        // A gauge may be the user's closure, which never runs under a lock.
+        drop(limit);
+        let pressures: Vec<_> = self.gauges.iter().map(|gauge| self.pressure(gauge)).collect();
+        let mut limit = self.limit.lock();
+        limit.steer(&pressures, &traffic, self.range, now);
+        limit
+    }
+
+    fn pressure(&self, gauge: &Gauge) -> Option<f64> {
+        let reading = match &gauge.source {
+            Source::Custom(read) => read(),
+            #[cfg(feature = "system-load")]
+            Source::Cpu => self.load.as_ref()?.cpu(),
+            #[cfg(feature = "system-load")]
+            Source::Memory => self.load.as_ref()?.memory(),
+        };
+        if !reading.is_finite() && !self.has_warned.swap(true, Relaxed) {
+            tracing::warn!(
+                rule = ?self.rule,
+                "the {} figure cannot be read, so this rule sheds nothing by it",
+                gauge.name()
+            );
+        }
+        Some((reading / gauge.target).clamp(0.0, 1e6)).filter(|_| reading.is_finite())
+    }
+}
+
+fn range(params: &Params, keyed: bool, floor: Option<f64>) -> Range {
+    let one_a_period = 1.0 / seconds(params.period);
+    let quota = f64::from(params.count) * one_a_period;
+    // One key's quota can be far below what all of them together need.
+    let least = if keyed { one_a_period.max(1.0) } else { one_a_period };
+    Range { floor: floor.map_or((DEFAULT_FLOOR * quota).max(least), |share| share * quota), quota }
+}
