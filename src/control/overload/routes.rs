@@ -51,6 +51,7 @@ struct Reply {
 struct Route {
     lane: usize,
     in_flight: u32,
+    expected: u32,
     /// Replies in a row that were far slower than the other routes' and late, or far quicker.
     slow_run: u32,
     quick_run: u32,
@@ -110,8 +111,9 @@ impl Routes {
 
     /// Counts a request that has been admitted but has not begun, or stops counting it.
     pub(super) fn expect(&mut self, route: u32, change: i32) {
-        let lane = self.lane_of(route);
-        let lane = &mut self.lanes[lane].1;
+        let route = self.routes.entry(self.id_of(route)).or_default();
+        route.expected = route.expected.saturating_add_signed(change);
+        let lane = &mut self.lanes[route.lane].1;
         lane.expected = lane.expected.saturating_add_signed(change);
     }
 
@@ -239,12 +241,15 @@ impl Routes {
         self.newest = self.newest.max(now);
         let now = self.newest;
         let common = &mut self.lanes[COMMON].1;
+        common.expected -= route.expected;
         if route.in_flight > common.in_flight() / 2 {
             common.restart(now);
         }
         (route.lane, route.needed_at) = (self.lanes.len(), now);
         (route.slow_run, route.quick_run) = (0, 0);
-        self.lanes.push((id, Lane::new(self.target, route.in_flight, route.usual_latency, now)));
+        let mut lane = Lane::new(self.target, route.in_flight, route.usual_latency, now);
+        lane.expected = route.expected;
+        self.lanes.push((id, lane));
         true
     }
 
@@ -253,7 +258,7 @@ impl Routes {
         let Some(route) = self.routes.get_mut(id) else { return };
         if !lane.is_plain() {
             route.needed_at = now;
-        } else if route.in_flight + lane.expected == 0 && now > route.needed_at + TENURE {
+        } else if route.in_flight + route.expected == 0 && now > route.needed_at + TENURE {
             route.lane = COMMON;
             self.lanes.swap_remove(index);
             if let Some(moved) = self.lanes.get(index).and_then(|(id, _)| self.routes.get_mut(id)) {
