@@ -72,19 +72,20 @@ fn decide_with_queue<R: Owner>(
     if is_alone && !(live.is_some() && batch.charges.iter().any(can_wait)) {
         return decide_without_queue(owner, batch);
     }
-    let newcomer = Newcomer::new(live, owner, batch);
     if set.context.backend.is_shared() {
-        return Action::Ask(Box::pin(newcomer.arrive(is_alone)));
+        return Action::Ask(Box::pin(Newcomer::new(live, owner, batch).arrive(is_alone)));
     }
     if is_alone {
+        let unanswered = batch.clone();
         batch.question.timeout = Some(0);
         set.ask_store(batch);
         if !batch.is_refused() {
             return conclude(set, batch);
         }
+        *batch = unanswered;
     }
     // Memory answers at once, so requests take their places in the order of their calls.
-    let mut arrival = Box::pin(newcomer.arrive(false));
+    let mut arrival = Box::pin(Newcomer::new(live, owner, batch).arrive(false));
     match arrival.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(Step::Queued(waiter)) => Action::Queue(waiter),
         Poll::Ready(Step::Decided(_, answers)) => {

@@ -46,23 +46,9 @@ impl<R: Owner> Permit<R> {
         permit
     }
 
-    fn for_slots(owner: &Arc<R>, batch: &Batch) -> Self {
-        let mut permit = Self { owner: owner.clone(), duties: SmallVec::new(), shown: Vec::new() };
-        let set = owner.rule_set();
-        for charge in &batch.charges {
-            let params = set.rules[charge.rule()].params();
-            if params.kind == Kind::InFlight
-                && let Some(receipt) = charge.receipt(params, batch.question.now)
-            {
-                permit.duties.push(Duty::Slot(receipt));
-            }
-        }
-        permit
-    }
-
     /// A permit for an admitted batch whose work begins now, and will have an answer.
     pub(crate) fn begin(owner: &Arc<R>, batch: &Batch) -> Self {
-        let mut permit = Self::for_slots(owner, batch);
+        let mut permit = Self { owner: owner.clone(), duties: SmallVec::new(), shown: Vec::new() };
         let set = owner.rule_set();
         let mut is_refundable = false;
         for charge in batch.charges.iter().filter(|charge| !charge.is_refused()) {
@@ -73,9 +59,10 @@ impl<R: Owner> Permit<R> {
             {
                 permit.duties.push(Duty::Timed { rule: rule.index, ticket });
             }
-            if rule.config.refundable
-                && let Some(receipt) = charge.receipt(rule.params(), batch.question.now)
-            {
+            let Some(receipt) = charge.receipt(rule.params(), batch.question.now) else { continue };
+            if rule.params().kind == Kind::InFlight {
+                permit.duties.push(Duty::Slot(receipt));
+            } else if rule.config.refundable {
                 permit.duties.push(Duty::Refundable(receipt));
                 is_refundable = true;
             }

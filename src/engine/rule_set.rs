@@ -90,9 +90,7 @@ impl RuleSet {
     pub(super) fn refund(&self, receipt: Receipt) {
         let (rule, now) = (self.store_rule(receipt.rule), self.clock().now());
         self.context.backend.refund(rule, receipt, now);
-        if !self.context.queue.is_empty() {
-            self.context.queue.wake_first((rule.serial(), receipt.key), now);
-        }
+        self.context.queue.wake_first((rule.serial(), receipt.key), now);
     }
 
     /// The units that this node's waiters have reserved of the charge's key.

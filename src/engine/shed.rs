@@ -19,7 +19,7 @@ impl RuleSet {
     #[inline(never)]
     pub(super) fn shed_or_ask(self: &Arc<Self>, batch: &mut Batch) -> Option<PendingBatch> {
         let asked = batch.question;
-        let mut needs_redis = asked.asks_all;
+        let (mut is_shed, mut needs_redis) = (false, asked.asks_all);
         for charge in batch.charges.iter_mut().filter(|charge| charge.cost > 0) {
             let rule = &self.rules[charge.rule()];
             let Some(shedder) = rule.shedder.as_ref().filter(|_| charge.verdict.is_none()) else {
@@ -29,14 +29,13 @@ impl RuleSet {
                 continue;
             }
             if charge.binds {
-                charge.is_shed = true;
-                batch.question.is_dry_run = true;
+                (charge.is_shed, is_shed) = (true, true);
                 needs_redis |= charge.source == Source::Redis;
             } else {
                 shed(charge);
             }
         }
-        let is_shed = batch.charges.iter().any(|charge| charge.is_shed);
+        batch.question.is_dry_run |= is_shed;
         batch.question.is_local_only = is_shed && !needs_redis;
         let reservations = self.reserve(batch);
         let Some(pending) = self.context.backend.decide(self, batch) else {

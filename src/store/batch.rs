@@ -252,15 +252,15 @@ impl Charge {
         self.binds && self.has_usage()
     }
 
+    /// Its whole cost, to be given back. The arguments are as for [`receipt`](Self::receipt).
+    pub(super) fn refund(&self, rules: &Params, now: Nanos, mark: Nanos) -> Refund {
+        let params = *self.configured(rules);
+        Refund { cost: self.cost, params, scale: self.scale(), charged_at: now, mark }
+    }
+
     /// `rules` is the params of its rule, and `now` the batch's time.
     pub(crate) fn receipt(&self, rules: &Params, now: Nanos) -> Option<Receipt> {
-        let refund = Refund {
-            cost: self.cost,
-            params: *self.configured(rules),
-            scale: self.scale(),
-            charged_at: now,
-            mark: self.mark?.get(),
-        };
+        let refund = self.refund(rules, now, self.mark?.get());
         Some(Receipt { rule: self.rule(), key: self.key, source: self.source, refund })
     }
 }

@@ -97,7 +97,10 @@ impl Samples {
     pub(super) fn end(&mut self, began: Nanos, latency: Option<f64>, has_failed: bool) {
         let holds = |sample: &&mut Sample| (sample.first..=sample.last).contains(&began);
         let Some(sample) = self.pending.iter_mut().rev().find(holds) else { return };
-        let Some(latency) = latency else { return sample.ignored += 1 };
+        let Some(latency) = latency else {
+            sample.ignored += 1;
+            return;
+        };
         let place = sample.latencies[..sample.replies].partition_point(|&it| it < latency as f32);
         sample.latencies.copy_within(place..sample.replies, place + 1);
         sample.latencies[place] = latency as f32;

@@ -61,19 +61,19 @@ impl<R: Owner> Newcomer<R> {
     async fn settle(mut self, mut answers: Batch, mut is_probe: bool) -> Step<R> {
         loop {
             let mut judged = answers.clone();
-            let signal = Arc::new(Notify::new());
             let (prospect, seat) = self.lock(|lines| {
                 let mut prospect = self.judge(lines, &mut judged);
                 let Prospect::Waits(waits) = &mut prospect else { return (prospect, None) };
                 self.claims.keep_longest(waits, &judged);
                 let delay = waits.iter().map(|wait| wait.time).max().unwrap_or(0);
                 let due = judged.question.now.saturating_add(delay);
+                let signal = Arc::new(Notify::new());
                 let ticket = lines.enter(signal.clone(), due);
                 self.claims.hold(lines, ticket, waits);
-                (prospect, Some((ticket, due)))
+                (prospect, Some((ticket, signal, due)))
             });
             match (prospect, seat, self.live.take()) {
-                (Prospect::Waits(waits), Some((ticket, due)), Some(live)) => {
+                (Prospect::Waits(waits), Some((ticket, signal, due)), Some(live)) => {
                     self.claims.note_delays(&waits);
                     let arrival = Moment::new(judged.question.now);
                     let waiter = Waiter::new(live, self.claims, ticket, signal, arrival, due);

@@ -127,8 +127,8 @@ impl RedisBackend {
         let Some(remote) = rule.remote.as_ref().filter(|_| source != Source::Memory) else {
             return rule.table.refund(key, refund, now);
         };
-        if source != Source::Lease || !self.leases.refund((rule.table.serial(), key), refund) {
-            self.over_limit.forget((rule.table.serial(), key));
+        if source != Source::Lease || !self.leases.refund((rule.serial(), key), refund) {
+            self.over_limit.forget((rule.serial(), key));
             self.send_refund(Unspent { remote: remote.clone(), key, refund }, now);
         }
     }
@@ -192,8 +192,8 @@ impl RedisBackend {
         let item = Self::item(rule, remote, &Charge::new(0, key, 0, Source::Redis), now);
         let job = self.job(Action::Reset, key.hash_tag(), now, [item]);
         self.servers.run(job, self.servers.deadline()).await?;
-        self.leases.forget((rule.table.serial(), key));
-        self.over_limit.forget((rule.table.serial(), key));
+        self.leases.forget((rule.serial(), key));
+        self.over_limit.forget((rule.serial(), key));
         remote.peak.forget(key);
         Ok(())
     }

@@ -14,7 +14,7 @@ use super::over_limit::Shortage;
 use super::settings::Outage;
 use super::transport::{Fault, Undo};
 use super::wire::{self, Action, Answer, Item};
-use crate::algorithm::{Refund, Verdict};
+use crate::algorithm::Verdict;
 use crate::clock::{Nanos, SECOND};
 use crate::runtime;
 use crate::store::batch::{Batch, Charge, PendingBatch, Question, Source};
@@ -143,13 +143,8 @@ impl RedisBackend {
     ) -> Undo {
         let taken = parts.filter_map(|(charge, refill)| {
             let rule = rules.store_rule(charge.rule());
-            let refund = Refund {
-                cost: charge.cost - refill.map_or(0, |refill| refill.in_hand),
-                params: *charge.configured(&rule.params),
-                scale: charge.scale(),
-                charged_at: batch.question.now,
-                mark: 0,
-            };
+            let mut refund = charge.refund(&rule.params, batch.question.now, 0);
+            refund.cost -= refill.map_or(0, |refill| refill.in_hand);
             Some((rule.serial(), Unspent { remote: rule.remote.clone()?, key: charge.key, refund }))
         });
         let (backend, taken): (_, SmallVec<[_; 2]>) = (self.clone(), taken.collect());

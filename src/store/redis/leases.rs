@@ -85,7 +85,7 @@ impl Leases {
         }
         let mut table = self.0.lock();
         let full = table.leases.len() >= MAX_LEASES;
-        let lease = match table.leases.entry((rule.table.serial(), charge.key)) {
+        let lease = match table.leases.entry((rule.serial(), charge.key)) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(_) if full => return None,
             Entry::Vacant(entry) => entry.insert(Lease::new(remote.clone(), charge, *params, now)),
@@ -186,7 +186,7 @@ impl Table {
     fn lease_for(&mut self, rule: &StoreRule, charge: &Charge) -> Option<&mut Lease> {
         let open = charge.awaits(Source::Redis)
             && (1..=charge.in_force(&rule.params).limit).contains(&charge.cost);
-        let lease = self.leases.get_mut(&(rule.table.serial(), charge.key))?;
+        let lease = self.leases.get_mut(&(rule.serial(), charge.key))?;
         (open && lease.tokens.params == *charge.configured(&rule.params)).then_some(lease)
     }
 }

@@ -78,7 +78,7 @@ impl OverLimitCache {
             table.refusals.retain(|_, refusal| now < refusal.at + LONGEST_MEMORY);
         }
         if table.refusals.len() < MAX_REFUSALS {
-            table.refusals.insert((rule.table.serial(), charge.key), remembered);
+            table.refusals.insert((rule.serial(), charge.key), remembered);
         }
     }
 
@@ -93,7 +93,7 @@ impl OverLimitCache {
         now: Nanos,
     ) {
         let mut table = self.0.lock();
-        let Some(refusal) = table.refusals.get_mut(&(rule.table.serial(), charge.key)) else {
+        let Some(refusal) = table.refusals.get_mut(&(rule.serial(), charge.key)) else {
             return;
         };
         let age = now.saturating_sub(refusal.at);
