@@ -37,6 +37,11 @@ impl BoxedState {
         Self { params, packed, list: Entries::new(), carried: None }
     }
 
+    #[cfg(feature = "redis")]
+    pub(super) fn with_list(params: Params, list: Entries) -> Self {
+        Self { list, ..Self::new(params, 0) }
+    }
+
     #[inline]
     pub(crate) fn params(&self) -> &Params {
         &self.params

@@ -6,7 +6,7 @@ use super::refund::ConvertedRefund;
 use crate::clock::Nanos;
 
 #[inline]
-fn pack(end: Nanos, used: u32) -> PackedState {
+pub(super) fn pack(end: Nanos, used: u32) -> PackedState {
     PackedState::from(end) << 32 | PackedState::from(used)
 }
 

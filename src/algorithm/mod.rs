@@ -36,6 +36,8 @@ mod queueing;
 mod refund;
 mod scale;
 mod sliding;
+#[cfg(feature = "redis")]
+mod snapshot;
 
 pub(crate) use boxed::BoxedState;
 pub(crate) use contract::{Checked, Conversion, Demand, PackedState, Usage, Verdict};
@@ -45,3 +47,5 @@ pub(crate) use params::{Kind, Params};
 pub(crate) use queueing::Arrival;
 pub(crate) use refund::Refund;
 pub(crate) use scale::Scale;
+#[cfg(feature = "redis")]
+pub(crate) use snapshot::Snapshot;

@@ -58,7 +58,12 @@ impl Entries {
     }
 
     pub(super) fn commit(&mut self, params: &Params, now: Nanos, cost: u32) {
-        let expiry = params.window_end(now);
+        self.push(params.window_end(now), cost);
+    }
+
+    /// Adds units that count until `expiry`, or as long as the newest if that is longer.
+    #[inline]
+    pub(super) fn push(&mut self, expiry: Nanos, cost: u32) {
         let total = self.total_before(self.list.len()).wrapping_add(cost.into());
         match self.list.back_mut() {
             Some(newest) if newest.expiry >= expiry => newest.total = total,

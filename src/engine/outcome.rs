@@ -75,7 +75,8 @@ pub enum Reason {
     OverQuota,
     /// An adaptive rule is shedding load, or a cap shared by all clients is full. HTTP 503.
     Overloaded,
-    /// The shared store is out, and the outage policy is to refuse. HTTP 503.
+    /// The shared store is out and the outage policy is to refuse, or more requests are waiting for
+    /// the store than it can be asked about in time. HTTP 503.
     StoreUnavailable,
     /// It has no key, and the rule rejects such requests. HTTP 400.
     MissingKey,

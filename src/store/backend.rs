@@ -58,7 +58,9 @@ impl Backend {
         };
         table.set_shadow(settings.is_expendable);
         #[cfg(feature = "redis")]
-        if let Some(remote) = self.redis.as_ref().and_then(|redis| redis.open(settings, previous)) {
+        if let Some(remote) =
+            self.redis.as_ref().and_then(|redis| redis.open(settings, previous, &table))
+        {
             return StoreRule {
                 params,
                 scope,
@@ -167,10 +169,16 @@ impl Backend {
 
     /// The rule's fullest key. Looking for it reclaims all the keys that have run out.
     pub(crate) fn fullest(&self, rule: &StoreRule, now: Nanos) -> Option<Fullest> {
-        let found = rule.table.survey(now).into_iter();
+        let in_memory = rule.table.survey(now);
         #[cfg(feature = "redis")]
-        let found = found.chain(rule.remote.as_ref().and_then(|remote| remote.peak.get(now)));
-        found.max_by(|a, b| a.fullness.total_cmp(&b.fullness))
+        if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote) {
+            let found = in_memory
+                .filter(|_| redis.has_own_counts())
+                .into_iter()
+                .chain(remote.peak.get(now));
+            return found.max_by(|a, b| a.fullness.total_cmp(&b.fullness));
+        }
+        in_memory
     }
 
     #[cfg(feature = "redis")]

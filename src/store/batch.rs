@@ -90,7 +90,9 @@ pub(crate) enum Source {
     /// Redis, now or a moment ago.
     Redis,
     Lease,
-    /// An outage policy that passes or refuses without counting.
+    /// This node's share of a rule in Redis, during an outage.
+    Share,
+    /// An outage policy that passes or refuses without counting, or a full queue for Redis.
     OutagePolicy,
     /// An adaptive rule, which has shed it.
     Shedder,
@@ -177,6 +179,12 @@ impl Charge {
         self.rule.into()
     }
 
+    /// What tells it from the others in its batch, in whatever order they are.
+    #[cfg(feature = "redis")]
+    pub(super) fn position(&self) -> u16 {
+        self.position
+    }
+
     pub(crate) fn set_rule(&mut self, index: usize) {
         self.rule = index as u16;
     }
@@ -243,7 +251,7 @@ impl Charge {
     #[inline]
     pub(crate) fn has_usage(&self) -> bool {
         self.verdict.is_some()
-            && matches!(self.source, Source::Memory | Source::Redis | Source::Lease)
+            && matches!(self.source, Source::Memory | Source::Redis | Source::Lease | Source::Share)
     }
 
     /// Whether a client may be told of it.

@@ -26,7 +26,7 @@ impl Capacity {
         }
     }
 
-    pub(super) fn cap(&self) -> usize {
+    pub(in crate::store) fn cap(&self) -> usize {
         self.cap
     }
 

@@ -67,6 +67,23 @@ impl Memory {
         }
     }
 
+    /// Gives a key a state that was counted elsewhere.
+    #[cfg(feature = "redis")]
+    pub(crate) fn restore(
+        &self,
+        table: &KeyTable,
+        key: KeyHash,
+        state: crate::algorithm::BoxedState,
+        overwrite: super::Overwrite,
+        now: Nanos,
+    ) {
+        self.upkeep.sweep_if_due(now);
+        let growth = table.lock(key).restore(key.into(), state, overwrite, now);
+        if table.resized(growth) {
+            self.upkeep.make_room(table, key, now);
+        }
+    }
+
     /// Gives a key its whole allowance back.
     pub(crate) fn reset(&self, table: &Arc<KeyTable>, key: KeyHash, now: Nanos) {
         let growth = table.lock(key).reset(key.into(), now);

@@ -71,6 +71,17 @@ impl Entry {
         Self::boxed(key, BoxedState::new(*params, packed))
     }
 
+    /// An entry with this state, in its smallest form.
+    #[cfg(feature = "redis")]
+    pub(super) fn holding(key: Fingerprint, state: BoxedState, shard: &Params) -> Self {
+        match state.as_packed() {
+            Some(packed) if packed >> INLINE_BITS == 0 => {
+                Self::new(key, state.params(), packed, shard)
+            }
+            _ => Self::boxed(key, state),
+        }
+    }
+
     #[inline]
     fn inline(key: Fingerprint, packed: PackedState) -> Self {
         let (high, low) = split(packed);

@@ -31,4 +31,6 @@ mod upkeep;
 
 pub(crate) use decide::Memory;
 pub use settings::MemoryStore;
+#[cfg(feature = "redis")]
+pub(crate) use shard::Overwrite;
 pub(crate) use table::{Fullest, KeyTable};

@@ -1,23 +1,24 @@
 //! One limiter's link to Redis, and everything it does there besides deciding.
 
-use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Weak};
 
 use super::clash::{KeyClaim, Places};
+use super::journal::Journal;
 use super::keys::KeyNames;
 use super::leases::{Leases, Unspent};
 use super::over_limit::OverLimitCache;
 use super::rule::RedisRule;
 use super::settings::{Outage, RedisStore};
-use super::transport::{Job, RedisStats, Servers};
-use super::wire::{self, Action, Item, Mode};
+use super::transport::{Fault, Job, RedisStats, Servers};
+use super::waiting::Waiting;
+use super::wire::{self, Action, Item, Mode, WriteBack};
 use crate::algorithm::Scale;
 use crate::clock::{Clock, MILLISECOND, Moment, Nanos};
 use crate::error::{ConfigError, StoreError};
 use crate::key_hash::{KeyHash, KeyHasher};
 use crate::runtime;
 use crate::store::batch::{Charge, Receipt, Source};
-use crate::store::memory::Memory;
+use crate::store::memory::{KeyTable, Memory, Overwrite};
 use crate::store::rule::{Placement, RuleSettings, StoreRule};
 
 const TENDING_INTERVAL: Nanos = 250 * MILLISECOND;
@@ -31,8 +32,8 @@ pub(in crate::store) struct RedisBackend {
     pub(super) replicas: u32,
     pub(super) leases: Leases,
     pub(super) over_limit: OverLimitCache,
-    /// Decisions that are waiting for Redis.
-    pub(super) waiting: AtomicUsize,
+    pub(super) waiting: Waiting,
+    pub(super) journal: Journal,
     prefix: String,
     places: Places,
     keyed: KeyHasher,
@@ -47,13 +48,14 @@ impl RedisBackend {
     ) -> Result<Arc<Self>, ConfigError> {
         Ok(Arc::new(Self {
             servers: settings.servers(name)?,
+            journal: Journal::new(memory.capacity().cap(), settings.replicas),
             memory,
             clock,
             outage: settings.outage,
             replicas: settings.replicas,
             leases: Leases::new(),
             over_limit: OverLimitCache::default(),
-            waiting: AtomicUsize::new(0),
+            waiting: Waiting::new(),
             prefix: settings.prefix.clone(),
             places: settings.layout.places().into(),
             keyed: KeyHasher::keyed(),
@@ -65,6 +67,7 @@ impl RedisBackend {
         &self,
         settings: &RuleSettings,
         previous: Option<&StoreRule>,
+        table: &Arc<KeyTable>,
     ) -> Option<Arc<RedisRule>> {
         if settings.placement == Placement::Local {
             return None;
@@ -80,6 +83,7 @@ impl RedisBackend {
         Some(Arc::new(RedisRule {
             names: KeyNames::new(&self.prefix, name),
             is_leased: settings.placement == Placement::Leased,
+            table: table.clone(),
             peak: peak.unwrap_or_default(),
             claim,
         }))
@@ -87,6 +91,11 @@ impl RedisBackend {
 
     pub(in crate::store) fn stats(&self) -> RedisStats {
         self.servers.health().stats()
+    }
+
+    /// Whether memory has counted something that Redis has not.
+    pub(in crate::store) fn has_own_counts(&self) -> bool {
+        !self.journal.is_empty()
     }
 
     /// The key under which memory stands in for Redis. Anyone can compute a shared digest, and so
@@ -100,9 +109,10 @@ impl RedisBackend {
         action: Action,
         hash_tag: u16,
         now: Nanos,
-        items: impl IntoIterator<Item = Item>,
+        items: impl IntoIterator<Item = Item, IntoIter: ExactSizeIterator>,
+        write_backs: Vec<WriteBack>,
     ) -> Job {
-        wire::job(action, hash_tag, self.clock.is_manual().then_some(now), items)
+        wire::job(action, hash_tag, self.clock.is_manual().then_some(now), items, write_backs)
     }
 
     pub(super) fn item(rule: &StoreRule, remote: &RedisRule, charge: &Charge, now: Nanos) -> Item {
@@ -111,7 +121,7 @@ impl RedisBackend {
             scale: charge.scale(),
             mode: if charge.binds { Mode::Plain } else { Mode::Unbound },
             cost: charge.cost,
-            withheld: params.blank(rule.table.born()).saturating_sub(params.ticks(now)),
+            withheld: remote.withheld(&params, now),
             ..Item::new(remote.names.of(charge.key), params)
         }
     }
@@ -119,7 +129,7 @@ impl RedisBackend {
     /// Undoes a charge. If that takes Redis, it is queued at once, ahead of this node's next
     /// decision, and nobody waits for it.
     pub(in crate::store) fn refund(
-        &self,
+        self: &Arc<Self>,
         rule: &StoreRule,
         Receipt { key, source, refund, .. }: Receipt,
         now: Nanos,
@@ -127,20 +137,45 @@ impl RedisBackend {
         let Some(remote) = rule.remote.as_ref().filter(|_| source != Source::Memory) else {
             return rule.table.refund(key, refund, now);
         };
-        if source != Source::Lease || !self.leases.refund((rule.serial(), key), refund) {
-            self.over_limit.forget((rule.serial(), key));
+        let owed = match source {
+            Source::Share => self.refund_share(remote, key, refund, now),
+            Source::Lease if self.leases.refund(remote.key(key), refund) => None,
+            _ => Some(refund),
+        };
+        if let Some(refund) = owed {
+            self.over_limit.forget(remote.key(key));
             self.send_refund(Unspent { remote: remote.clone(), key, refund }, now);
         }
     }
 
-    pub(super) fn send_refund(&self, Unspent { remote, key, refund }: Unspent, now: Nanos) {
+    pub(super) fn send_refund(
+        self: &Arc<Self>,
+        Unspent { remote, key, refund }: Unspent,
+        now: Nanos,
+    ) {
         let item = Item {
             scale: refund.scale,
             cost: refund.cost,
             time: refund.mark,
             ..Item::new(remote.names.of(key), refund.params)
         };
-        self.servers.run_detached(self.job(Action::Refund, key.hash_tag(), now, [item]));
+        let job = self.job(Action::Refund, key.hash_tag(), now, [item], Vec::new());
+        let backend = self.clone();
+        self.servers.run_detached(job, move |reply| {
+            // A key that has moved to another quota is answered in that.
+            let limit = refund.scale.of(refund.params.limit);
+            for answer in wire::answers(&reply.answers).filter(|answer| answer.limit == limit) {
+                let asked = (&refund.params, refund.scale);
+                backend.remember(
+                    &remote,
+                    key,
+                    asked,
+                    &answer,
+                    Overwrite::Always,
+                    backend.clock.now(),
+                );
+            }
+        });
     }
 
     /// Like a refund, this is queued at once and nobody waits for it.
@@ -156,7 +191,8 @@ impl RedisBackend {
         let item =
             Item { cost: units.unsigned_abs() as u32, ..Self::item(rule, remote, charge, now) };
         self.over_limit.forget((rule.serial(), charge.key));
-        self.servers.run_detached(self.job(action, charge.key.hash_tag(), now, [item]));
+        let job = self.job(action, charge.key.hash_tag(), now, [item], Vec::new());
+        self.servers.run_detached(job, drop);
     }
 
     pub(in crate::store) async fn peek(
@@ -168,9 +204,23 @@ impl RedisBackend {
         now: Nanos,
     ) -> Result<Charge, StoreError> {
         let mode = if as_found { Mode::AsFound } else { Mode::Plain };
-        let item = Item { mode, ..Self::item(rule, remote, &charge, now) };
-        let job = self.job(Action::DryRun, charge.key.hash_tag(), now, [item]);
-        for answer in wire::answers(&self.servers.run(job, self.servers.deadline()).await?) {
+        let deadline = self.servers.deadline();
+        let ask = |write_backs| {
+            let item = Item { mode, ..Self::item(rule, remote, &charge, now) };
+            let job = self.job(Action::DryRun, charge.key.hash_tag(), now, [item], write_backs);
+            self.servers.run(job, deadline)
+        };
+        let reply = match ask(self
+            .journal
+            .pending(remote.key(charge.key), now)
+            .into_iter()
+            .collect())
+        .await
+        {
+            Err(Fault::CannotWrite(_) | Fault::KeysApart) => ask(Vec::new()).await,
+            result => result,
+        };
+        for answer in wire::answers(&reply?.answers) {
             charge.verdict = Some(answer.verdict);
             charge.usage = answer.usage;
             charge.announced = answer.announced;
@@ -189,8 +239,12 @@ impl RedisBackend {
         now: Nanos,
     ) -> Result<(), StoreError> {
         self.memory.reset(&rule.table, self.local_key(key), now);
+        // Admissions that are on their way go first, so that they cannot arrive after the reset.
+        let pending = self.journal.pending(remote.key(key), now);
+        self.journal.confirm(remote.key(key), u64::MAX);
         let item = Self::item(rule, remote, &Charge::new(0, key, 0, Source::Redis), now);
-        let job = self.job(Action::Reset, key.hash_tag(), now, [item]);
+        let job =
+            self.job(Action::Reset, key.hash_tag(), now, [item], pending.into_iter().collect());
         self.servers.run(job, self.servers.deadline()).await?;
         self.leases.forget((rule.serial(), key));
         self.over_limit.forget((rule.serial(), key));

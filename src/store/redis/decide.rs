@@ -1,9 +1,7 @@
 //! One decision over rules that live in leases, in this node's memory and in Redis.
 
-use std::collections::VecDeque;
 use std::num::NonZero;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use smallvec::{SmallVec, smallvec};
 use tokio::time::Instant;
@@ -11,21 +9,26 @@ use tokio::time::Instant;
 use super::backend::RedisBackend;
 use super::leases::{Refill, Unspent};
 use super::over_limit::Shortage;
-use super::settings::Outage;
-use super::transport::{Fault, Undo};
+use super::rule::RedisRule;
+use super::transport::{Fault, JobKind, Reply, Undo};
+use super::waiting::Place;
 use super::wire::{self, Action, Answer, Item};
-use crate::algorithm::Verdict;
-use crate::clock::{Nanos, SECOND};
+use crate::algorithm::{Refund, Verdict};
+use crate::clock::Nanos;
 use crate::runtime;
 use crate::store::batch::{Batch, Charge, PendingBatch, Question, Source};
-use crate::store::rule::{StoreRule, StoreRules};
-
-/// Beyond this many decisions waiting for Redis, the outage policy answers at once.
-const MAX_WAITING: usize = 10_000;
-const RETRY_AFTER_OUTAGE: Nanos = SECOND;
+use crate::store::memory::Overwrite;
+use crate::store::rule::{Scope, StoreRule, StoreRules};
 
 /// Indices into a batch, of charges that one script call can decide.
 type Group = SmallVec<[usize; 4]>;
+
+/// Whose fault it is if charges were left unanswered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Blame {
+    Redis,
+    ThisNode,
+}
 
 impl RedisBackend {
     pub(in crate::store) fn decide(
@@ -42,8 +45,14 @@ impl RedisBackend {
         if !batch.charges.iter().any(|charge| is_open(charge, batch.question.wants_usage)) {
             return None;
         }
+        let clients = batch.charges.iter().filter_map(|charge| {
+            let rule = rules.store_rule(charge.rule());
+            let is_a_clients =
+                charge.binds && charge.source == Source::Redis && rule.scope == Scope::Client;
+            is_a_clients.then(|| (rule.serial(), charge.key))
+        });
         let tentative = Tentative {
-            is_crowded: self.waiting.fetch_add(1, Relaxed) >= MAX_WAITING,
+            place: self.waiting.enter(clients),
             backend: self.clone(),
             rules: rules.clone(),
             batch: std::mem::take(batch),
@@ -51,7 +60,7 @@ impl RedisBackend {
         Some(Box::pin(tentative.finish()))
     }
 
-    fn decide_on_this_node(&self, rules: &dyn StoreRules, batch: &mut Batch) {
+    fn decide_on_this_node(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) {
         for charge in batch.charges.iter_mut().filter(|charge| charge.awaits(Source::Redis)) {
             let rule = rules.store_rule(charge.rule());
             if let Some(remote) = rule.remote.as_ref().filter(|remote| remote.is_leased)
@@ -81,13 +90,13 @@ impl RedisBackend {
     }
 
     /// Waits run from when the answer came, unless Redis is told the time.
-    fn catch_up(&self, batch: &mut Batch) {
+    pub(super) fn catch_up(&self, batch: &mut Batch) {
         if !self.clock.is_manual() {
             batch.question.now = self.clock.now();
         }
     }
 
-    fn refund_all(&self, rules: &dyn StoreRules, batch: &mut Batch) {
+    fn refund_all(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) {
         for charge in &mut batch.charges {
             let rule = rules.store_rule(charge.rule());
             if let Some(receipt) = charge.receipt(&rule.params, batch.question.now) {
@@ -99,61 +108,93 @@ impl RedisBackend {
     }
 
     /// Asks Redis about every open charge. Those that it does not answer in time stay open.
-    async fn ask_redis(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) {
+    async fn ask_redis(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) -> Blame {
         let deadline = self.servers.deadline();
         let Some(mut refills) = self.claim_refills(rules, batch, deadline).await else {
-            return;
+            return self.blame_for_not_asking(batch);
         };
+        let mut has_met_silence = false;
         let mut groups = self.groups(rules, batch);
-        while let Some(group) = groups.pop_front() {
-            // After a refusal the rest are asked only for their waits.
-            let is_dry_run = batch.question.is_dry_run || batch.is_refused();
-            let action = if is_dry_run { Action::DryRun } else { Action::Charge };
-            let parts = group
-                .iter()
-                .map(|&index| (&batch.charges[index], refills.get(index).and_then(Option::as_ref)));
-            let items =
-                parts.clone().filter_map(|(charge, refill)| item(rules, batch, charge, refill));
-            let mut job =
-                self.job(action, batch.charges[group[0]].key.hash_tag(), batch.question.now, items);
-            *job.undo.get_mut() = (!is_dry_run).then(|| self.undo(rules, batch, parts));
-            match self.servers.run(job, deadline).await {
-                Ok(reply) => {
-                    self.catch_up(batch);
-                    for (&index, answer) in group.iter().zip(wire::answers(&reply)) {
-                        let refill = refills.get_mut(index).and_then(Option::as_mut);
-                        self.accept(rules, batch, index, &answer, refill);
-                    }
-                }
-                // While a slot migrates, its keys can be on two servers.
+        while let Some(group) = groups.pop() {
+            let mut result = self.ask_group(rules, batch, &group, &refills, true, deadline).await;
+            // While a slot migrates, its keys can be on two servers. So can a key and its marker.
+            if matches!(result, Err(Fault::KeysApart)) && group.len() == 1 {
+                result = self.ask_group(rules, batch, &group, &refills, false, deadline).await;
+            }
+            match result {
+                Ok(reply) => self.accept_all(rules, batch, &group, &reply, &mut refills),
                 Err(Fault::KeysApart) if group.len() > 1 => {
-                    group.iter().rev().for_each(|&index| groups.push_front(smallvec![index]));
+                    groups.extend(group.iter().rev().map(|&index| smallvec![index]));
                 }
-                Err(_) => {}
+                Err(Fault::Busy) if !has_met_silence => return Blame::ThisNode,
+                Err(fault) => has_met_silence |= fault.is_silence(),
             }
         }
+        Blame::Redis
     }
 
-    /// Refunds what a job took, for a request that was dropped while the job was with Redis.
-    fn undo<'a>(
+    async fn ask_group(
         self: &Arc<Self>,
         rules: &dyn StoreRules,
         batch: &Batch,
-        parts: impl Iterator<Item = (&'a Charge, Option<&'a Refill<'a>>)>,
-    ) -> Undo {
-        let taken = parts.filter_map(|(charge, refill)| {
+        group: &[usize],
+        refills: &[Option<Refill<'_>>],
+        may_write_back: bool,
+        deadline: Instant,
+    ) -> Result<Reply, Fault> {
+        let now = batch.question.now;
+        let hash_tag = batch.charges[group[0]].key.hash_tag();
+        let parts = group.iter().filter_map(|&index| {
+            let charge = &batch.charges[index];
             let rule = rules.store_rule(charge.rule());
-            let mut refund = charge.refund(&rule.params, batch.question.now, 0);
-            refund.cost -= refill.map_or(0, |refill| refill.in_hand);
-            Some((rule.serial(), Unspent { remote: rule.remote.clone()?, key: charge.key, refund }))
+            let refill = refills.get(index).and_then(Option::as_ref);
+            Some(Part { charge, rule, remote: rule.remote.as_ref()?, refill })
         });
-        let (backend, taken): (_, SmallVec<[_; 2]>) = (self.clone(), taken.collect());
+        let parts: SmallVec<[Part; 4]> = parts.collect();
+
+        let mut write_backs = Vec::new();
+        if may_write_back && !self.journal.is_empty() && self.servers.is_charged(hash_tag) {
+            let pending = |part: &Part| self.journal.pending(part.remote.key(part.charge.key), now);
+            write_backs.extend(parts.iter().filter_map(pending));
+        }
+        let sent: Vec<_> = write_backs.iter().map(|it| (it.key, it.last_number)).collect();
+
+        // After a refusal the rest are asked only for their waits.
+        let is_dry_run = batch.question.is_dry_run || batch.is_refused();
+        let action = if is_dry_run { Action::DryRun } else { Action::Charge };
+        let items = parts.iter().map(|part| part.item(&batch.question));
+        let mut job = self.job(action, hash_tag, now, items, write_backs);
+        job.kind = JobKind::Decision;
+        *job.undo.get_mut() = (!is_dry_run).then(|| self.undo(&parts, now));
+        let reply = self.servers.run(job, deadline).await?;
+        if !reply.is_read_only {
+            sent.into_iter().for_each(|(key, last_number)| self.journal.confirm(key, last_number));
+        }
+        Ok(reply)
+    }
+
+    /// For a batch that found no room to wait, or waited too long behind another's call.
+    fn blame_for_not_asking(&self, batch: &Batch) -> Blame {
+        let mut open = batch.charges.iter().filter(|charge| is_open(charge, false));
+        let is_failing = |charge: &Charge| self.servers.is_failing(charge.key.hash_tag());
+        if open.any(is_failing) { Blame::Redis } else { Blame::ThisNode }
+    }
+
+    /// Refunds what a job took, if its request has gone or was decided without it.
+    fn undo(self: &Arc<Self>, parts: &[Part], now: Nanos) -> Undo {
+        let taken = parts.iter().map(|part| {
+            let refund =
+                Refund { cost: part.cost(), ..part.charge.refund(&part.rule.params, now, 0) };
+            Unspent { remote: part.remote.clone(), key: part.charge.key, refund }
+        });
+        let taken: SmallVec<[_; 3]> = taken.collect();
+        let backend = self.clone();
         Box::new(move |reply| {
-            for ((serial, mut unspent), answer) in taken.into_iter().zip(wire::answers(reply)) {
+            for (mut unspent, answer) in taken.into_iter().zip(wire::answers(reply)) {
                 let Some(mark) = answer.mark else { continue };
                 unspent.refund.mark = mark;
                 unspent.refund.cost = unspent.refund.cost.saturating_add(answer.granted);
-                backend.over_limit.forget((serial, unspent.key));
+                backend.over_limit.forget(unspent.remote.key(unspent.key));
                 backend.send_refund(unspent, backend.clock.now());
             }
         })
@@ -189,20 +230,59 @@ impl RedisBackend {
         }
     }
 
-    /// The open charges, by Cluster slot. Those that fewest clients share go first, so a client over
-    /// its own limit never touches everyone's.
-    fn groups(&self, rules: &dyn StoreRules, batch: &Batch) -> VecDeque<Group> {
+    /// The open charges, by Cluster slot. They are asked from the last, which fewest clients share,
+    /// so a client over its own limit never touches everyone's.
+    fn groups(&self, rules: &dyn StoreRules, batch: &Batch) -> SmallVec<[Group; 2]> {
         let charges = &batch.charges;
         let mut open: Group = (0..charges.len())
             .filter(|&index| is_open(&charges[index], batch.question.wants_usage))
             .collect();
+        let enforces_slots = self.servers.enforces_slots();
         let place = |&index: &usize| {
             let charge: &Charge = &charges[index];
             let scope = rules.store_rule(charge.rule()).scope;
-            self.servers.is_cluster().then_some((scope, charge.key.hash_tag()))
+            enforces_slots.then_some((scope, charge.key.hash_tag()))
         };
         open.sort_by_key(place);
-        open.chunk_by(|a, b| place(a) == place(b)).map(Group::from_slice).collect()
+        open.chunk_by(|a, b| place(a) == place(b)).rev().map(Group::from_slice).collect()
+    }
+
+    fn accept_all(
+        &self,
+        rules: &dyn StoreRules,
+        batch: &mut Batch,
+        group: &[usize],
+        reply: &Reply,
+        refills: &mut [Option<Refill<'_>>],
+    ) {
+        self.catch_up(batch);
+        let overwrite = if reply.is_read_only { Overwrite::IfFuller } else { Overwrite::Always };
+        for (&index, answer) in group.iter().zip(wire::answers(&reply.answers)) {
+            let charge = &batch.charges[index];
+            let rule = rules.store_rule(charge.rule());
+            if let Some(remote) = &rule.remote {
+                let params = charge.configured(&rule.params);
+                remote.peak.observe(charge.key, params, &answer, batch.question.now);
+                self.remember(
+                    remote,
+                    charge.key,
+                    (params, charge.scale()),
+                    &answer,
+                    overwrite,
+                    batch.question.now,
+                );
+            }
+            // A server that takes no writes can refuse a charge, but not admit it.
+            if !(reply.is_read_only && answer.verdict.passes() && charge.cost > 0) {
+                self.accept(
+                    rules,
+                    batch,
+                    index,
+                    &answer,
+                    refills.get_mut(index).and_then(Option::as_mut),
+                );
+            }
+        }
     }
 
     /// Gives a charge the answer that Redis gave, and keeps what later requests can use of it.
@@ -220,14 +300,6 @@ impl RedisBackend {
         charge.usage = answer.usage;
         charge.announced = answer.announced;
         charge.mark = answer.mark.and_then(NonZero::new);
-        if let Some(remote) = &rule.remote {
-            remote.peak.observe(
-                charge.key,
-                charge.configured(&rule.params),
-                answer,
-                batch.question.now,
-            );
-        }
         let mut asked = charge.cost;
         let mut gather = false;
         if let Some(refill) = refill {
@@ -247,33 +319,6 @@ impl RedisBackend {
         let timeout = batch.question.timeout_for(charge);
         self.over_limit.remember(rule, charge, shortage, timeout, batch.question.now);
     }
-
-    /// Decides the charges that Redis left open.
-    fn apply_outage_policy(&self, rules: &dyn StoreRules, batch: &mut Batch) {
-        if !batch.charges.iter().any(|charge| is_open(charge, false)) {
-            return;
-        }
-        self.servers.health().fell_back();
-        self.catch_up(batch);
-        for charge in batch.charges.iter_mut().filter(|charge| is_open(charge, false)) {
-            charge.source = Source::OutagePolicy;
-            match self.outage {
-                Outage::Allow => charge.verdict = Some(Verdict::NOW),
-                Outage::Refuse => {
-                    charge.verdict = Some(Verdict::Refuse { wait: RETRY_AFTER_OUTAGE })
-                }
-                Outage::Local => {
-                    let params = *charge.configured(&rules.store_rule(charge.rule()).params);
-                    charge.set_params(params, charge.scale().divided_by(self.replicas));
-                    charge.key = self.local_key(charge.key);
-                    charge.source = Source::Memory;
-                }
-            }
-        }
-        if self.outage == Outage::Local {
-            self.memory.decide(rules, batch);
-        }
-    }
 }
 
 fn is_leased(rule: &StoreRule) -> bool {
@@ -285,20 +330,30 @@ fn is_open(charge: &Charge, wants_usage: bool) -> bool {
     charge.awaits(Source::Redis) && (charge.cost > 0 || wants_usage)
 }
 
-fn item(
-    rules: &dyn StoreRules,
-    batch: &Batch,
-    charge: &Charge,
-    refill: Option<&Refill<'_>>,
-) -> Option<Item> {
-    let rule = rules.store_rule(charge.rule());
-    Some(Item {
-        cost: charge.cost - refill.map_or(0, |refill| refill.in_hand),
-        extra: refill.map_or(0, |refill| refill.wanted),
-        max_delay: charge.configured(&rule.params).max_delay(batch.question.timeout_for(charge)),
-        time: batch.question.late,
-        ..RedisBackend::item(rule, rule.remote.as_ref()?, charge, batch.question.now)
-    })
+/// One charge on its way into a job.
+struct Part<'a> {
+    charge: &'a Charge,
+    rule: &'a StoreRule,
+    remote: &'a Arc<RedisRule>,
+    refill: Option<&'a Refill<'a>>,
+}
+
+impl Part<'_> {
+    /// What its lease does not cover.
+    fn cost(&self) -> u32 {
+        self.charge.cost - self.refill.map_or(0, |refill| refill.in_hand)
+    }
+
+    fn item(&self, question: &Question) -> Item {
+        let Self { charge, rule, remote, refill } = *self;
+        Item {
+            cost: self.cost(),
+            extra: refill.map_or(0, |refill| refill.wanted),
+            max_delay: charge.configured(&rule.params).max_delay(question.timeout_for(charge)),
+            time: question.late,
+            ..RedisBackend::item(rule, remote, charge, question.now)
+        }
+    }
 }
 
 /// A batch that is partly committed. Unless it is admitted, dropping it gives everything back.
@@ -306,17 +361,22 @@ struct Tentative {
     backend: Arc<RedisBackend>,
     rules: Arc<dyn StoreRules>,
     batch: Batch,
-    is_crowded: bool,
+    /// `None` if there was no room for it to wait.
+    place: Option<Place>,
 }
 
 impl Tentative {
     async fn finish(mut self) -> Batch {
-        let Self { backend, rules, batch, is_crowded } = &mut self;
-        if !*is_crowded {
-            backend.ask_redis(&**rules, batch).await;
-        }
+        let Self { backend, rules, batch, place } = &mut self;
+        let blame = match place {
+            Some(_) => backend.ask_redis(&**rules, batch).await,
+            None => backend.blame_for_not_asking(batch),
+        };
         if !batch.is_refused() || batch.question.asks_all {
-            backend.apply_outage_policy(&**rules, batch);
+            match blame {
+                Blame::Redis => backend.apply_outage_policy(&**rules, batch),
+                Blame::ThisNode => backend.refuse_overflow(batch),
+            }
         }
         if batch.is_refused() {
             backend.refund_all(&**rules, batch);
@@ -328,6 +388,6 @@ impl Tentative {
 impl Drop for Tentative {
     fn drop(&mut self) {
         self.backend.refund_all(&*self.rules, &mut self.batch);
-        self.backend.waiting.fetch_sub(1, Relaxed);
+        self.place.iter().for_each(|place| self.backend.waiting.leave(place));
     }
 }

@@ -31,6 +31,14 @@ impl KeyNames {
         name.extend(hex(key.to_bytes()));
         name
     }
+
+    /// The key that says how much of one node's journal has been charged to `key`.
+    pub(super) fn marker(&self, key: KeyHash, node: u64) -> Vec<u8> {
+        let mut name = self.of(key);
+        name.push(b':');
+        name.extend(hex(node.to_be_bytes()));
+        name
+    }
 }
 
 /// The Cluster slot of every key with this hash_tag, which is the part between the braces.

@@ -7,7 +7,8 @@
 //! 3. The memory store, for rules that are local to the node.
 //! 4. Redis. `wire.rs` packs the charges into a job for the script in `lua/`, and `transport/` gets
 //!    it to the right server within the deadline. On a Cluster that is a job for each slot.
-//! 5. The outage policy, for whatever Redis did not answer.
+//! 5. `outage.rs`, for whatever Redis did not answer. If the delay was this node's own, or
+//!    `waiting.rs` has no room, the request is refused instead.
 //!
 //! The steps cannot be atomic together, so what an earlier one took is refunded if a later one
 //! refuses. Charges that were never reached keep no verdict. Too many are never admitted, but for
@@ -18,13 +19,17 @@
 mod backend;
 mod clash;
 mod decide;
+mod journal;
 mod keys;
 mod leases;
+mod outage;
 mod over_limit;
 mod peak;
+mod probes;
 mod rule;
 mod settings;
 mod transport;
+mod waiting;
 mod wire;
 
 pub(super) use backend::RedisBackend;

@@ -1,16 +1,16 @@
 //! The settings of a Redis store.
 
 use std::fmt;
-use std::sync::Arc;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use super::keys::KeyNames;
-use super::transport::{Access, Address, Layout, Servers};
-use super::wire::{self, Action, Item};
-use crate::algorithm::Params;
+use futures_util::{FutureExt, TryFutureExt};
+
+use super::probes::ProbeKeys;
+use super::transport::{self, Access, Address, Credentials, Layout, Pool, Servers};
+use super::wire;
 use crate::error::{ConfigError, ConfigErrorKind, StoreError, StoreErrorKind};
-use crate::key_hash::KeyHash;
-use crate::quota::Quota;
 use crate::store::memory::MemoryStore;
 
 const MAX_TIMEOUT: Duration = Duration::from_secs(3_600);
@@ -23,6 +23,8 @@ const MAX_PREFIX_BYTES: usize = 256;
 /// in memory. It connects when first used, so a service starts even while Redis is down. A Redis
 /// that is slow or gone costs a request at most the [`timeout`](Self::timeout), and then the
 /// [`Outage`] policy decides.
+///
+/// Clones share their connections, until one is given another timeout, credentials or certificates.
 ///
 /// ```
 /// use tower_weir::{Quota, RateLimitLayer, RedisStore};
@@ -43,14 +45,19 @@ pub struct RedisStore {
     pub(super) replicas: u32,
     pub(super) prefix: String,
     pub(in crate::store) memory: MemoryStore,
+    pool: Arc<OnceLock<Arc<Pool>>>,
 }
+
+// A panic leaves neither the connections nor a credentials closure half changed.
+impl UnwindSafe for RedisStore {}
+impl RefUnwindSafe for RedisStore {}
 
 /// What decides a request when Redis does not.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Outage {
-    /// The same rules, in this node's memory, with each quota divided by
-    /// [`replicas`](RedisStore::replicas). Those counts start empty and are not copied to Redis.
+    /// The same rules, in this node's memory. It may spend what it last knew was left of each key,
+    /// divided by [`replicas`](RedisStore::replicas), and charges that to Redis afterwards.
     #[default]
     Local,
     /// The request passes the rules that live in Redis.
@@ -67,7 +74,7 @@ impl RedisStore {
     ///
     /// If the address cannot be read.
     pub fn new(url: &str) -> Result<Self, ConfigError> {
-        Ok(Self::with_layout(Layout::Single(Address::parse(url)?)))
+        Ok(Self::with_layout(Layout::Single(Box::new(Address::parse(url)?))))
     }
 
     /// A Redis Cluster, by the addresses of one or more of its nodes. The first one's credentials
@@ -111,27 +118,76 @@ impl RedisStore {
             replicas: 1,
             prefix: "weir".to_owned(),
             memory: MemoryStore::default(),
+            pool: Arc::default(),
         }
     }
 
     /// The ACL user and password for the servers that hold the counts, in place of those in the
     /// address and with no need to percent-encode. Either may be empty.
     pub fn credentials(mut self, user: &str, password: &str) -> Self {
-        self.access.credentials = Some((user.to_owned(), password.to_owned()));
-        self
+        self.access.credentials = Some(Credentials::Fixed(user.to_owned(), password.to_owned()));
+        self.with_own_connections()
+    }
+
+    /// As [`credentials`](Self::credentials), for a password that expires, such as an IAM token.
+    /// `provide` is asked for a user and a password at each new connection, on any thread.
+    ///
+    /// ```
+    /// use tower_weir::RedisStore;
+    ///
+    /// let store = RedisStore::new("redis://127.0.0.1:6379")?.credentials_from(|| async {
+    ///     let token = tokio::fs::read_to_string("/run/secrets/redis-token").await?;
+    ///     Ok::<_, std::io::Error>(("shop".to_owned(), token.trim().to_owned()))
+    /// });
+    /// # Ok::<(), tower_weir::ConfigError>(())
+    /// ```
+    pub fn credentials_from<F, E>(mut self, provide: impl Fn() -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Result<(String, String), E>> + Send + 'static,
+        E: fmt::Display,
+    {
+        let provide = move || provide().map_err(|error| error.to_string()).boxed();
+        self.access.credentials = Some(Credentials::Provided(Arc::new(provide)));
+        self.with_own_connections()
     }
 
     /// Trusts the certificates in this PEM text instead of the system's. Needs the `redis-tls` feature.
     #[cfg(feature = "redis-tls")]
     pub fn root_certificates(mut self, pem: impl Into<Vec<u8>>) -> Self {
-        self.access.roots = Some(pem.into());
-        self
+        self.access.tls.roots = Some(pem.into());
+        self.with_own_connections()
+    }
+
+    /// Shows the server this certificate, which Redis asks for by default. It and its private key
+    /// are PEM text. Needs the `redis-tls` feature.
+    #[cfg(feature = "redis-tls")]
+    pub fn client_certificate(
+        mut self,
+        certificate: impl Into<Vec<u8>>,
+        key: impl Into<Vec<u8>>,
+    ) -> Self {
+        let client =
+            redis::ClientTlsConfig { client_cert: certificate.into(), client_key: key.into() };
+        self.access.tls.client = Some(client);
+        self.with_own_connections()
+    }
+
+    /// Checks every server's certificate against this name, and not against its host. Use it when a
+    /// Cluster or its Sentinels announce IP addresses. Needs the `redis-tls` feature.
+    #[cfg(feature = "redis-tls")]
+    pub fn tls_server_name(mut self, name: &str) -> Self {
+        self.access.tls.server_name = Some(name.trim().to_owned());
+        self.with_own_connections()
     }
 
     /// The longest that a decision waits for Redis, connecting included. The default is 100 ms.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
-        self
+        self.with_own_connections()
+    }
+
+    fn with_own_connections(self) -> Self {
+        Self { pool: Arc::default(), ..self }
     }
 
     /// What decides a request when Redis does not. The default is [`Outage::Local`].
@@ -141,7 +197,7 @@ impl RedisStore {
     }
 
     /// How many nodes share the limits, from 1 (the default) to 10,000. Under [`Outage::Local`] each
-    /// allows that share of each quota, and at least one unit.
+    /// allows that share of what is left. A share of a whole quota is at least one unit.
     pub fn replicas(mut self, nodes: u32) -> Self {
         self.replicas = nodes;
         self
@@ -154,25 +210,36 @@ impl RedisStore {
         self
     }
 
-    /// The memory that holds local rules, and all rules under [`Outage::Local`].
+    /// The memory that holds local rules and, under [`Outage::Local`], this node's share of each key.
     pub fn memory(mut self, memory: MemoryStore) -> Self {
         self.memory = memory;
         self
     }
 
-    /// Connects and runs the script once, for a service that would rather fail at start-up than run
-    /// on its outage policy. It waits up to five seconds, or the timeout if that is longer.
+    /// Tries every primary, for a service that would rather fail at start-up than run on its outage
+    /// policy. It waits up to five seconds, or the timeout if that is longer.
+    ///
+    /// The connections stay open on this runtime, for the layers that are built on this store.
     ///
     /// # Errors
     ///
-    /// If a setting cannot work, or Redis is unreachable, refuses the credentials or cannot write.
+    /// If a setting cannot work, or a primary is unreachable, refuses the credentials, forbids a
+    /// command, cannot write, or is too far away to answer within the timeout.
     pub async fn check(&self) -> Result<(), StoreError> {
-        let servers =
-            self.servers("check").map_err(|error| StoreErrorKind::Settings.error(error))?;
-        servers.check(self.timeout.max(Duration::from_secs(5))).await
+        let settings = || Ok((self.pool()?, ProbeKeys::new(&self.prefix)?));
+        let (pool, probes) =
+            settings().map_err(|error: ConfigError| StoreErrorKind::Settings.error(error))?;
+        transport::check(&pool, &probes).await
     }
 
     pub(super) fn servers(&self, name: &str) -> Result<Arc<Servers>, ConfigError> {
+        let probes = ProbeKeys::new(&self.prefix)?;
+        let probe = Box::new(move |hash_tag| probes.write(hash_tag));
+        let waits_for_peers = self.outage == Outage::Local && self.replicas > 1;
+        Ok(Servers::new(name, self.pool()?, probe, waits_for_peers))
+    }
+
+    fn pool(&self) -> Result<Arc<Pool>, ConfigError> {
         let refuse = |fault, remedy| Err(ConfigErrorKind::Store.error(fault, remedy));
         if self.timeout.is_zero() || self.timeout > MAX_TIMEOUT {
             return refuse(
@@ -186,21 +253,8 @@ impl RedisStore {
         if self.prefix.len() > MAX_PREFIX_BYTES {
             return refuse("the Redis prefix is longer than 256 bytes", "shorten it");
         }
-        // A reset is a real write, so it fails wherever a charge would. No rule has an empty name.
-        let names = KeyNames::new(&self.prefix, "");
-        let params = Params::new(Quota::per_second(1))?;
-        let probe = move |hash_tag| {
-            let item = Item::new(names.of(KeyHash::shared_in(hash_tag)), params);
-            wire::job(Action::Reset, hash_tag, None, [item])
-        };
-        Servers::new(
-            name,
-            &self.layout,
-            &self.access,
-            self.timeout,
-            wire::script(),
-            Box::new(probe),
-        )
+        let pool = Pool::new(&self.layout, &self.access, self.timeout, wire::script())?;
+        Ok(self.pool.get_or_init(|| Arc::new(pool)).clone())
     }
 }
 

@@ -1,18 +1,23 @@
-//! Jobs for the script, and its answers. Both are packed little-endian, as `lua/main.lua` reads them.
+//! Jobs for the script, and its answers. Both are packed little-endian, as `lua/` reads them.
 
 use bytes::{Buf, BufMut};
 
+use super::over_limit::RuleKey;
 use super::transport::{Job, Script};
 use crate::algorithm::{Params, Scale, Usage, Verdict};
 use crate::clock::{MICROSECOND, Nanos};
 
 const SOURCE: &str = concat!(
     include_str!("lua/params.lua"),
-    include_str!("lua/bucket.lua"),
     include_str!("lua/window.lua"),
     include_str!("lua/state.lua"),
+    include_str!("lua/convert.lua"),
+    include_str!("lua/amend.lua"),
+    include_str!("lua/decide.lua"),
     include_str!("lua/main.lua"),
 );
+const HEADER_SIZE: usize = 13;
+const ITEM_SIZE: usize = 84;
 const ANSWER_SIZE: usize = 50;
 
 pub(super) fn script() -> Script {
@@ -29,6 +34,8 @@ pub(super) enum Action {
     /// Add the cost to the units that are waiting for a bucket.
     Join = 5,
     Leave = 6,
+    /// Run every command once, on a key that holds no count.
+    TryCommands = 7,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -72,17 +79,8 @@ impl Item {
     }
 
     fn pack(&self, out: &mut Vec<u8>) {
-        // The params are stored as they are sent, so their layout is part of the format.
-        let params = &self.params;
-        out.put_u8(params.kind as u8);
-        out.put_u16_le(params.segments);
-        out.put_u32_le(params.limit);
-        out.put_f64_le(if params.kind.is_bucket() { 0 } else { params.period / MICROSECOND } as f64);
-        out.put_f64_le(params.tick());
-        out.put_f64_le(params.interval as f64);
-        out.put_f64_le(params.span().div_ceil(MICROSECOND) as f64);
-
-        let scaled = params.scaled(self.scale);
+        pack_params(&self.params, out);
+        let scaled = self.params.scaled(self.scale);
         out.put_u8(self.mode as u8);
         out.put_u32_le(self.cost);
         out.put_u32_le(self.extra);
@@ -94,24 +92,74 @@ impl Item {
     }
 }
 
+/// The params are stored as they are sent, so their layout is part of the format.
+fn pack_params(params: &Params, out: &mut Vec<u8>) {
+    out.put_u8(params.kind as u8);
+    out.put_u16_le(params.segments);
+    out.put_u32_le(params.limit);
+    out.put_f64_le(if params.kind.is_bucket() { 0 } else { params.period / MICROSECOND } as f64);
+    out.put_f64_le(params.tick());
+    out.put_f64_le(params.interval as f64);
+    out.put_f64_le(params.span().div_ceil(MICROSECOND) as f64);
+}
+
+/// What a node admitted on one key without Redis, to be charged before the rest of a job.
+pub(super) struct WriteBack {
+    pub(super) key: RuleKey,
+    pub(super) last_number: u64,
+    /// The names in Redis of the key, and of this node's marker for it.
+    pub(super) name: Vec<u8>,
+    pub(super) marker: Vec<u8>,
+    pub(super) params: Params,
+    pub(super) withheld: u128,
+    pub(super) admitted: Vec<Admitted>,
+}
+
+pub(super) struct Admitted {
+    pub(super) number: u64,
+    /// In a bucket, part of a unit may be left.
+    pub(super) units: f64,
+    /// The time for which they still count.
+    pub(super) lifetime: Nanos,
+}
+
+impl WriteBack {
+    fn pack(&self, out: &mut Vec<u8>) {
+        pack_params(&self.params, out);
+        out.put_f64_le(self.withheld as f64);
+        out.put_u16_le(self.admitted.len() as u16);
+        for admitted in &self.admitted {
+            out.put_f64_le(admitted.number as f64);
+            out.put_f64_le(admitted.units);
+            out.put_f64_le(admitted.lifetime.div_ceil(MICROSECOND) as f64);
+        }
+    }
+}
+
 /// A job on the keys at `hash_tag`, at `time` or else by Redis's own clock.
 pub(super) fn job(
     action: Action,
     hash_tag: u16,
     time: Option<Nanos>,
-    items: impl IntoIterator<Item = Item>,
+    items: impl IntoIterator<Item = Item, IntoIter: ExactSizeIterator>,
+    write_backs: Vec<WriteBack>,
 ) -> Job {
     let items = items.into_iter();
-    let count = items.size_hint().0;
-    let mut keys = Vec::with_capacity(count);
-    let mut argument = Vec::with_capacity(9 + 84 * count);
+    let mut keys = Vec::with_capacity(items.len());
+    let mut argument = Vec::with_capacity(HEADER_SIZE + ITEM_SIZE * items.len());
     argument.put_u8(action as u8);
     argument.put_f64_le(time.map_or(-1.0, |time| (time / MICROSECOND) as f64));
+    argument.put_u16_le(items.len() as u16);
+    argument.put_u16_le(write_backs.len() as u16);
     for item in items {
         item.pack(&mut argument);
         keys.push(item.key);
     }
-    Job { keys, argument, hash_tag, undo: None.into() }
+    for write_back in write_backs {
+        write_back.pack(&mut argument);
+        keys.extend([write_back.name, write_back.marker]);
+    }
+    Job::new(hash_tag, keys, argument)
 }
 
 #[derive(Debug, Clone, Copy)]

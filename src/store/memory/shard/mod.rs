@@ -1,5 +1,7 @@
 //! One locked hash table of keys.
 
+#[cfg(feature = "redis")]
+mod restore;
 mod upkeep;
 
 use std::num::NonZero;
@@ -7,6 +9,8 @@ use std::sync::Arc;
 
 use hashbrown::HashTable;
 
+#[cfg(feature = "redis")]
+pub(crate) use self::restore::Overwrite;
 pub(super) use self::upkeep::GRACE;
 use super::capacity::Growth;
 use super::entry::{Entry, Fingerprint, Standing};

@@ -1,154 +1,89 @@
--- An state is one key's state with the params it was counted in. Each is read once in a call,
+-- A state is one key's count, with the params it was counted in. Each is read once in a call,
 -- however many requests meet it, and written once at the end if it has changed.
+--
+-- A bucket's count is its `debt`, the ticks until it is full again, and `idle` is the ticks for
+-- which it has been full. A window's is its `list`. These fields are nil on most keys:
+--
+--   waiting                    the units that wait for a bucket, on all nodes
+--   carried_since, forget_at   set while the usage is from other params: see `Carried` in boxed.rs
+--   filling_time               the least time for which the key must be kept
 
 local states, window = {}, nil
-
-local function set_params(state, params)
-  window = window or (not params.is_bucket and define_window())
-  state.params, state.algorithm = params, params.is_bucket and bucket or window
-end
-
-local function clear(state, params)
-  set_params(state, params)
-  state.carried_since, state.forget_at, state.waiting = 0, 0, 0
-  state.algorithm.clear(state)
-end
-
-local function make_state(key, now, skew, carried_since, forget_at)
-  local state = {
-    key = key,
-    now = now,
-    skew = skew,
-    -- Both are set while the usage is from other params: see `Carried` in boxed.rs.
-    carried_since = carried_since,
-    forget_at = forget_at,
-    -- Naming the rest here saves growing the table.
-    params = false,
-    algorithm = false,
-    debt = 0,
-    waiting = 0,
-    idle = 0,
-    changed = false,
-    filling_time = 0,
-    ttl_margin = 0,
-  }
-  states[key] = state
-  return state
-end
-
-local function new_state(key, params, now)
-  local state = make_state(key, now, 0, 0, 0)
-  clear(state, params)
-  return state
-end
-
-local function read_state(key)
-  -- Enough for a window of eight entries.
-  local stored = redis.call('GETRANGE', key, '0', '222')
-  if stored == '' then
-    return nil
-  elseif #stored < STATE_OFFSET + 8 or stored:byte() < 1 or stored:byte() > SLIDING_LOG then
-    error('a key under this prefix holds a value of the wrong type', 0)
-  end
-  local params, now, skew, carried_since, forget_at = unpack('<c39dddd', stored)
-  local state = make_state(key, now, skew, carried_since, forget_at)
-  set_params(state, read_params(params))
-  state.algorithm.read(state, stored)
-  return state
-end
+-- The time of the job in hand, and whether that is Redis's and not a test's.
+local clock, is_redis_clock
 
 local function expiry(state)
-  local natural = state.algorithm.expiry(state)
-  return state.forget_at > 0 and min(natural, state.forget_at) or natural
+  local natural = state.list and window.expiry(state) or state.now + ceil(state.debt * state.tick / 1000)
+  local forget_at = state.forget_at
+  return forget_at and forget_at < natural and forget_at or natural
 end
 
-local function write_state(state)
-  local header = pack('<c39dddd',
-    state.params.text, state.now, state.skew, state.carried_since, state.forget_at)
-  local lifetime = max(expiry(state) - state.now, state.filling_time)
-  lifetime = lifetime + state.waiting * state.params.interval * state.params.tick / 1000
-  local ttl = string.format('%d', ceil(lifetime / 1000) + state.ttl_margin)
-  state.algorithm.write(state, header, ttl)
-end
+-- A key's state as of now, in whatever params it was last counted in. One that is absent starts in
+-- `params`, with a debt of `withheld`. Giving `stored` replaces what the key holds.
+local function open_state(key, params, withheld, stored)
+  local filling_time = withheld > 0 and withheld * read_params(params).tick / 1000
+  local state = states[key]
+  if stored or not state then
+    local now, skew, carried_since, forget_at, debt = clock, 0, 0, 0, stored and 0 or withheld
+    -- Enough for a window of eight entries.
+    stored = stored or call('GETRANGE', key, '0', '222')
+    local size = #stored
+    if size >= STATE_OFFSET + 8 then
+      params, now, skew, carried_since, forget_at, debt = unpack('<c39ddddd', stored)
+    end
+    local kind, _, _, _, tick = unpack('<BHI4dd', params)
+    if kind < 1 or kind > SLIDING_LOG or size > 0 and size < STATE_OFFSET + 8 then
+      error('a key under this prefix holds a value of the wrong type', 0)
+    end
+    -- A ninth field would double the table's size.
+    state = {
+      params = params, kind = kind, tick = tick, now = now, skew = skew, debt = debt, idle = 0,
+      is_changed = false,
+    }
+    if kind > LEAKY_BUCKET then
+      window = window or define_window()
+      state.debt, state.list = 0, window.open(key, params, stored)
+    elseif size >= STATE_OFFSET + 24 then
+      state.waiting, state.idle = unpack('<dd', stored, STATE_OFFSET + 9)
+    end
+    if forget_at > 0 then
+      state.carried_since, state.forget_at = carried_since, forget_at
+    end
+    states[key] = state
+  end
+  if filling_time then
+    -- While absent keys are short of tokens, a fuller one must not be allowed to become absent.
+    state.filling_time = math.max(state.filling_time or 0, filling_time)
+  end
 
--- Time that runs backwards is no time. After a failover it can be far behind, and waiting for it
--- to catch up would freeze the limit, so the state runs on from where it was, by a skew.
-local function advance(state, clock)
-  local elapsed = clock.now + state.skew - state.now
+  local elapsed = clock + state.skew - state.now
   if elapsed > 0 then
     state.now = state.now + elapsed
-    state.algorithm.advance(state, elapsed)
-  elseif elapsed < 0 and clock.is_redis then
-    state.skew, state.changed = state.skew - elapsed, true
+    if state.list then
+      window.advance(state)
+    else
+      local debt = state.debt - elapsed * 1000 / state.tick
+      if debt < 0 then
+        debt, state.idle = 0, state.idle - debt
+      end
+      state.debt = debt
+    end
+  elseif elapsed < 0 and is_redis_clock then
+    -- Time that runs backwards is no time. After a failover it can be far behind, and waiting for
+    -- it to catch up would freeze the limit, so the state runs on from where it was, by a skew.
+    state.skew, state.is_changed = state.skew - elapsed, true
   end
-  if state.forget_at > 0 and state.forget_at <= state.now then
-    clear(state, state.params)
+  if state.forget_at and state.forget_at <= state.now then
+    state.carried_since, state.forget_at, state.waiting, state.debt, state.idle = nil, nil, nil, 0, 0
+    state.list = state.list and window.open(key, state.params, '')
   end
   if state.skew > 0 and expiry(state) <= state.now then
-    state.now, state.skew = clock.now, 0
+    state.now, state.skew = clock, 0
   end
-end
-
--- Moves to new params, keeping the units that are in use.
-local function convert(state, to)
-  local from = state.params
-  local used = state.algorithm.usage(state, from)
-  if used == 0 then
-    local waiting = to.is_bucket and state.waiting or 0
-    clear(state, to)
-    state.waiting = waiting
-    return
-  end
-  local since, forget_at = state.carried_since, state.forget_at
-  if forget_at == 0 then
-    since, forget_at = state.now, expiry(state)
-  end
-  if from.is_bucket and to.is_bucket then
-    bucket.convert(state, to)
-  elseif from.kind ~= to.kind or from.period ~= to.period or from.segments ~= to.segments then
-    clear(state, to)
-    state.algorithm.charge(state, used, to)
-  end
-  set_params(state, to)
-  state.carried_since, state.forget_at = since, max(forget_at, since + to.span)
-  -- Even if the request is refused, so that the usage drains at the rate its wait assumes.
-  state.changed = true
-end
-
--- The charge's state as of now, in whatever params it was last counted in.
-local function open_state(charge, clock)
-  local state = states[charge.key] or read_state(charge.key)
-  if state then
-    advance(state, clock)
-  else
-    state = new_state(charge.key, charge.params, clock.now)
-    state.debt = charge.withheld
-  end
-  -- While absent keys are short of tokens, a fuller one must not be allowed to become absent.
-  state.filling_time = max(state.filling_time, charge.withheld * charge.params.tick / 1000)
-  state.ttl_margin = clock.ttl_margin
   return state
 end
 
--- Restates a refund for a key that has moved to other params: see refund.rs.
-local function convert_refund(state, charge)
-  local from, to = charge.params, state.params
-  if not to.is_bucket and from.kind == to.kind and from.period == to.period
-    and from.segments == to.segments then
-    return
-  end
-  local since = state.forget_at > 0 and state.carried_since or state.now
-  local lasted = max(charge.time - since, 0)
-  local units = from.is_bucket and lasted * 1000 / from.tick / from.interval
-    or (lasted > 0 and from.limit or 0)
-  charge.cost, charge.is_carried = min(charge.cost, ceil(units)), true
-  if to.is_bucket then
-    charge.time = since + units * to.interval * to.tick / 1000
-  elseif window.expiry_of_charge(to, since) <= state.now then
-    charge.cost = 0
-  end
-end
-
-local function until_forgotten_at_most(state, wait)
-  return state.forget_at > 0 and min(wait, (state.forget_at - state.now) * 1000) or wait
+-- The units that are waiting, less any whose turn has passed unused, as a dead node's does.
+local function still_waiting(state)
+  return math.max(state.waiting - math.floor(state.idle / read_params(state.params).interval), 0)
 end

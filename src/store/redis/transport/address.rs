@@ -1,19 +1,23 @@
 //! Server addresses, which hold passwords and never show them.
 
 use std::fmt;
+use std::time::Duration;
 
 use redis::aio::MultiplexedConnection;
-use redis::io::tcp::TcpSettings;
+use redis::io::tcp::{TcpSettings, socket2};
 use redis::{
-    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
-    RedisConnectionInfo, RedisError,
+    AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisError,
 };
 
+use super::access::Credentials;
 use crate::error::{ConfigError, ConfigErrorKind, StoreError, StoreErrorKind};
+
+/// Well inside the few minutes after which NATs and load balancers forget an idle connection.
+const KEEPALIVE: Duration = Duration::from_secs(30);
 
 #[derive(Debug, Clone)]
 pub(in crate::store::redis) enum Layout {
-    Single(Address),
+    Single(Box<Address>),
     Sentinel(Vec<Address>, String),
     Cluster(Vec<Address>),
 }
@@ -22,7 +26,7 @@ impl Layout {
     /// A name for each server and database that was given, to compare with another store's.
     pub(in crate::store::redis) fn places(&self) -> Vec<String> {
         let (addresses, service) = match self {
-            Self::Single(address) => (std::slice::from_ref(address), ""),
+            Self::Single(address) => (std::slice::from_ref(&**address), ""),
             Self::Sentinel(addresses, service) => (&addresses[..], &service[..]),
             Self::Cluster(addresses) => (&addresses[..], ""),
         };
@@ -34,16 +38,15 @@ impl Layout {
     }
 }
 
-/// Settings that are laid over the addresses.
-#[derive(Clone, Default)]
-pub(in crate::store::redis) struct Access {
-    pub(in crate::store::redis) credentials: Option<(String, String)>,
-    #[cfg(feature = "redis-tls")]
-    pub(in crate::store::redis) roots: Option<Vec<u8>>,
-}
-
 #[derive(Clone)]
-pub(in crate::store::redis) struct Address(ConnectionInfo);
+pub(in crate::store::redis) struct Address {
+    pub(super) info: ConnectionInfo,
+    /// Set if they are not those in the URL.
+    pub(super) credentials: Option<Credentials>,
+    /// The name in the server's certificate, if that is not its host.
+    #[cfg(feature = "redis-tls")]
+    pub(super) server_name: Option<String>,
+}
 
 impl Address {
     pub(in crate::store::redis) fn parse(url: &str) -> Result<Self, ConfigError> {
@@ -62,8 +65,15 @@ impl Address {
             )
         })?;
         let handshake = info.redis_settings().clone().set_skip_set_lib_name();
-        let tcp = TcpSettings::default().set_nodelay(true);
-        Ok(Self(info.set_redis_settings(handshake).set_tcp_settings(tcp)))
+        let tcp = TcpSettings::default()
+            .set_nodelay(true)
+            .set_keepalive(socket2::TcpKeepalive::new().with_time(KEEPALIVE));
+        Ok(Self {
+            info: info.set_redis_settings(handshake).set_tcp_settings(tcp),
+            credentials: None,
+            #[cfg(feature = "redis-tls")]
+            server_name: None,
+        })
     }
 
     pub(in crate::store::redis) fn parse_all(
@@ -80,54 +90,20 @@ impl Address {
     }
 
     pub(super) fn database(&self) -> i64 {
-        self.0.redis_settings().db()
+        self.info.redis_settings().db()
     }
 
-    /// For a Sentinel, which has no databases to select.
-    pub(super) fn without_database(self) -> Self {
-        let handshake = self.0.redis_settings().clone().set_db(0);
-        Self(self.0.set_redis_settings(handshake))
+    pub(super) fn renews_credentials(&self) -> bool {
+        matches!(self.credentials, Some(Credentials::Provided(_)))
     }
 
-    pub(super) fn with_credentials(self, access: &Access) -> Self {
-        let Some((user, password)) = &access.credentials else {
-            return self;
-        };
-        let mut handshake =
-            RedisConnectionInfo::default().set_db(self.database()).set_skip_set_lib_name();
-        if !user.is_empty() {
-            handshake = handshake.set_username(user);
-        }
-        if !user.is_empty() || !password.is_empty() {
-            handshake = handshake.set_password(password);
-        }
-        Self(self.0.set_redis_settings(handshake))
-    }
-
-    #[cfg(feature = "redis-tls")]
-    pub(super) fn with_roots(self, access: &Access) -> Result<Self, ConfigError> {
-        if access.roots.is_none() {
-            return Ok(self);
-        }
-        let certificates =
-            redis::TlsCertificates { client_tls: None, root_cert: access.roots.clone() };
-        let client = Client::build_with_tls(self.0, certificates).map_err(|error| {
-            ConfigErrorKind::Store.error(
-                format_args!("the root certificates cannot be used ({error})"),
-                "give PEM text, and a rediss:// address",
-            )
-        })?;
-        Ok(Self(client.get_connection_info().clone()))
-    }
-
-    #[cfg(not(feature = "redis-tls"))]
-    pub(super) fn with_roots(self, _: &Access) -> Result<Self, ConfigError> {
-        Ok(self)
+    pub(super) fn is_same_server(&self, other: &Self) -> bool {
+        self.info.addr() == other.info.addr()
     }
 
     /// Another server, reached in the same way. One that does not know its host is on ours.
     pub(super) fn at(&self, new_host: &str, new_port: u16) -> Self {
-        let mut place = self.0.addr().clone();
+        let mut place = self.info.addr().clone();
         if let ConnectionAddr::Tcp(host, port) | ConnectionAddr::TcpTls { host, port, .. } =
             &mut place
         {
@@ -138,21 +114,29 @@ impl Address {
         } else {
             place = ConnectionAddr::Tcp(new_host.to_owned(), new_port);
         }
-        Self(self.0.clone().set_addr(place))
+        Self { info: self.info.clone().set_addr(place), ..self.clone() }
     }
 
+    /// Also returns the address with the password that was used, for its errors to leave out.
     /// Callers set their own deadlines.
-    pub(super) async fn connect(&self) -> Result<MultiplexedConnection, StoreError> {
+    pub(super) async fn connect(&self) -> Result<(MultiplexedConnection, Self), StoreError> {
+        let mut address = self.clone();
+        if let Some(credentials) = &self.credentials {
+            address.info = address.info.set_redis_settings(credentials.handshake(self).await?);
+        }
         let config =
             AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
-        let client = Client::open(self.0.clone()).map_err(|error| self.failure(&error))?;
+        let info = address.info.clone();
+        #[cfg(feature = "redis-tls")]
+        let (info, config) = super::tls::verify_as(self.server_name.as_deref(), info, config);
+        let client = Client::open(info).map_err(|error| address.failure(&error))?;
         let connection = client.get_multiplexed_async_connection_with_config(&config).await;
-        connection.map_err(|error| self.failure(&error))
+        Ok((connection.map_err(|error| address.failure(&error))?, address))
     }
 
     /// Describes a failure here. A server's error can quote the command, password and all.
     pub(super) fn error(&self, kind: StoreErrorKind, error: impl fmt::Display) -> StoreError {
-        let error = match self.0.redis_settings().password() {
+        let error = match self.info.redis_settings().password() {
             Some(password) if !password.is_empty() => error.to_string().replace(password, "***"),
             _ => error.to_string(),
         };
@@ -201,7 +185,7 @@ fn tls_is_ready() -> Result<(), ConfigError> {
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.addr().fmt(f)
+        self.info.addr().fmt(f)
     }
 }
 

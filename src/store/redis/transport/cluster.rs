@@ -1,102 +1,175 @@
 //! Which server holds each slot of a Cluster.
 
 use std::collections::HashMap;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::RwLock;
 use redis::Value;
+use tokio::task::JoinSet;
 
 use super::address::Address;
 use super::connection::ConnectionConfig;
+use super::discovery::{Discovery, Informant, Survey};
 use super::node::Node;
-use super::target::{Target, ask_any};
-use super::throttle::Throttle;
-use crate::error::StoreErrorKind;
+use super::target::Target;
+use crate::error::StoreError;
+use crate::error::StoreErrorKind::{Server, Timeout};
 
-const REFRESH_INTERVAL: Duration = Duration::from_millis(500);
+/// Enough that a server which hangs delays nothing.
+const ASKED_AT_ONCE: usize = 3;
 
-pub(super) struct Cluster {
+pub(super) struct Cluster(Discovery<Topology>);
+
+struct Topology {
     /// There is at least one.
-    seeds: Vec<Address>,
+    seeds: Vec<Arc<Informant>>,
     config: Arc<ConnectionConfig>,
     map: RwLock<Map>,
-    refreshes: Throttle,
+    /// Moves on each round, so that all servers take turns at being asked.
+    first_asked: AtomicUsize,
 }
 
 #[derive(Default)]
 struct Map {
-    slots: HashMap<u16, Arc<Node>>,
-    nodes: HashMap<String, (Address, Arc<Node>)>,
+    /// In the order of their slots.
+    ranges: Vec<(RangeInclusive<u16>, Arc<Node>)>,
+    /// Slots that a redirection has moved since the ranges were read.
+    moved: HashMap<u16, Arc<Node>>,
+    members: Vec<Member>,
+}
+
+struct Member {
+    informant: Arc<Informant>,
+    node: Arc<Node>,
 }
 
 /// A range of slots, and its primary.
-type Assignment = (u16, u16, Address);
+type Assignment = (RangeInclusive<u16>, Address);
 
 impl Cluster {
     pub(super) fn new(seeds: Vec<Address>, config: Arc<ConnectionConfig>) -> Self {
-        Self { seeds, config, map: RwLock::default(), refreshes: Throttle::default() }
+        let seeds = seeds.into_iter().map(Informant::new).collect();
+        Self(Discovery::new(Topology {
+            seeds,
+            config,
+            map: RwLock::default(),
+            first_asked: 0.into(),
+        }))
     }
 
     pub(super) fn holder(&self, slot: u16) -> Option<Arc<Node>> {
-        self.map.read().slots.get(&slot).cloned()
+        if !self.0.has_started() {
+            drop(self.refresh());
+        }
+        let map = self.0.survey.map.read();
+        let range = map.ranges.get(map.ranges.partition_point(|(slots, _)| *slots.end() < slot));
+        let in_range = range.filter(|(slots, _)| slots.contains(&slot)).map(|(_, node)| node);
+        map.moved.get(&slot).or(in_range).cloned()
     }
 
-    pub(super) fn knows(&self, node: &Arc<Node>) -> bool {
-        self.map.read().nodes.values().any(|(_, known)| Arc::ptr_eq(known, node))
-    }
-
-    pub(super) fn is_mapped(&self) -> bool {
-        !self.map.read().slots.is_empty()
+    pub(super) fn slots_of(&self, node: &Arc<Node>) -> Vec<RangeInclusive<u16>> {
+        let map = self.0.survey.map.read();
+        let held = map.ranges.iter().filter(|(_, holder)| Arc::ptr_eq(holder, node));
+        held.map(|(slots, _)| slots.clone()).collect()
     }
 
     /// The node at the `host:port` of a redirection, which from now on holds `slot` if one is given.
     pub(super) fn redirect(&self, place: &str, slot: Option<u16>) -> Option<Arc<Node>> {
+        let topology = &self.0.survey;
         let (host, port) = place.rsplit_once(':')?;
-        let mut map = self.map.write();
-        let node = self.node_at(&mut map, self.seeds[0].at(host, port.parse().ok()?));
-        map.slots.extend(slot.map(|slot| (slot, node.clone())));
+        let mut map = topology.map.write();
+        let node =
+            topology.node_at(&mut map, topology.seeds[0].address.at(host, port.parse().ok()?));
+        if let Some(slot) = slot {
+            map.moved.insert(slot, node.clone());
+            drop(self.refresh());
+        }
         Some(node)
     }
 
-    fn node_at(&self, map: &mut Map, address: Address) -> Arc<Node> {
-        let new = || {
-            (address.clone(), Node::new(Target::AnyOf(vec![address.clone()]), self.config.clone()))
-        };
-        map.nodes.entry(address.to_string()).or_insert_with(new).1.clone()
+    /// Has the whole map read again. If no server answers, the old one stays.
+    pub(super) fn refresh(&self) -> impl Future<Output = Result<(), StoreError>> + use<> {
+        self.0.refresh()
     }
+}
 
-    /// Whether enough time has passed since this last said yes.
-    pub(super) fn refresh_is_due(&self) -> bool {
-        self.refreshes.is_due(REFRESH_INTERVAL)
-    }
+impl Survey for Topology {
+    const INTERVAL: Duration = Duration::from_secs(2);
 
-    /// Reads the whole map from any server that answers. If none does, the old one stays.
-    pub(super) async fn refresh(&self) {
-        let mut servers = self.seeds.clone();
-        servers.extend(self.map.read().nodes.values().map(|(address, _)| address.clone()));
-        let read = |server: &Address, ranges: Vec<Vec<Value>>| {
-            let read_range = |range: &Vec<Value>| assignment(server, range);
-            let assignments: Vec<_> = ranges.iter().filter_map(read_range).collect();
-            if assignments.is_empty() {
-                Err(server.error(StoreErrorKind::Server, "knows no slots"))
-            } else {
-                Ok(assignments)
+    async fn round(&self) -> Result<(), StoreError> {
+        let mut cause = Timeout.error("no node of the Cluster answered");
+        for group in self.informants().chunks(ASKED_AT_ONCE) {
+            let mut asking: JoinSet<_> = group.iter().cloned().map(ask).collect();
+            while let Some(Ok(answer)) = asking.join_next().await {
+                match answer {
+                    Some(Ok(assignments)) => {
+                        asking.detach_all();
+                        self.assign(assignments);
+                        return Ok(());
+                    }
+                    Some(Err(error)) => cause = error,
+                    None => {}
+                }
             }
-        };
-        let Ok(assignments) = ask_any(&servers, redis::cmd("CLUSTER").arg("SLOTS"), read).await
-        else {
-            return;
-        };
-        let mut map = self.map.write();
-        map.slots.clear();
-        map.nodes
-            .retain(|name, _| assignments.iter().any(|(.., address)| address.to_string() == *name));
-        for (first, last, address) in assignments {
-            let node = self.node_at(&mut map, address);
-            map.slots.extend((first..=last).map(|slot| (slot, node.clone())));
         }
+        Err(cause)
     }
+}
+
+impl Topology {
+    fn informants(&self) -> Vec<Arc<Informant>> {
+        let mut all = self.seeds.clone();
+        for Member { informant, .. } in &self.map.read().members {
+            if !self.seeds.iter().any(|seed| seed.address.is_same_server(&informant.address)) {
+                all.push(informant.clone());
+            }
+        }
+        let first = self.first_asked.fetch_add(1, Relaxed) % all.len();
+        all.rotate_left(first);
+        all
+    }
+
+    fn node_at(&self, map: &mut Map, address: Address) -> Arc<Node> {
+        if let Some(known) =
+            map.members.iter().find(|it| it.informant.address.is_same_server(&address))
+        {
+            return known.node.clone();
+        }
+        let node = Node::new(Target::AnyOf(vec![address.clone()]), self.config.clone());
+        map.members.push(Member { informant: Informant::new(address), node: node.clone() });
+        node
+    }
+
+    fn assign(&self, mut assignments: Vec<Assignment>) {
+        assignments.sort_by_key(|(slots, _)| *slots.start());
+        let mut map = self.map.write();
+        map.moved.clear();
+        map.members.retain(|member| {
+            assignments.iter().any(|(_, address)| address.is_same_server(&member.informant.address))
+        });
+        let ranges = assignments
+            .into_iter()
+            .map(|(slots, address)| (slots, self.node_at(&mut map, address)));
+        map.ranges = ranges.collect();
+    }
+}
+
+async fn ask(informant: Arc<Informant>) -> Option<Result<Vec<Assignment>, StoreError>> {
+    let replies = informant.ask(redis::pipe().cmd("CLUSTER").arg("SLOTS")).await?;
+    Some(replies.and_then(|mut replies| {
+        let ranges: Vec<Vec<Value>> = informant.read(replies.pop())?;
+        let server = &informant.address;
+        let assignments: Vec<_> =
+            ranges.iter().filter_map(|range| assignment(server, range)).collect();
+        if assignments.is_empty() {
+            return Err(server.error(Server, "knows no slots"));
+        }
+        Ok(assignments)
+    }))
 }
 
 fn assignment(server: &Address, range: &[Value]) -> Option<Assignment> {
@@ -109,5 +182,5 @@ fn assignment(server: &Address, range: &[Value]) -> Option<Assignment> {
         _ => return None,
     };
     let number = |value: &i64| u16::try_from(*value).ok();
-    Some((number(first)?, number(last)?, server.at(host, number(port)?)))
+    Some((number(first)?..=number(last)?, server.at(host, number(port)?)))
 }

@@ -1,255 +1,286 @@
 //! One connection for its whole life. Jobs that are queued together go out as one script call,
 //! which reads and writes a key that they share only once.
 
+use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Poll, ready};
+use std::sync::atomic::AtomicBool;
+use std::task::Poll;
 use std::time::Duration;
 
-use futures_util::future::{Either, poll_immediate};
-use futures_util::stream::{FuturesUnordered, StreamExt};
-use redis::Value;
+use futures_util::future::poll_immediate;
+use futures_util::stream::{FuturesOrdered, StreamExt};
 use redis::aio::MultiplexedConnection;
-use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, timeout};
+use redis::{Pipeline, RedisError, Value};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, Sleep, sleep, timeout};
 
-use super::address::{Address, kind_of_server_error};
-use super::job::{Delivery, Fault, Job, Reply, Retry, Script};
+use super::address::Address;
+use super::call::{Call, Request};
+use super::job::{Fault, JobKind, Retry, Script};
+use super::server_clock::ServerClock;
 use super::target::Target;
+use super::watchdog::{Liveness, Watchdog};
 use crate::error::StoreError;
-use crate::error::StoreErrorKind::{Server, Timeout, Unavailable};
+use crate::error::StoreErrorKind::{Timeout, Unavailable};
 
 const MAX_QUEUED: usize = 16_384;
 const MAX_BATCH: usize = 32;
-/// Enough to keep Redis busy while replies are on their way.
-const MAX_BATCHES_IN_FLIGHT: usize = 8;
+/// Enough to fill a slow link, and few enough that Redis gets through them in milliseconds.
+const MAX_JOBS_IN_FLIGHT: usize = 512;
 /// A connection outlasts the request that wanted it, or a slow handshake could never finish.
 const MIN_CONNECTION_TIMEOUT: Duration = Duration::from_secs(2);
+/// A connection that is still quiet this long after a deadline is given up: a NAT may have dropped it.
+const PATIENCE: Duration = Duration::from_millis(200);
 const IDLE: Duration = Duration::from_millis(5);
-const MOVE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
-
-pub(super) struct Call {
-    pub(super) job: Arc<Job>,
-    pub(super) sending: Sending,
-    pub(super) reply: oneshot::Sender<Delivery>,
-}
-
-impl Call {
-    fn answer(self, reply: Reply) {
-        _ = self.reply.send(Delivery { reply, job: self.job });
-    }
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(super) struct Sending {
-    /// Send the script itself, and not its hash.
-    pub(super) with_source: bool,
-    /// The slot is on its way to this server.
-    pub(super) asking: bool,
-}
 
 /// What all of a store's connections have in common.
 pub(super) struct ConnectionConfig {
     pub(super) script: Script,
     pub(super) timeout: Duration,
-    /// One script call may only touch keys in one slot.
     pub(super) is_cluster: bool,
+    /// One call may only touch keys in one slot: on a Cluster, or once an endpoint has said so.
+    pub(super) enforces_slots: AtomicBool,
+}
+
+/// What all the connections to one server have in common.
+pub(super) struct Endpoint {
+    pub(super) target: Target,
+    pub(super) clock: ServerClock,
+    pub(super) config: Arc<ConnectionConfig>,
 }
 
 /// Opens a connection on `runtime`. The queue closes when its connection is given up.
 pub(super) fn open(
     runtime: &tokio::runtime::Handle,
-    target: Arc<Target>,
-    config: Arc<ConnectionConfig>,
-) -> mpsc::Sender<Call> {
+    endpoint: Arc<Endpoint>,
+    liveness: Arc<Liveness>,
+) -> mpsc::Sender<Request> {
     let (sender, mut queue) = mpsc::channel(MAX_QUEUED);
     runtime.spawn(async move {
-        let time_limit = config.timeout.max(MIN_CONNECTION_TIMEOUT);
-        match timeout(time_limit, target.connect()).await {
-            Ok(Ok((connection, address))) => {
-                Connection { connection, address, config, time_limit }
-                    .serve(&target, &mut queue)
-                    .await;
-            }
-            Ok(Err(cause)) => close(&mut queue, &Fault::Server(cause)),
-            Err(_) => close(&mut queue, &Fault::Server(Timeout.error("timed out connecting"))),
-        }
+        let mut watchdog = Watchdog::new(liveness, endpoint.config.timeout);
+        let (socket, address) = match connect(&endpoint, &mut watchdog).await {
+            Ok(connected) => connected,
+            Err(cause) => return close(&mut queue, &Fault::Server(cause)),
+        };
+        let connection = Connection {
+            endpoint,
+            address,
+            queue,
+            is_closed: false,
+            in_flight: VecDeque::new(),
+            jobs_in_flight: 0,
+            last_used: Instant::now(),
+            timer: Box::pin(sleep(watchdog.tick_length())),
+            watchdog,
+        };
+        connection.serve(socket).await;
     });
     sender
 }
 
-fn close(queue: &mut mpsc::Receiver<Call>, fault: &Fault) {
+async fn connect(
+    endpoint: &Endpoint,
+    watchdog: &mut Watchdog,
+) -> Result<(MultiplexedConnection, Address), StoreError> {
+    let mut connecting = pin!(endpoint.target.connect());
+    loop {
+        if let Ok(result) = timeout(watchdog.tick_length(), &mut connecting).await {
+            return result;
+        }
+        if watchdog.tick() >= endpoint.config.timeout.max(MIN_CONNECTION_TIMEOUT) {
+            return Err(Timeout.error("timed out connecting"));
+        }
+    }
+}
+
+fn close(queue: &mut mpsc::Receiver<Request>, fault: &Fault) {
     queue.close();
-    while let Ok(call) = queue.try_recv() {
-        call.answer(Err(fault.clone()));
+    while let Ok(request) = queue.try_recv() {
+        request.answer(Err(fault.clone()));
     }
 }
 
 struct Connection {
-    connection: MultiplexedConnection,
+    endpoint: Arc<Endpoint>,
     address: Address,
-    config: Arc<ConnectionConfig>,
-    time_limit: Duration,
+    queue: mpsc::Receiver<Request>,
+    /// It takes no more requests, and ends once those in flight are answered.
+    is_closed: bool,
+    in_flight: VecDeque<Flight>,
+    jobs_in_flight: usize,
+    last_used: Instant,
+    timer: Pin<Box<Sleep>>,
+    watchdog: Watchdog,
 }
 
-/// The connection is to be given up, for this cause.
-type Broken = StoreError;
+/// Calls that were written together.
+struct Flight {
+    calls: Vec<Call>,
+    jobs: usize,
+    was_behind_many: bool,
+    /// The last of its jobs' deadlines.
+    deadline: Instant,
+    sent_at: std::time::Instant,
+    /// In the watchdog's time.
+    asked: Duration,
+}
+
+enum Event {
+    Replied(Result<Vec<Value>, Breakage>),
+    Queued(Vec<Request>),
+    Tick,
+}
+
+enum Breakage {
+    /// The connection was closed already, and nothing was written.
+    Before(RedisError),
+    /// The script may have run, so it is never sent again.
+    After(RedisError),
+}
 
 impl Connection {
-    async fn serve(&self, target: &Target, queue: &mut mpsc::Receiver<Call>) {
-        let mut under_way = FuturesUnordered::new();
-        let mut last_used = Instant::now();
-        let mut last_checked = Instant::now();
-        let cause = poll_fn(|cx| {
-            loop {
-                while let Poll::Ready(Some(result)) = under_way.poll_next_unpin(cx) {
-                    if let Err(cause) = result {
-                        return Poll::Ready(cause);
-                    }
+    async fn serve(mut self, socket: MultiplexedConnection) {
+        let mut replies = FuturesOrdered::new();
+        while !(self.is_closed && self.in_flight.is_empty()) {
+            let event = poll_fn(|cx| {
+                if let Poll::Ready(Some(reply)) = replies.poll_next_unpin(cx) {
+                    return Poll::Ready(Event::Replied(reply));
                 }
-                if under_way.len() >= MAX_BATCHES_IN_FLIGHT {
+                if !self.in_flight.is_empty() && self.timer.as_mut().poll(cx).is_ready() {
+                    return Poll::Ready(Event::Tick);
+                }
+                if self.is_closed || self.jobs_in_flight >= MAX_JOBS_IN_FLIGHT {
                     return Poll::Pending;
                 }
-                let mut batch = Vec::new();
-                if ready!(queue.poll_recv_many(cx, &mut batch, MAX_BATCH)) == 0 {
-                    return Poll::Ready(Unavailable.error("the connection closed"));
+                let mut requests = Vec::new();
+                self.queue
+                    .poll_recv_many(cx, &mut requests, MAX_BATCH)
+                    .map(|_| Event::Queued(requests))
+            });
+            match event.await {
+                Event::Replied(reply) => self.receive(reply),
+                Event::Tick => self.tick(),
+                Event::Queued(requests) if requests.is_empty() => self.is_closed = true,
+                Event::Queued(requests) => {
+                    if self.in_flight.is_empty() && self.last_used.elapsed() > IDLE {
+                        // If the server closed the connection meanwhile, let that be noticed first.
+                        tokio::task::yield_now().await;
+                    }
+                    replies.extend(self.prepare(requests).map(|calls| send(socket.clone(), calls)));
                 }
-                let now = Instant::now();
-                let was_idle = under_way.is_empty() && now > last_used + IDLE;
-                last_used = now;
-                under_way.push(Either::Left(self.exchange(batch, was_idle)));
-                if target.can_move() && now > last_checked + MOVE_CHECK_INTERVAL {
-                    last_checked = now;
-                    under_way.push(Either::Right(self.check_place(target)));
+            }
+        }
+    }
+
+    /// Records the requests as in flight, and returns the calls to send.
+    fn prepare(&mut self, mut requests: Vec<Request>) -> Option<Pipeline> {
+        if self.endpoint.target.has_moved_from(&self.address) {
+            let cause = self.address.error(Unavailable, "no longer the primary");
+            let fault = Fault::Retry(Retry::Reconnect(cause.clone()));
+            requests.into_iter().for_each(|request| request.answer(Err(fault.clone())));
+            self.close(cause);
+            return None;
+        }
+        let now = Instant::now();
+        let answered_by = now + self.watchdog.round_trip() * 3 / 2;
+        let config = &*self.endpoint.config;
+        let is_hopeless = |request: &mut Request| {
+            let is_too_late = request.job.kind != JobKind::Detached
+                && !request.is_prompt(now, config)
+                && request.deadline <= answered_by;
+            is_too_late || request.reply.is_closed()
+        };
+        for request in requests.extract_if(.., is_hopeless) {
+            request.answer(Err(Fault::Retry(Retry::Late)));
+        }
+        let deadline = requests.iter().map(|request| request.deadline).max()?;
+
+        if self.in_flight.is_empty() {
+            self.watchdog.start_waiting(now);
+            if self.timer.deadline() <= now {
+                self.timer.as_mut().reset(now + self.watchdog.tick_length());
+            }
+        }
+        let jobs = requests.len();
+        let calls = Call::group(requests, config);
+        let sent_at = std::time::Instant::now();
+        let mut pipeline = Pipeline::with_capacity(calls.len());
+        for call in &calls {
+            call.write(&mut pipeline, config, now, self.endpoint.clock.at(sent_at));
+        }
+        let was_behind_many = self.jobs_in_flight > 2 * MAX_BATCH;
+        let asked = self.watchdog.observe(now);
+        self.in_flight.push_back(Flight { calls, jobs, was_behind_many, deadline, sent_at, asked });
+        self.jobs_in_flight += jobs;
+        self.last_used = now;
+        Some(pipeline)
+    }
+
+    fn receive(&mut self, reply: Result<Vec<Value>, Breakage>) {
+        let Some(flight) = self.in_flight.pop_front() else { return };
+        self.jobs_in_flight -= flight.jobs;
+        let mut values = match reply {
+            Ok(values) => values.into_iter(),
+            Err(Breakage::Before(error)) => {
+                let cause = self.address.failure(&error);
+                self.close(cause.clone());
+                return flight.fail(&Fault::Retry(Retry::Reconnect(cause)));
+            }
+            Err(Breakage::After(error)) => {
+                let cause = self.address.failure(&error);
+                self.close(cause.clone());
+                return flight.fail(&Fault::Server(cause));
+            }
+        };
+        self.watchdog.answered(flight.asked, flight.was_behind_many);
+        for call in flight.calls {
+            match call.read(&mut values, &self.address, &self.endpoint.config) {
+                Ok((items, time)) => {
+                    self.endpoint.clock.learn(time, flight.sent_at);
+                    call.answer(items, &self.address);
+                }
+                Err(fault) => {
+                    if let Fault::Retry(Retry::Reconnect(cause)) = &fault {
+                        self.close(cause.clone());
+                    }
+                    call.fail(&fault);
                 }
             }
-        })
-        .await;
-        close(queue, &Fault::Retry(Retry::Reconnect(cause)));
-        while under_way.next().await.is_some() {}
-    }
-
-    async fn check_place(&self, target: &Target) -> Result<(), Broken> {
-        if target.has_moved_from(&self.address).await {
-            return Err(self.address.error(Unavailable, "no longer the primary"));
-        }
-        Ok(())
-    }
-
-    async fn exchange(&self, mut batch: Vec<Call>, was_idle: bool) -> Result<(), Broken> {
-        if was_idle {
-            // If the server closed the connection meanwhile, let that be noticed before we write.
-            tokio::task::yield_now().await;
-        }
-        // Nobody is waiting for these, so they need not be charged.
-        batch.retain(|call| !call.reply.is_closed());
-        if batch.is_empty() {
-            return Ok(());
-        }
-        let slot = |call: &Call| self.config.is_cluster.then_some(call.job.hash_tag);
-        batch.sort_by_key(slot);
-        let groups = batch.chunk_by(|a, b| slot(a) == slot(b) && a.sending == b.sending);
-        let mut pipeline = redis::pipe();
-        let shapes: Vec<_> = groups.map(|group| self.add_call(&mut pipeline, group)).collect();
-
-        let values = self.send(&pipeline).await;
-        let mut outcome = Ok(());
-        let mut calls = batch.into_iter();
-        let mut values = values.map(Vec::into_iter);
-        for (jobs, commands) in shapes {
-            let replies = match &mut values {
-                Ok(values) => self.split(values.nth(commands - 1)),
-                Err(fault) => Err(fault.clone()),
-            };
-            let mut replies = replies.map(Vec::into_iter);
-            for call in calls.by_ref().take(jobs) {
-                let reply = match &mut replies {
-                    Ok(replies) => self.read_reply(replies.next()),
-                    Err(fault) => Err(fault.clone()),
-                };
-                call.answer(reply);
-            }
-            if let Err(Fault::Retry(Retry::Reconnect(cause))) = replies {
-                outcome = Err(cause);
-            }
-        }
-        match values {
-            Err(Fault::Server(cause)) => Err(cause),
-            _ => outcome,
         }
     }
 
-    /// Adds one script call, and returns how many jobs and commands it took.
-    fn add_call(&self, pipeline: &mut redis::Pipeline, group: &[Call]) -> (usize, usize) {
-        let sending = group[0].sending;
-        let script = &self.config.script;
-        if sending.asking {
-            pipeline.cmd("ASKING");
+    fn tick(&mut self) {
+        let now = Instant::now();
+        self.timer.as_mut().reset(now + self.watchdog.tick_length());
+        let is_overdue =
+            self.in_flight.front().is_some_and(|oldest| now >= oldest.deadline + PATIENCE);
+        if self.watchdog.tick() >= self.endpoint.config.timeout.max(PATIENCE) && is_overdue {
+            let cause = self.address.error(Timeout, "timed out");
+            self.close(cause.clone());
+            let fault = Fault::Server(cause);
+            self.in_flight.drain(..).for_each(|flight| flight.fail(&fault));
         }
-        if sending.with_source {
-            pipeline.cmd("EVAL").arg(script.source);
-        } else {
-            pipeline.cmd("EVALSHA").arg(&script.hash);
-        }
-        let keys = group.iter().flat_map(|call| &call.job.keys);
-        pipeline.arg(keys.clone().count());
-        for bytes in keys.chain(group.iter().map(|call| &call.job.argument)) {
-            pipeline.arg(&bytes[..]);
-        }
-        (group.len(), 1 + usize::from(sending.asking))
     }
 
-    async fn send(&self, pipeline: &redis::Pipeline) -> Result<Vec<Value>, Fault> {
-        let mut connection = self.connection.clone();
-        let mut request = pin!(connection.send_packed_commands(pipeline, 0, pipeline.len()));
-        let values = match poll_immediate(&mut request).await {
-            // Failing at once means that the connection was closed already and nothing was written.
-            // After any later failure the script may have run, so it is never sent again.
-            Some(Err(error)) => {
-                return Err(Fault::Retry(Retry::Reconnect(self.address.failure(&error))));
-            }
-            Some(values) => values,
-            None => (timeout(self.time_limit, request).await)
-                .map_err(|_| Fault::Server(self.address.error(Timeout, "timed out")))?,
-        };
-        values.map_err(|error| Fault::Server(self.address.failure(&error)))
+    /// Sends the queued requests off to find another connection.
+    fn close(&mut self, cause: StoreError) {
+        self.is_closed = true;
+        close(&mut self.queue, &Fault::Retry(Retry::Reconnect(cause)));
     }
+}
 
-    /// The items of one script call's reply.
-    fn split(&self, value: Option<Value>) -> Result<Vec<Value>, Fault> {
-        let error = match value {
-            Some(Value::Array(items)) => return Ok(items),
-            Some(Value::ServerError(error)) => error,
-            _ => return Err(Fault::Server(self.address.error(Server, "sent an unexpected reply"))),
-        };
-        let details = error.details().unwrap_or_default();
-        let place = || details.rsplit(' ').next().unwrap_or_default().to_owned();
-        let kind = kind_of_server_error(error.code(), details);
-        let cause = || self.address.error(kind, format_args!("{} {details}", error.code()));
-        Err(match error.code() {
-            "NOSCRIPT" => Fault::Retry(Retry::WithSource),
-            "MOVED" if self.config.is_cluster => Fault::Retry(Retry::Moved(place())),
-            "ASK" if self.config.is_cluster => Fault::Retry(Retry::Ask(place())),
-            "TRYAGAIN" => Fault::KeysApart,
-            // Redis 6 puts a script's error inside a general one.
-            code if code == "READONLY" || details.contains("READONLY") => {
-                Fault::Retry(Retry::Reconnect(cause()))
-            }
-            _ => Fault::Server(cause()),
-        })
+impl Flight {
+    fn fail(self, fault: &Fault) {
+        self.calls.into_iter().for_each(|call| call.fail(fault));
     }
+}
 
-    fn read_reply(&self, item: Option<Value>) -> Reply {
-        match item {
-            Some(Value::BulkString(answers)) => Ok(answers),
-            Some(Value::Array(error)) => {
-                let text: Vec<String> =
-                    redis::from_redis_value(Value::Array(error)).unwrap_or_default();
-                let text = text.concat();
-                Err(Fault::Key(self.address.error(kind_of_server_error("", &text), text)))
-            }
-            _ => Err(Fault::Server(self.address.error(Server, "sent an unexpected reply"))),
-        }
+async fn send(mut socket: MultiplexedConnection, calls: Pipeline) -> Result<Vec<Value>, Breakage> {
+    let mut replies = pin!(socket.send_packed_commands(&calls, 0, calls.len()));
+    match poll_immediate(&mut replies).await {
+        Some(at_once) => at_once.map_err(Breakage::Before),
+        None => replies.await.map_err(Breakage::After),
     }
 }

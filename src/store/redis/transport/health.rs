@@ -4,7 +4,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicIsize, AtomicU64};
 use std::time::Duration;
 
-use super::node::Node;
 use super::throttle::Throttle;
 use crate::clock::nanos;
 
@@ -19,11 +18,13 @@ pub struct RedisStats {
     pub calls: u64,
     /// The time that those calls took, in all.
     pub total_latency: Duration,
-    /// Calls that failed or timed out.
+    /// Calls that failed or timed out. Requests that shared a call count as one.
     pub errors: u64,
     /// Requests that the outage policy decided.
     pub fallbacks: u64,
-    /// Whether requests have stopped waiting for Redis, or for any one server of a Cluster.
+    /// Requests that got 503 because this node could not ask in time, while Redis was answering.
+    pub overflows: u64,
+    /// Whether the outage policy has taken over from Redis, or from any one server of a Cluster.
     pub in_outage: bool,
 }
 
@@ -34,8 +35,11 @@ pub(in crate::store::redis) struct Health {
     total_latency: AtomicU64,
     errors: AtomicU64,
     fallbacks: AtomicU64,
+    overflows: AtomicU64,
     resting_nodes: AtomicIsize,
     log: Throttle,
+    overflow_log: Throttle,
+    journal_log: Throttle,
     #[cfg(feature = "metrics")]
     series: std::sync::OnceLock<Series>,
 }
@@ -51,6 +55,7 @@ impl Health {
             total_latency: Duration::from_nanos(self.total_latency.load(Relaxed)),
             errors: self.errors.load(Relaxed),
             fallbacks: self.fallbacks.load(Relaxed),
+            overflows: self.overflows.load(Relaxed),
             in_outage: self.resting_nodes.load(Relaxed) > 0,
         }
     }
@@ -61,39 +66,44 @@ impl Health {
         self.series().fallbacks.increment(1);
     }
 
-    pub(super) fn answered(&self, node: &Node, latency: Duration) {
+    pub(in crate::store::redis) fn overflowed(&self) {
+        let total = self.overflows.fetch_add(1, Relaxed) + 1;
+        #[cfg(feature = "metrics")]
+        self.series().overflows.increment(1);
+        if self.overflow_log.is_due(LOG_INTERVAL) {
+            tracing::warn!(limiter = ?self.limiter, total, "Redis is answering, but this node cannot ask it in time; those requests get 503");
+        }
+    }
+
+    pub(in crate::store::redis) fn journal_is_full(&self) {
+        if self.journal_log.is_due(LOG_INTERVAL) {
+            tracing::warn!(limiter = ?self.limiter, "this outage has met too many keys; further ones are limited, but will not be written back to Redis");
+        }
+    }
+
+    pub(super) fn answered(&self, latency: Duration) {
         self.calls.fetch_add(1, Relaxed);
         self.total_latency.fetch_add(nanos(latency), Relaxed);
         #[cfg(feature = "metrics")]
         self.series().latency.record(latency);
-        if !node.is_resting() {
-            self.recovered(node);
-        }
     }
 
-    pub(super) fn recovered(&self, node: &Node) {
-        node.answered();
-        if node.reported.load(Relaxed) && node.reported.swap(false, Relaxed) {
-            tracing::info!(limiter = ?self.limiter, "Redis is answering again");
-        }
+    /// True at most once in an interval.
+    pub(super) fn may_log(&self) -> bool {
+        self.log.is_due(LOG_INTERVAL)
     }
 
-    /// Logs a run of failures once. True if this one opened the node's breaker.
-    pub(super) fn failed(&self, node: &Node, cause: &str) -> bool {
-        self.count_error();
-        let opened = node.failed();
-        if !node.reported.load(Relaxed)
-            && (opened || self.log.is_due(LOG_INTERVAL))
-            && !node.reported.swap(true, Relaxed)
-        {
-            tracing::warn!(limiter = ?self.limiter, ?cause, "Redis is failing; the outage policy applies until it recovers");
-        }
-        opened
+    pub(super) fn failing(&self, cause: &str) {
+        tracing::warn!(limiter = ?self.limiter, ?cause, "Redis is failing; the outage policy applies until it recovers");
+    }
+
+    pub(super) fn recovered(&self) {
+        tracing::info!(limiter = ?self.limiter, "Redis is answering again");
     }
 
     pub(super) fn bad_key(&self, cause: &str) {
         self.count_error();
-        if self.log.is_due(LOG_INTERVAL) {
+        if self.may_log() {
             tracing::warn!(limiter = ?self.limiter, ?cause, "a Redis key is unusable; the outage policy applies to its requests");
         }
     }
@@ -104,7 +114,7 @@ impl Health {
         self.series().outage.increment(change as f64);
     }
 
-    fn count_error(&self) {
+    pub(super) fn count_error(&self) {
         self.errors.fetch_add(1, Relaxed);
         #[cfg(feature = "metrics")]
         self.series().errors.increment(1);
@@ -127,15 +137,20 @@ impl Health {
                 "weir_redis_fallbacks_total",
                 "Requests decided by the outage policy."
             );
+            describe_counter!(
+                "weir_redis_overflows_total",
+                "Requests refused because this node could not ask Redis in time."
+            );
             describe_gauge!(
                 "weir_redis_outage",
-                "Redis servers that requests have stopped waiting for."
+                "Redis servers that the outage policy has taken over from."
             );
             let labels = [("limiter", self.limiter.clone())];
             Series {
                 latency: histogram!("weir_redis_latency_seconds", &labels),
                 errors: counter!("weir_redis_errors_total", &labels),
                 fallbacks: counter!("weir_redis_fallbacks_total", &labels),
+                overflows: counter!("weir_redis_overflows_total", &labels),
                 outage: gauge!("weir_redis_outage", &labels),
             }
         })
@@ -147,5 +162,6 @@ struct Series {
     latency: metrics::Histogram,
     errors: metrics::Counter,
     fallbacks: metrics::Counter,
+    overflows: metrics::Counter,
     outage: metrics::Gauge,
 }

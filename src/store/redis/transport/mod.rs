@@ -1,25 +1,52 @@
 //! Gets a job to the server that holds its keys, within a deadline and at most once.
 //!
-//! `servers.rs` picks a `Node` by the job's slot, and follows redirections. A node is one server with
-//! a circuit breaker, and a `Connection` for each tokio runtime that uses it. A connection sends the
-//! jobs that are queued together as one script call. A job is sent again only after an answer which
-//! proves that it did not run.
+//! A job passes through these, from the top:
+//!
+//! | file | one for each | job |
+//! |---|---|---|
+//! | `servers.rs` | layer or limiter | its circuit breakers, figures and log |
+//! | `pool.rs` | `RedisStore` and its clones | picks a node by the job's slot, and follows redirections |
+//! | `node.rs` | server | waits for the answer, and says whose fault it is if none comes |
+//! | `connection.rs` | server and tokio runtime | sends the jobs that are queued together as one call |
+//!
+//! A job is sent again only after an answer which proves that it did not run. It carries its
+//! deadline in Redis's time, and past that it does nothing.
+//!
+//! A job that runs out of time is a failure of Redis only if `watchdog.rs` found the server silent.
+//! Otherwise the delay was ours, and the fault is [`Fault::Busy`].
+//!
+//! Probing a failed server and finding a new primary run on the crate's background thread, so they
+//! go on whatever the application's runtimes are doing.
 //!
 //! This uses the redis crate's plain connection. Its cluster client sends again after a broken
 //! connection, which can charge twice, and its connection manager follows neither Sentinel nor
 //! `READONLY`.
 
+mod access;
 mod address;
+mod breaker;
+mod call;
+mod check;
 mod cluster;
 mod connection;
+mod discovery;
 mod health;
 mod job;
 mod node;
+mod pool;
+mod sentinel;
+mod server_clock;
 mod servers;
 mod target;
 mod throttle;
+#[cfg(feature = "redis-tls")]
+mod tls;
+mod watchdog;
 
-pub(super) use address::{Access, Address, Layout};
+pub(super) use access::{Access, Credentials};
+pub(super) use address::{Address, Layout};
+pub(super) use check::{Probes, check};
 pub use health::RedisStats;
-pub(super) use job::{Fault, Job, Script, Undo};
+pub(super) use job::{Fault, Job, JobKind, Reply, Script, Undo};
+pub(super) use pool::Pool;
 pub(super) use servers::Servers;

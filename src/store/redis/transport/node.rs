@@ -1,89 +1,143 @@
-//! One server: its connections, and the breaker that stops requests waiting for it when it fails.
+//! One server: its connections, and the wait for its answer.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
 
 use parking_lot::Mutex;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
 
-use super::connection::{self, Call, ConnectionConfig, Sending};
-use super::job::{Delivery, Fault, Job, Reply, Retry};
+use super::call::Request;
+use super::connection::{self, ConnectionConfig, Endpoint};
+use super::job::{Delivery, Fault, Job, JobKind, Reply, Retry, Sending};
+use super::server_clock::ServerClock;
 use super::target::Target;
-use crate::error::StoreErrorKind::Unavailable;
+use super::watchdog::Liveness;
+use crate::error::StoreErrorKind::{Timeout, Unavailable};
 use crate::runtime;
 
-/// Failures in a row that open the breaker.
-const TOLERANCE: u32 = 5;
+/// Turns of the runtime in which a reply that is in the socket reaches its request.
+const TURNS_TO_ARRIVE: usize = 4;
 
 pub(super) struct Node {
-    target: Arc<Target>,
-    config: Arc<ConnectionConfig>,
+    endpoint: Arc<Endpoint>,
     /// One for each runtime, so that a request never depends on a runtime other than its own.
-    connections: Mutex<Vec<(tokio::runtime::Id, mpsc::Sender<Call>)>>,
-    failures: AtomicU32,
-    resting: AtomicBool,
-    /// Whether the log last said that this server is failing.
-    pub(super) reported: AtomicBool,
+    connections: Mutex<Vec<Link>>,
+}
+
+#[derive(Clone)]
+struct Link {
+    runtime: tokio::runtime::Id,
+    queue: mpsc::Sender<Request>,
+    liveness: Arc<Liveness>,
 }
 
 impl Node {
     pub(super) fn new(target: Target, config: Arc<ConnectionConfig>) -> Arc<Self> {
-        Arc::new(Self {
-            target: Arc::new(target),
-            config,
-            connections: Mutex::default(),
-            failures: AtomicU32::new(0),
-            resting: AtomicBool::new(false),
-            reported: AtomicBool::new(false),
-        })
+        let endpoint = Arc::new(Endpoint { target, clock: ServerClock::new(), config });
+        Arc::new(Self { endpoint, connections: Mutex::default() })
     }
 
-    pub(super) async fn send(&self, job: Arc<Job>, sending: Sending) -> Reply {
-        let (reply, answer) = oneshot::channel();
-        match self.connection().try_send(Call { job, sending, reply }) {
-            Ok(()) => answer.await.map_or_else(
-                |_| Err(Fault::Server(Unavailable.error("the runtime shut down"))),
-                Delivery::open,
-            ),
-            Err(TrySendError::Full(_)) => {
-                Err(Fault::Server(Unavailable.error("too many requests are queued")))
-            }
+    pub(super) async fn send(
+        &self,
+        job: &Arc<Job>,
+        sending: Sending,
+        deadline: Instant,
+    ) -> Result<Reply, Fault> {
+        let link = self.link();
+        let queued_at = Instant::now();
+        let (reply, mut answer) = oneshot::channel();
+        *job.sent.lock() = None;
+        match link.queue.try_send(Request { job: job.clone(), sending, queued_at, deadline, reply })
+        {
+            Ok(()) => {}
+            Err(TrySendError::Full(_)) => return Err(self.blame(&link.liveness, job, queued_at)),
             Err(TrySendError::Closed(_)) => {
-                Err(Fault::Retry(Retry::Reconnect(Unavailable.error("the connection closed"))))
+                let cause = Unavailable.error("the connection closed");
+                return Err(Fault::Retry(Retry::Reconnect(cause)));
             }
         }
+        let delivery = if job.kind == JobKind::Detached {
+            Some(answer.await)
+        } else if let Some(delivery) = runtime::timeout_at(deadline, &mut answer).await {
+            Some(delivery)
+        } else {
+            self.look_again(&link.liveness, job, deadline, answer).await.map(Ok)
+        };
+        let result = match delivery {
+            Some(Ok(delivery)) => delivery.open(),
+            Some(Err(_)) => Err(Fault::Server(Unavailable.error("the runtime shut down"))),
+            None => Err(self.blame(&link.liveness, job, queued_at)),
+        };
+        match result {
+            // With time left, it was only our idea of the server's clock that was wrong.
+            Err(Fault::Retry(Retry::Late))
+                if job.sent().is_none()
+                    || Instant::now() + link.liveness.round_trip() >= deadline =>
+            {
+                Err(self.blame(&link.liveness, job, queued_at))
+            }
+            result => result,
+        }
     }
 
-    fn connection(&self) -> mpsc::Sender<Call> {
+    /// After a stall of our own, the deadline and the reply are both there, and the timer is seen first.
+    async fn look_again(
+        &self,
+        liveness: &Liveness,
+        job: &Job,
+        deadline: Instant,
+        mut answer: oneshot::Receiver<Delivery>,
+    ) -> Option<Delivery> {
+        let timeout = self.endpoint.config.timeout;
+        let has_stalled = deadline.elapsed() > timeout / 2;
+        if job.sent().is_some() && (has_stalled || !liveness.is_silent(timeout)) {
+            for _ in 0..TURNS_TO_ARRIVE {
+                if answer.is_empty() {
+                    tokio::task::yield_now().await;
+                }
+            }
+        }
+        answer.try_recv().ok()
+    }
+
+    /// Whose fault it is that a job has no answer in time.
+    fn blame(&self, liveness: &Liveness, job: &Job, queued_at: Instant) -> Fault {
+        let timeout = self.endpoint.config.timeout;
+        let is_prompt = job.sent().is_some_and(|sent| sent.is_prompt);
+        let is_slow = liveness.was_silent_since(queued_at) || liveness.round_trip() >= timeout / 4;
+        if liveness.is_silent(timeout) || is_prompt && is_slow {
+            Fault::Server(Timeout.error(format_args!("{} timed out", self.endpoint.target)))
+        } else {
+            Fault::Busy
+        }
+    }
+
+    /// Whether this runtime's connection has been waiting too long for a reply.
+    pub(super) fn is_silent(&self) -> bool {
+        let runtime = runtime::current().id();
+        let is_silent = |link: &Link| {
+            link.runtime == runtime && link.liveness.is_silent(self.endpoint.config.timeout)
+        };
+        self.connections.lock().iter().any(is_silent)
+    }
+
+    pub(super) fn name(&self) -> String {
+        self.endpoint.target.to_string()
+    }
+
+    fn link(&self) -> Link {
         let runtime = runtime::current();
-        let mut connections = self.connections.lock();
-        connections.retain(|(_, connection)| !connection.is_closed());
-        if let Some((_, connection)) = connections.iter().find(|(id, _)| *id == runtime.id()) {
-            return connection.clone();
-        }
-        let connection = connection::open(&runtime, self.target.clone(), self.config.clone());
-        connections.push((runtime.id(), connection.clone()));
-        connection
-    }
-
-    pub(super) fn is_resting(&self) -> bool {
-        self.resting.load(Relaxed)
-    }
-
-    /// True if this failure is the one that opens the breaker.
-    pub(super) fn failed(&self) -> bool {
-        self.failures.fetch_add(1, Relaxed) >= TOLERANCE - 1 && !self.resting.swap(true, Relaxed)
-    }
-
-    pub(super) fn answered(&self) {
-        if self.failures.load(Relaxed) > 0 {
-            self.failures.store(0, Relaxed);
-        }
-    }
-
-    pub(super) fn end_rest(&self) {
-        self.resting.store(false, Relaxed);
+        let mut links = self.connections.lock();
+        let liveness = match links.iter().find(|link| link.runtime == runtime.id()) {
+            Some(link) if !link.queue.is_closed() => return link.clone(),
+            Some(closed) => closed.liveness.clone(),
+            None => Arc::default(),
+        };
+        links.retain(|link| !link.queue.is_closed());
+        let queue = connection::open(&runtime, self.endpoint.clone(), liveness.clone());
+        let link = Link { runtime: runtime.id(), queue, liveness };
+        links.push(link.clone());
+        link
     }
 }

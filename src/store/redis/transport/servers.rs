@@ -1,80 +1,50 @@
-//! Routes a job, follows redirections, and watches for a failed server to come back.
+//! The servers as one limiter sees them: which are failing, and when they are back.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Waker};
 use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::address::{Access, Address, Layout};
-use super::cluster::Cluster;
-use super::connection::{ConnectionConfig, Sending};
+use super::breaker::{Breakers, State};
 use super::health::Health;
-use super::job::{Fault, Job, Reply, Retry, Script};
+use super::job::{Fault, Job, JobKind, Reply, Sending};
 use super::node::Node;
-use super::target::Target;
-use crate::error::StoreErrorKind::{Timeout, Unavailable};
-use crate::error::{ConfigError, ConfigErrorKind, StoreError};
+use super::pool::Pool;
 use crate::runtime;
-use crate::store::redis::keys;
 
-/// Enough for a reconnection, a redirection or two and loading the script on each server.
-const MAX_ATTEMPTS: usize = 6;
-const PROBE_INTERVAL: Duration = Duration::from_millis(250);
+const PROBE_INTERVAL: Duration = Duration::from_millis(100);
+/// Long enough for every node to notice that a server is back, and to write back to it.
+const PROBES_BEFORE_CHARGING: u32 = 3;
 
-/// Makes a harmless job for the keys at a given hash_tag.
+/// Makes a harmless write to the keys at a given hash tag.
 type Probe = Box<dyn Fn(u16) -> Job + Send + Sync>;
 
 pub(in crate::store::redis) struct Servers {
-    /// The only node or, on a Cluster, the one for slots whose holder is not yet known.
-    entry: Arc<Node>,
-    cluster: Option<Cluster>,
-    timeout: Duration,
+    pool: Arc<Pool>,
+    breakers: Breakers,
     health: Arc<Health>,
     probe: Probe,
+    /// Whether other nodes have admissions to write back after an outage. A node that charged before
+    /// those were in would spend the same allowance again.
+    waits_for_peers: bool,
 }
 
 impl Servers {
     pub(in crate::store::redis) fn new(
         name: &str,
-        layout: &Layout,
-        access: &Access,
-        timeout: Duration,
-        script: Script,
+        pool: Arc<Pool>,
         probe: Probe,
-    ) -> Result<Arc<Self>, ConfigError> {
-        let is_cluster = matches!(layout, Layout::Cluster(_));
-        let config = Arc::new(ConnectionConfig { script, timeout, is_cluster });
-        let holder =
-            |address: &Address| address.clone().with_credentials(access).with_roots(access);
-        let (target, cluster) = match layout {
-            Layout::Single(address) => (Target::AnyOf(vec![holder(address)?]), None),
-            Layout::Sentinel(sentinels, service) => {
-                let sentinel =
-                    |address: &Address| address.clone().without_database().with_roots(access);
-                let target = Target::Sentinel {
-                    primary: Box::new(holder(&sentinels[0])?),
-                    sentinels: sentinels.iter().map(sentinel).collect::<Result<_, _>>()?,
-                    service: service.clone(),
-                };
-                (target, None)
-            }
-            Layout::Cluster(seeds) if seeds.iter().any(|seed| seed.database() != 0) => {
-                return Err(ConfigErrorKind::Store
-                    .error("a Redis Cluster has only database 0", "use a prefix instead"));
-            }
-            Layout::Cluster(seeds) => {
-                let seeds = seeds.iter().map(holder).collect::<Result<Vec<_>, _>>()?;
-                (Target::AnyOf(seeds.clone()), Some(Cluster::new(seeds, config.clone())))
-            }
-        };
-        let entry = Node::new(target, config);
+        waits_for_peers: bool,
+    ) -> Arc<Self> {
         let health = Arc::new(Health::new(name));
-        Ok(Arc::new(Self { entry, cluster, timeout, health, probe }))
+        Arc::new(Self { pool, breakers: Breakers::default(), health, probe, waits_for_peers })
     }
 
-    pub(in crate::store::redis) fn is_cluster(&self) -> bool {
-        self.cluster.is_some()
+    /// Whether one job may only have keys with one hash tag.
+    pub(in crate::store::redis) fn enforces_slots(&self) -> bool {
+        self.pool.enforces_slots()
     }
 
     pub(in crate::store::redis) fn health(&self) -> &Health {
@@ -83,142 +53,157 @@ impl Servers {
 
     /// The deadline for a decision that starts now.
     pub(in crate::store::redis) fn deadline(&self) -> Instant {
-        Instant::now() + self.timeout
+        Instant::now() + self.pool.timeout()
+    }
+
+    /// Whether the server for these keys is being asked at all.
+    pub(in crate::store::redis) fn is_asked(&self, hash_tag: u16) -> bool {
+        self.state(hash_tag) != State::Open
+    }
+
+    /// Whether decisions on these keys are charged in Redis.
+    pub(in crate::store::redis) fn is_charged(&self, hash_tag: u16) -> bool {
+        self.state(hash_tag) == State::Closed
+    }
+
+    /// Whether the server for these keys is out, or looks about to be.
+    pub(in crate::store::redis) fn is_failing(&self, hash_tag: u16) -> bool {
+        let node = self.pool.holder(hash_tag);
+        !self.is_asked(hash_tag)
+            || self.breakers.has_just_failed(&node, self.pool.timeout())
+            || node.is_silent()
+    }
+
+    fn state(&self, hash_tag: u16) -> State {
+        self.breakers.state(&self.pool.holder(hash_tag), hash_tag)
     }
 
     pub(in crate::store::redis) async fn run(
         self: &Arc<Self>,
         job: Job,
         deadline: Instant,
-    ) -> Reply {
-        let hash_tag = job.hash_tag;
+    ) -> Result<Reply, Fault> {
         let started = Instant::now();
-        let holder = self.cluster.as_ref().and_then(|cluster| cluster.holder(keys::slot(hash_tag)));
-        let mut node = holder.unwrap_or_else(|| self.entry.clone());
-        // If another server used up the time, this one is not to blame.
-        if node.is_resting() || started >= deadline {
+        let mut node = self.pool.holder(job.hash_tag);
+        let state = self.breakers.state(&node, job.hash_tag);
+        if state == State::Open {
             return Err(Fault::Resting);
+        } else if started >= deadline {
+            return Err(Fault::Busy);
         }
-        let reply = self.deliver(&mut node, job, deadline).await;
-        match &reply {
-            Ok(_) => self.health.answered(&node, Instant::now() - started),
-            Err(Fault::Key(error)) => self.health.bad_key(&error.cause),
-            Err(Fault::Server(error)) if self.health.failed(&node, &error.cause) => {
-                self.watch(node, hash_tag)
+        let is_decision = job.kind == JobKind::Decision;
+        let mut sending =
+            Sending { read_only: is_decision && state == State::ReadOnly, ..Sending::default() };
+        let job = Arc::new(job);
+        loop {
+            let result = self.pool.deliver(&mut node, &job, sending, deadline).await;
+            match &result {
+                Ok(_) => {
+                    self.health.answered(started.elapsed());
+                    if is_decision && self.breakers.answered(&node, job.hash_tag) {
+                        self.health.recovered();
+                    }
+                }
+                Err(fault) => self.failed(&node, &job, fault, started),
             }
-            Err(_) => {}
+            if !matches!(result, Err(Fault::CannotWrite(_))) || !is_decision || sending.read_only {
+                return result;
+            }
+            sending.read_only = true;
         }
-        reply
     }
 
     /// Queues a job now, and lets it finish on its own.
-    pub(in crate::store::redis) fn run_detached(self: &Arc<Self>, job: Job) {
+    pub(in crate::store::redis) fn run_detached(
+        self: &Arc<Self>,
+        mut job: Job,
+        on_reply: impl FnOnce(Reply) + Send + 'static,
+    ) {
+        job.kind = JobKind::Detached;
         let servers = self.clone();
-        let mut run = Box::pin(async move { _ = servers.run(job, servers.deadline()).await });
+        let mut run =
+            Box::pin(async move { _ = servers.run(job, servers.deadline()).await.map(on_reply) });
         if run.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
             runtime::current().spawn(run);
         }
     }
 
-    pub(in crate::store::redis) async fn check(
-        self: &Arc<Self>,
-        time_limit: Duration,
-    ) -> Result<(), StoreError> {
-        let deadline = Instant::now() + time_limit;
-        self.deliver(&mut self.entry.clone(), (self.probe)(0), deadline).await?;
-        Ok(())
-    }
-
-    /// Sends a job until it has run or failed. `node` ends as the one that was tried last.
-    async fn deliver(self: &Arc<Self>, node: &mut Arc<Node>, job: Job, deadline: Instant) -> Reply {
-        let job = Arc::new(job);
-        let mut sending = Sending::default();
-        let mut cause = Unavailable.error("too many redirections");
-        for _ in 0..MAX_ATTEMPTS {
-            let retry = match runtime::timeout_at(deadline, node.send(job.clone(), sending)).await {
-                Some(Err(Fault::Retry(retry))) => retry,
-                Some(reply) => return reply,
-                None => {
-                    // The outage policy may well admit the request, so a late charge stands.
-                    job.undo.lock().take();
-                    return Err(Fault::Server(Timeout.error("timed out")));
-                }
+    fn failed(self: &Arc<Self>, node: &Arc<Node>, job: &Job, fault: &Fault, started: Instant) {
+        let error = match fault {
+            Fault::Server(error) | Fault::CannotWrite(error) => error,
+            Fault::Key(error) => return self.health.bad_key(&error.cause),
+            Fault::KeysApart | Fault::Resting | Fault::Busy | Fault::Retry(_) => return,
+        };
+        let (has_tripped, is_to_report) = self.breakers.update(node, |breaker| {
+            // Jobs that shared a call, or that waited out the same silence, failed as one.
+            let is_new = match job.sent() {
+                Some(sent) => !sent.call_has_failed.swap(true, Relaxed),
+                None => !(fault.is_silence() && breaker.has_failed_since(started)),
             };
-            let (place, slot) = match retry {
-                Retry::Reconnect(why) => {
-                    cause = why;
-                    continue;
-                }
-                Retry::WithSource => {
-                    sending.with_source = true;
-                    continue;
-                }
-                Retry::Moved(place) => (place, Some(keys::slot(job.hash_tag))),
-                Retry::Ask(place) => (place, None),
-            };
-            sending.asking = slot.is_none();
-            match self.cluster.as_ref().and_then(|cluster| cluster.redirect(&place, slot)) {
-                Some(next) if next.is_resting() => return Err(Fault::Resting),
-                Some(next) => *node = next,
-                None => break,
+            if is_new {
+                self.health.count_error();
             }
-            if slot.is_some() {
-                self.refresh_map();
+            let before = breaker.state;
+            match fault {
+                Fault::CannotWrite(_) => breaker.set(before.max(State::ReadOnly)),
+                _ if is_new => breaker.count_failure(),
+                _ => {}
             }
+            let has_tripped = before == State::Closed && breaker.state != State::Closed;
+            if has_tripped {
+                breaker.slots = self.pool.slots_of(node);
+            }
+            let is_to_report =
+                !breaker.is_reported && (breaker.state == State::Open || self.health.may_log());
+            breaker.is_reported |= is_to_report;
+            (has_tripped, is_to_report)
+        });
+        if is_to_report {
+            self.health.failing(&error.cause);
         }
-        Err(Fault::Server(cause))
-    }
-
-    fn refresh_map(self: &Arc<Self>) {
-        if self.cluster.as_ref().is_some_and(Cluster::refresh_is_due) {
-            let servers = self.clone();
-            runtime::current().spawn(async move {
-                if let Some(cluster) = &servers.cluster {
-                    cluster.refresh().await;
-                }
+        if has_tripped {
+            self.health.count_resting(1);
+            let probing = probe_until_back(Arc::downgrade(self), node.clone(), job.hash_tag);
+            let health = self.health.clone();
+            runtime::background().spawn(async move {
+                probing.await;
+                health.count_resting(-1);
             });
         }
     }
+}
 
-    /// Probes a resting node until it answers, with or without traffic.
-    fn watch(self: &Arc<Self>, node: Arc<Node>, hash_tag: u16) {
-        self.health.count_resting(1);
-        let rest = Rest { servers: Arc::downgrade(self), health: self.health.clone(), node };
-        runtime::current().spawn(async move {
-            loop {
-                tokio::time::sleep(PROBE_INTERVAL).await;
-                let Some(servers) = rest.servers.upgrade() else { return };
-                if servers.is_back(&rest.node, hash_tag).await {
-                    return rest.health.recovered(&rest.node);
-                }
+/// Tries a write to the keys behind `node`'s breaker, wherever they now are, until it can be closed.
+async fn probe_until_back(servers: Weak<Servers>, node: Arc<Node>, hash_tag: u16) {
+    let mut successes = 0;
+    loop {
+        tokio::time::sleep(PROBE_INTERVAL).await;
+        let Some(servers) = servers.upgrade() else { return };
+        let probe = Arc::new((servers.probe)(hash_tag));
+        let mut holder = servers.pool.holder(hash_tag);
+        let result =
+            servers.pool.deliver(&mut holder, &probe, Sending::default(), servers.deadline()).await;
+        successes = if result.is_ok() { successes + 1 } else { 0 };
+        let state = match &result {
+            Ok(_) if successes > PROBES_BEFORE_CHARGING || !servers.waits_for_peers => {
+                State::Closed
             }
+            Ok(_) | Err(Fault::CannotWrite(_)) => State::ReadOnly,
+            Err(Fault::Busy) => continue,
+            Err(_) => State::Open,
+        };
+        let is_to_report = servers.breakers.update(&node, |breaker| {
+            breaker.set(state);
+            let is_to_report = result.is_err() && !breaker.is_reported && servers.health.may_log();
+            breaker.is_reported |= is_to_report;
+            is_to_report
         });
-    }
-
-    /// Whether a resting node answers, or the Cluster has given its slots to others.
-    async fn is_back(self: &Arc<Self>, node: &Arc<Node>, hash_tag: u16) -> bool {
-        self.refresh_map();
-        if self.cluster.as_ref().is_some_and(|cluster| cluster.is_mapped() && !cluster.knows(node))
-        {
-            return true;
+        match result {
+            Err(fault) if is_to_report => {
+                servers.health.failing(&crate::StoreError::from(fault).cause)
+            }
+            _ if state == State::Closed => return,
+            _ => {}
         }
-        let mut tried = node.clone();
-        let reply = self.deliver(&mut tried, (self.probe)(hash_tag), self.deadline()).await;
-        // A node that sends us elsewhere is well, whatever we find there.
-        !Arc::ptr_eq(&tried, node) || matches!(reply, Ok(_) | Err(Fault::Resting))
-    }
-}
-
-/// A node's time with its breaker open. It ends even if the runtime shuts down under the watcher.
-struct Rest {
-    servers: Weak<Servers>,
-    health: Arc<Health>,
-    node: Arc<Node>,
-}
-
-impl Drop for Rest {
-    fn drop(&mut self) {
-        self.node.end_rest();
-        self.health.count_resting(-1);
     }
 }

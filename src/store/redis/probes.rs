@@ -1,0 +1,40 @@
+//! Jobs that try a server and change no count. Their keys belong to a rule with an empty name, which
+//! no real rule has.
+
+use super::keys::KeyNames;
+use super::transport::{Job, Probes};
+use super::wire::{self, Action, Item};
+use crate::algorithm::Params;
+use crate::error::ConfigError;
+use crate::key_hash::KeyHash;
+use crate::quota::Quota;
+
+pub(super) struct ProbeKeys {
+    names: KeyNames,
+    params: Params,
+}
+
+impl ProbeKeys {
+    pub(super) fn new(prefix: &str) -> Result<Self, ConfigError> {
+        Ok(Self { names: KeyNames::new(prefix, ""), params: Params::new(Quota::per_second(1))? })
+    }
+
+    /// A reset is a real write, so it fails wherever a charge would.
+    pub(super) fn write(&self, hash_tag: u16) -> Job {
+        wire::job(Action::Reset, hash_tag, None, [self.item(hash_tag)], Vec::new())
+    }
+
+    fn item(&self, hash_tag: u16) -> Item {
+        Item::new(self.names.of(KeyHash::shared_in(hash_tag)), self.params)
+    }
+}
+
+impl Probes for ProbeKeys {
+    fn every_command(&self, hash_tag: u16) -> Job {
+        wire::job(Action::TryCommands, hash_tag, None, [self.item(hash_tag)], Vec::new())
+    }
+
+    fn two_slots(&self) -> Job {
+        wire::job(Action::Reset, 0, None, [self.item(0), self.item(1)], Vec::new())
+    }
+}
