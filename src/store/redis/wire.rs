@@ -17,7 +17,7 @@ const SOURCE: &str = concat!(
     include_str!("lua/main.lua"),
 );
 const HEADER_SIZE: usize = 13;
-const ITEM_SIZE: usize = 84;
+const ITEM_SIZE: usize = 93;
 const ANSWER_SIZE: usize = 50;
 
 pub(super) fn script() -> Script {
@@ -81,10 +81,13 @@ impl Item {
     fn pack(&self, out: &mut Vec<u8>) {
         pack_params(&self.params, out);
         let scaled = self.params.scaled(self.scale);
+        // The script would otherwise have to read the kind and the tick out of the params.
+        out.put_u8(self.params.kind as u8);
         out.put_u8(self.mode as u8);
         out.put_u32_le(self.cost);
         out.put_u32_le(self.extra);
         out.put_u32_le(scaled.limit);
+        out.put_f64_le(self.params.tick());
         out.put_f64_le(scaled.interval as f64);
         out.put_f64_le(self.max_delay as f64);
         out.put_f64_le(self.withheld as f64);

@@ -1,6 +1,6 @@
 //! A Cluster of three primaries.
 
-use tower_weir::{Key, Quota, RedisStore, Rule};
+use tower_weir::{Key, Quota, RedisStore, Rule, StoreErrorKind};
 
 use super::*;
 use crate::support::redis_server::{Server, free_port, strict};
@@ -38,8 +38,36 @@ async fn start() -> ([Server; 3], [String; 2]) {
     (servers, ports)
 }
 
-fn store(servers: &[Server]) -> RedisStore {
+pub(super) fn store(servers: &[Server]) -> RedisStore {
     strict(RedisStore::cluster([servers[0].url()]).unwrap().credentials("weir", "secret"))
+}
+
+/// One node with every slot: a single endpoint that enforces slots, as a serverless Redis does.
+pub(super) async fn of_one() -> Server {
+    let (server, _) = member(None);
+    server.run::<()>(&["CLUSTER", "ADDSLOTSRANGE", "0", "16383"]);
+    let is_ready = async || server.run::<String>(&["CLUSTER", "INFO"]).contains("cluster_state:ok");
+    eventually("the Cluster has formed", is_ready).await;
+    server
+}
+
+/// Three primaries, and a replica of the first that takes over a second or two after it fails.
+pub(super) async fn start_with_replica() -> ([Server; 3], Server) {
+    let (servers, ports) = start().await;
+    let (replica, _) = member(Some(&ports));
+    let all = || servers.iter().chain([&replica]);
+    let nodes = |server: &Server| server.run::<String>(&["CLUSTER", "NODES"]);
+    let knows_all =
+        |text: String| text.matches(" connected").count() == 4 && !text.contains("handshake");
+    eventually("all four have met", async || all().map(nodes).all(knows_all)).await;
+    replica.run::<()>(&["CLUSTER", "REPLICATE", &id(&servers[0])]);
+    all().for_each(|server| server.run(&["CONFIG", "SET", "cluster-node-timeout", "1000"]));
+    eventually("it replicates, and all know", async || {
+        let is_linked = replica.run::<String>(&["INFO", "replication"]).contains("link_status:up");
+        is_linked && all().map(nodes).all(|text| text.contains("slave"))
+    })
+    .await;
+    (servers, replica)
 }
 
 fn id(server: &Server) -> String {
@@ -140,4 +168,47 @@ async fn a_dead_primary_affects_only_its_slots_until_its_replica_takes_over() {
     replica.run::<()>(&["CLUSTER", "FAILOVER", "TAKEOVER"]);
     eventually("all slots are served", async || served().await == 60 && !health(&rig).in_outage)
         .await;
+}
+
+#[tokio::test]
+async fn a_half_migrated_slot_sends_no_request_to_the_outage_policy() {
+    let (servers, _) = start().await;
+    let rig =
+        Rig::new(only(Quota::per_hour(200)).per_user(Quota::per_hour(900)).store(store(&servers)));
+    rig.send(user("a")).await;
+    let from = servers.iter().find(|server| !server.keys().is_empty()).unwrap();
+    let to = servers.iter().find(|server| server.port != from.port).unwrap();
+    let key = &from.keys()[0];
+    let slot = from.run::<u16>(&["CLUSTER", "KEYSLOT", key]).to_string();
+    to.run::<()>(&["CLUSTER", "SETSLOT", &slot, "IMPORTING", &id(from)]);
+    from.run::<()>(&["CLUSTER", "SETSLOT", &slot, "MIGRATING", &id(to)]);
+    from.run::<()>(&["MIGRATE", "127.0.0.1", &to.port.to_string(), key, "0", "5000"]);
+
+    let passed: usize = join_all([(); 8].map(|()| rig.passes(40, user("a")))).await.iter().sum();
+    assert_eq!((passed, health(&rig).fallbacks, health(&rig).overflows), (199, 0, 0));
+}
+
+#[tokio::test]
+async fn the_check_tries_every_primary_and_the_clusters_own_commands() {
+    let (servers, _) = start().await;
+    let failure = async || store(&servers).check().await.unwrap_err();
+    for server in &servers {
+        server.run::<()>(&["ACL", "SETUSER", "weir", "resetpass", ">another"]);
+        let error = failure().await;
+        assert_eq!(error.kind(), StoreErrorKind::Denied);
+        assert!(error.to_string().contains(&server.port.to_string()), "{error}");
+        server.run::<()>(&["ACL", "SETUSER", "weir", ">secret"]);
+    }
+    for command in ["asking", "cluster|slots"] {
+        let set = |sign| {
+            servers
+                .iter()
+                .for_each(|it| it.run(&["ACL", "SETUSER", "weir", &format!("{sign}{command}")]))
+        };
+        set("-");
+        assert!(failure().await.to_string().contains(command), "{command}");
+        set("+");
+    }
+    let error = servers[0].store().check().await.unwrap_err();
+    assert!(error.to_string().contains("RedisStore::cluster"), "{error}");
 }

@@ -1,5 +1,6 @@
 //! What is stored. Format 1 is a promise: these names and bytes must open in every later release.
 
+use futures_util::FutureExt;
 use tower_weir::{Key, Quota, Rule};
 
 use super::*;
@@ -103,4 +104,42 @@ async fn a_log_takes_room_by_the_requests_it_holds() {
     let key = &server.keys()[0];
     assert!(server.run::<usize>(&["STRLEN", key]) <= 100 + 2 * 100 * 16);
     assert!(server.run::<i64>(&["PTTL", key]) > 0);
+}
+
+#[tokio::test]
+async fn a_refund_behind_20_000_entries_takes_a_few_commands() {
+    let server = Server::start();
+    let quota = Quota::per_hour(30_000).sliding_log();
+    let builder = limits().rule(rule(quota).refund_when(|_| true));
+    let refunding = Rig::new(builder.store(server.store()));
+    let rig = Rig::with_clock(only(quota).store(server.store()), refunding.clock.clone());
+    rig.send(user("a")).await;
+    rig.advance(ms(1));
+    let (release, held) = refunding.hold(1, user("a").cost(7)).await;
+    let mut sending = Vec::new();
+    for _ in 0..20_000 {
+        rig.advance(ms(1));
+        let mut reply = rig.send(user("a")).boxed();
+        assert!((&mut reply).now_or_never().is_none());
+        sending.push(reply);
+        if sending.len() == 500 {
+            join_all(sending.drain(..)).await;
+        }
+    }
+    assert!(server.run::<usize>(&["STRLEN", &server.keys()[0]]) > 20_000 * 16);
+
+    server.run::<()>(&["CONFIG", "RESETSTAT"]);
+    let calls = health(&refunding).calls;
+    drop(release);
+    join_all(held).await;
+    eventually("the refund is answered", async || health(&refunding).calls > calls).await;
+    let commands: u32 =
+        ["getrange", "set", "setrange"].map(|it| calls_of(&server, it)).iter().sum();
+    println!("{}", server.run::<String>(&["INFO", "commandstats"]));
+    assert!(commands <= 10, "{commands}");
+
+    let left = async || rig.handle().peek("r", "a").await.unwrap().remaining();
+    assert_eq!(left().await, 9_999);
+    rig.advance(secs(3_600) - ms(10_000));
+    assert_eq!(left().await, 20_000);
 }

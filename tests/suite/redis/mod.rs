@@ -2,15 +2,20 @@
 
 mod cluster;
 mod connecting;
+mod failovers;
 mod format;
 mod leases;
+mod managed;
 mod outages;
+mod overflow;
 mod sentinel;
+mod shares;
 mod sharing;
 
 use futures_util::future::join_all;
-use tower_weir::{ManualClock, Quota, RateLimitBuilder, RedisStats, RedisStore};
+use tower_weir::{Key, KeyValue, ManualClock, Quota, RateLimitBuilder, RedisStats, RedisStore};
 
+use crate::support::redis_server::Server;
 use crate::support::*;
 
 /// Four layers with the same rules, store and clock.
@@ -21,6 +26,17 @@ fn four_nodes(builder: RateLimitBuilder, store: RedisStore) -> [Rig; 4] {
 
 fn health(rig: &Rig) -> RedisStats {
     rig.handle().stats().redis.unwrap()
+}
+
+async fn recovered(rig: &Rig) {
+    eventually("Redis is in use again", async || !health(rig).in_outage).await;
+}
+
+/// How often a server has run a command, in scripts too.
+fn calls_of(server: &Server, command: &str) -> u32 {
+    let stats: String = server.run(&["INFO", "commandstats"]);
+    let after = stats.split(&format!("cmdstat_{command}:calls=")).nth(1);
+    after.map_or(0, |figures| figures.split(',').next().unwrap().parse().unwrap())
 }
 
 /// Eight tasks on each node send `each` requests, from twenty users. Returns how many pass.

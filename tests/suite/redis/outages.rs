@@ -11,10 +11,6 @@ use super::*;
 use crate::support::logs::Logs;
 use crate::support::redis_server::{Server, strict};
 
-async fn recovered(rig: &Rig) {
-    eventually("Redis is in use again", async || !health(rig).in_outage).await;
-}
-
 #[tokio::test]
 async fn each_policy_decides_while_redis_is_down_from_the_start() {
     let mut server = Server::start();
@@ -261,4 +257,23 @@ fn a_layer_outlives_the_runtime_that_first_used_it() {
     let on_a_new_runtime =
         |()| tokio::runtime::Runtime::new().unwrap().block_on(rig.passes(2, user("a")));
     assert_eq!([(); 2].map(on_a_new_runtime), [2, 1]);
+}
+
+#[test]
+fn recovery_does_not_depend_on_the_runtime_that_saw_the_failures() {
+    let mut server = Server::start();
+    server.kill();
+    let rig = Rig::new(only(Quota::per_hour(9)).store(server.store().on_outage(Outage::Local)));
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let idle = runtime();
+    assert_eq!(idle.block_on(rig.passes(5, user("a"))), 5);
+    assert!(health(&rig).in_outage);
+
+    server.restart();
+    runtime().block_on(async {
+        recovered(&rig).await;
+        let other = Rig::new(only(Quota::per_hour(9)).store(server.store()));
+        let left = async || other.handle().peek("r", "a").await.unwrap().remaining();
+        eventually("the five are written back", async || left().await == 4).await;
+    });
 }

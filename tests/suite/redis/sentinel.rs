@@ -3,16 +3,17 @@
 use tower_weir::{Quota, RedisStore};
 
 use super::*;
+use crate::support::link::Link;
 use crate::support::redis_server::{Server, strict};
 
-struct Deployment {
-    primary: Server,
+pub(super) struct Deployment {
+    pub(super) primary: Server,
     replica: Server,
-    sentinel: Server,
+    pub(super) sentinel: Server,
 }
 
 impl Deployment {
-    async fn start() -> Self {
+    pub(super) async fn start() -> Self {
         let primary = Server::with("repl-diskless-sync-delay 0");
         let replica = Server::with(&format!("replicaof 127.0.0.1 {}", primary.port));
         eventually("it replicates", async || {
@@ -95,4 +96,34 @@ async fn a_readonly_answer_moves_the_very_same_request() {
 
     let unknown = RedisStore::sentinel([sentinel.url()], "typo").unwrap().check().await;
     assert!(unknown.unwrap_err().to_string().contains("knows no service"));
+}
+
+#[tokio::test]
+async fn a_sentinel_that_still_names_the_old_primary_is_outvoted_however_fast() {
+    let (old, new) = (Server::start(), Server::start());
+    let naming = |primary: &Server, epoch: u32| {
+        Server::with(&format!(
+            "sentinel monitor main 127.0.0.1 {} 2\nsentinel config-epoch main {epoch}",
+            primary.port
+        ))
+    };
+    // A majority, and then a later epoch alone.
+    for (fresh, epoch) in [(2, 0), (1, 7)] {
+        let sentinels: Vec<_> = (0..=fresh)
+            .map(|n| if n == 0 { naming(&old, 0) } else { naming(&new, epoch) })
+            .collect();
+        let links: Vec<_> = sentinels
+            .iter()
+            .zip([0, 40, 40])
+            .map(|(it, delay)| Link::to(it.port, ms(delay)))
+            .collect();
+        let store = strict(RedisStore::sentinel(links.iter().map(Link::url), "main").unwrap());
+        let rig = Rig::new(only(Quota::per_hour(999)).store(store));
+        for _ in 0..30 {
+            assert_eq!(rig.send(user("a")).await.status(), 200);
+            tokio::time::sleep(ms(50)).await;
+        }
+        assert_eq!((old.keys().len(), new.keys().len()), (0, 1));
+        assert!(links.iter().all(|link| link.connections() == 1));
+    }
 }

@@ -71,7 +71,8 @@ local function define_amendments()
   -- Returns where the job goes on.
   function amendments.write_back(job, at, key, marker_key, markers)
     local params, withheld, count, next_at = unpack('<c39dH', job, at)
-    local state = open_state(key, params, withheld)
+    local quota = read_params(params)
+    local state = open_state(key, params, quota.kind, quota.tick, withheld)
     local marker = markers[marker_key]
       or { number = tonumber(call('GETRANGE', marker_key, '0', '19')) or 0, lifetime = 0 }
     for _ = 1, count do

@@ -18,7 +18,7 @@ local function convert(key, state, params, withheld)
     local fraction = math.max(state.debt - whole * from.interval, 0) / from.interval
     state.debt = whole * to.interval + math.floor(fraction * to.interval)
   elseif is_bucket then
-    state.debt, state.list = used * to.interval, nil
+    state.debt, state.list = used * to.interval, false
   elseif from.kind ~= to.kind or from.period ~= to.period or from.segments ~= to.segments then
     window = window or define_window()
     state.debt, state.waiting, state.list = 0, nil, window.open(key, params, '')
@@ -26,7 +26,7 @@ local function convert(key, state, params, withheld)
       window.charge(state, used)
     end
   end
-  state.params, state.kind, state.tick, state.idle = params, to.kind, to.tick, 0
+  state.params, state.tick, state.idle = params, to.tick, 0
   -- As in memory, it is never left with more than a key that was absent.
   state.debt = math.max(state.debt, withheld)
 end

@@ -12,10 +12,10 @@ local function decide(job, at, key_index, last_key_index, action, is_admitted)
 
   -- `limit` and `interval` are after warm-up. `extra` is further units wanted for a lease.
   -- `time` is a refund's mark, or how late a charge is for its turn.
-  local params, mode, cost, extra, limit, interval, max_delay, withheld, time, next_at =
-    unpack('<c39BI4I4I4dddd', job, at)
+  local params, kind, mode, cost, extra, limit, tick, interval, max_delay, withheld, time, next_at =
+    unpack('<c39BBIIIddddd', job, at)
   local key = KEYS[key_index]
-  local state = open_state(key, params, withheld, action == RESET and '')
+  local state = open_state(key, params, kind, tick, withheld, action == RESET and '')
   if action > DRY_RUN then
     amendments = amendments or define_amendments()
     amendments.apply(action, state, params, cost, interval, time)
@@ -23,11 +23,11 @@ local function decide(job, at, key_index, last_key_index, action, is_admitted)
   end
   if mode == AS_FOUND or action > DRY_RUN and state.params ~= params then
     local found = read_params(state.params)
-    limit, interval = found.limit, found.interval
+    limit, tick, interval = found.limit, found.tick, found.interval
   elseif state.params ~= params then
     convert(key, state, params, withheld)
   end
-  local list, debt, tick = state.list, state.debt, state.tick
+  local list, debt = state.list, state.debt
 
   -- Check. With a pass, `wait` is the delay.
   local verdict, wait = PASS, 0
@@ -39,7 +39,7 @@ local function decide(job, at, key_index, last_key_index, action, is_admitted)
   elseif cost > 0 then
     local shortfall = debt - (limit - cost) * interval
     local delay, until_room = shortfall > 0 and ceil(shortfall * tick) or 0, 0
-    if state.kind == LEAKY_BUCKET then
+    if kind == LEAKY_BUCKET then
       delay, until_room = ceil(debt * tick), delay
     end
     if until_room > 0 or delay > max_delay then
@@ -104,6 +104,6 @@ local function decide(job, at, key_index, last_key_index, action, is_admitted)
   end
   local waiting = state.waiting and math.min(still_waiting(state), MAX_UNITS) or 0
   local ends = expiry(state)
-  return is_admitted, pack('<BBI4I4I4I4dddd', verdict, taken, granted, used < MAX_UNITS and used or MAX_UNITS,
-    limit, waiting, wait, until_next, ends, (ends - state.now) * 1000) .. later_answers
+  return is_admitted, pack('<BBIIIIddddc0', verdict, taken, granted, used < MAX_UNITS and used or MAX_UNITS,
+    limit, waiting, wait, until_next, ends, (ends - state.now) * 1000, later_answers)
 end

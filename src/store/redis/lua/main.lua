@@ -5,14 +5,14 @@
 -- holding an error. Redis's time follows. Nothing is written until every job is decided.
 
 local CHARGE, TRY_COMMANDS = 1, 7
-local HEADER_SIZE, CHARGE_SIZE = 13, 84
+local HEADER_SIZE, CHARGE_SIZE = 13, 93
 
 local time = call('TIME')
 local redis_clock = time[1] * 1e6 + time[2]
 local job_count = #ARGV - 1
 local terms = ARGV[job_count + 1]
 local may_write = unpack('B', terms) == 1
-local replies, markers, first_key, ttl_margin = {}, nil, 1, 1000
+local replies, markers, first_key, ttl_margin = { false, false }, nil, 1, 1000
 
 for index = 1, job_count do
   local job = ARGV[index]
@@ -55,7 +55,7 @@ replies[job_count + 1] = redis_clock
 
 for key, state in pairs(may_write and states or {}) do
   if state.is_changed then
-    local lifetime, queue = expiry(state) - state.now, ''
+    local lifetime, queue = expiry(state) - state.now, nil
     if state.filling_time then
       lifetime = math.max(lifetime, state.filling_time)
     end
@@ -70,7 +70,7 @@ for key, state in pairs(may_write and states or {}) do
     if state.list then
       window.write(state.list, value, ttl)
     else
-      call('SET', key, value .. queue, 'PX', ttl)
+      call('SET', key, queue and value .. queue or value, 'PX', ttl)
     end
   end
 end

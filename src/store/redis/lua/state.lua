@@ -19,25 +19,29 @@ local function expiry(state)
 end
 
 -- A key's state as of now, in whatever params it was last counted in. One that is absent starts in
--- `params`, with a debt of `withheld`. Giving `stored` replaces what the key holds.
-local function open_state(key, params, withheld, stored)
-  local filling_time = withheld > 0 and withheld * read_params(params).tick / 1000
+-- `params`, whose kind and tick follow, with a debt of `withheld`. Giving `stored` replaces what the
+-- key holds.
+local function open_state(key, params, kind, tick, withheld, stored)
+  local filling_time = withheld > 0 and withheld * tick / 1000
   local state = states[key]
   if stored or not state then
     local now, skew, carried_since, forget_at, debt = clock, 0, 0, 0, stored and 0 or withheld
     -- Enough for a window of eight entries.
     stored = stored or call('GETRANGE', key, '0', '222')
-    local size = #stored
+    local size, found = #stored, params
     if size >= STATE_OFFSET + 8 then
-      params, now, skew, carried_since, forget_at, debt = unpack('<c39ddddd', stored)
+      found, now, skew, carried_since, forget_at, debt = unpack('<c39ddddd', stored)
     end
-    local kind, _, _, _, tick = unpack('<BHI4dd', params)
+    if found ~= params then
+      local other = read_params(found)
+      params, kind, tick = found, other.kind, other.tick
+    end
     if kind < 1 or kind > SLIDING_LOG or size > 0 and size < STATE_OFFSET + 8 then
       error('a key under this prefix holds a value of the wrong type', 0)
     end
     -- A ninth field would double the table's size.
     state = {
-      params = params, kind = kind, tick = tick, now = now, skew = skew, debt = debt, idle = 0,
+      params = params, tick = tick, now = now, skew = skew, debt = debt, idle = 0, list = false,
       is_changed = false,
     }
     if kind > LEAKY_BUCKET then

@@ -153,7 +153,21 @@ impl Address {
             None if error.is_timeout() => StoreErrorKind::Timeout,
             None => StoreErrorKind::Unavailable,
         };
-        self.error(kind, error)
+        self.error(kind, format_args!("{error}{}", self.tls_advice(&error.to_string())))
+    }
+
+    /// The errors of TLS seldom say what is wrong.
+    fn tls_advice(&self, error: &str) -> &'static str {
+        let says = |words| error.to_lowercase().contains(words);
+        if !matches!(self.info.addr(), ConnectionAddr::TcpTls { .. }) {
+            ""
+        } else if says("not valid for name") {
+            "; if that is the right server, give the name in its certificate to tls_server_name"
+        } else if says("certificaterequired") || says("broken pipe") || says("connection reset") {
+            "; if the server asks for a client certificate, give one to client_certificate"
+        } else {
+            ""
+        }
     }
 }
 
