@@ -122,6 +122,12 @@ impl Node {
         self.connections.lock().iter().any(is_silent)
     }
 
+    /// Has this runtime's next job open a new connection.
+    pub(super) fn disconnect(&self) {
+        let runtime = runtime::current().id();
+        self.connections.lock().retain(|link| link.runtime != runtime);
+    }
+
     pub(super) fn name(&self) -> String {
         self.endpoint.target.to_string()
     }

@@ -175,6 +175,8 @@ impl Servers {
 
 /// Tries a write to the keys behind `node`'s breaker, wherever they now are, until it can be closed.
 async fn probe_until_back(servers: Weak<Servers>, node: Arc<Node>, hash_tag: u16) {
+    // This thread's connection may have lain idle since the last outage, and been dropped on the way.
+    node.disconnect();
     let mut successes = 0;
     loop {
         tokio::time::sleep(PROBE_INTERVAL).await;

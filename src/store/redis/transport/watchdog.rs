@@ -3,12 +3,19 @@
 //! The time since a call was made proves nothing: our thread may have been blocked, with the reply
 //! waiting in the socket. So a connection measures in *attentive* time, which its own task advances
 //! by a quick timer. A tick that comes late shows that we were not listening, and counts for little.
+//!
+//! The redis crate reads the socket in a task of its own, which can be stuck behind a burst of others
+//! while ours runs. So during a quiet spell each tick also sends a marker task to the back of the
+//! runtime's queue, and attentive time stands still until that has run.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::oneshot::{self, error::TryRecvError};
 use tokio::time::Instant;
+
+use crate::runtime;
 
 const TICKS_IN_A_TIMEOUT: u32 = 8;
 const TIMER_RESOLUTION: Duration = Duration::from_millis(1);
@@ -49,6 +56,8 @@ pub(super) struct Watchdog {
     last_seen: Instant,
     /// In attentive time, when the server last answered or was asked after a rest.
     quiet_since: Duration,
+    /// Closes when the marker task has run.
+    marker: Option<oneshot::Receiver<()>>,
 }
 
 impl Watchdog {
@@ -60,6 +69,7 @@ impl Watchdog {
             attentive_time: zero,
             last_seen: Instant::now(),
             quiet_since: zero,
+            marker: None,
         }
     }
 
@@ -70,6 +80,10 @@ impl Watchdog {
     /// Brings attentive time up to `now`, and returns it.
     pub(super) fn observe(&mut self, now: Instant) -> Duration {
         let tick = self.tick_length();
+        if self.marker.as_mut().is_some_and(|it| it.try_recv() == Err(TryRecvError::Empty)) {
+            return self.attentive_time;
+        }
+        self.marker = None;
         let elapsed = now.saturating_duration_since(self.last_seen);
         let is_on_time = elapsed <= tick * 3 / 2 + 2 * TIMER_RESOLUTION;
         self.attentive_time += if is_on_time { elapsed } else { tick / 2 };
@@ -97,6 +111,9 @@ impl Watchdog {
     pub(super) fn tick(&mut self) -> Duration {
         let now = Instant::now();
         let quiet = self.observe(now) - self.quiet_since;
+        if self.marker.is_none() && quiet >= self.tick_length() / 2 {
+            self.marker = Some(send_marker());
+        }
         let mut findings = self.liveness.0.lock();
         if quiet >= (findings.round_trip * 3 / 2).clamp(self.timeout / 2, self.timeout) {
             findings.last_silent = Some(now);
@@ -108,4 +125,12 @@ impl Watchdog {
     pub(super) fn round_trip(&self) -> Duration {
         self.liveness.round_trip()
     }
+}
+
+/// A task that is spawned from another thread joins the queue that all of a runtime's workers share.
+fn send_marker() -> oneshot::Receiver<()> {
+    let (done, marker) = oneshot::channel();
+    let ours = runtime::current();
+    runtime::background().spawn(async move { _ = ours.spawn(async move { drop(done) }) });
+    marker
 }
