@@ -19,3 +19,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is limiting without Redis"
           description: "Its outage policy is deciding requests. Its log names the cause."
+
+      - alert: RateLimitRedisOverflow
+        expr: rate(weir_redis_overflows_total[1m]) > 0
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} answers 503 because it cannot ask Redis in time"
+          description: "Redis is well. Look for a flood, a blocked runtime, or a timeout that is too short."

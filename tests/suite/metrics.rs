@@ -59,3 +59,17 @@ async fn redis_latency_errors_and_outages_are_reported() {
     server.restart();
     eventually("the outage ends", async || figure("outage") == 0.0).await;
 }
+
+#[cfg(feature = "redis")]
+#[tokio::test]
+async fn requests_that_find_no_room_to_wait_for_redis_are_reported() {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let (output, _installed) = (recorder.handle(), metrics::set_default_local_recorder(&recorder));
+    let server = redis_server::Server::start();
+    let rig = Rig::new(only(Quota::per_minute(9_000)).store(server.store()));
+
+    let mut waiting: Vec<_> = (0..2_000).map(|_| Box::pin(rig.send(user("a")))).collect();
+    let refused = waiting.iter_mut().filter_map(futures_util::FutureExt::now_or_never).count();
+    let series = r#"weir_redis_overflows_total{limiter="default"}"#;
+    assert!(refused > 0 && value(&output, series) == Some(refused as f64), "{refused}");
+}

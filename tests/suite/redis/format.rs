@@ -135,7 +135,6 @@ async fn a_refund_behind_20_000_entries_takes_a_few_commands() {
     eventually("the refund is answered", async || health(&refunding).calls > calls).await;
     let commands: u32 =
         ["getrange", "set", "setrange"].map(|it| calls_of(&server, it)).iter().sum();
-    println!("{}", server.run::<String>(&["INFO", "commandstats"]));
     assert!(commands <= 10, "{commands}");
 
     let left = async || rig.handle().peek("r", "a").await.unwrap().remaining();
