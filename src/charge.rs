@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 
-use crate::algorithm::{Params, Scale, Verdict};
+use crate::algorithm::{Kind, Params, Scale, Verdict};
 use crate::engine::CompiledRule;
 use crate::error::{ConfigError, ConfigErrorKind};
 use crate::http_rules::HttpRules;
 use crate::key::KeyValue;
 use crate::key_hash::KeyHash;
 use crate::quota::Quota;
-use crate::store::Batch;
+use crate::store::{Batch, Mode};
 
 /// All of a batch's keys are locked at once, so this bounds how long others can wait for them.
 const MAX_CHARGES: usize = 256;
@@ -28,18 +28,40 @@ pub struct Charge<'a> {
     rule: &'a str,
     key: KeyValue,
     cost: u32,
+    mode: Mode,
     pub(crate) quota: Option<Quota>,
 }
 
 impl<'a> Charge<'a> {
     /// One unit, under the rule's own quota. The rule's routes and closures play no part.
     pub fn new(rule: &'a str, key: impl Into<KeyValue>) -> Self {
-        Self { rule, key: key.into(), cost: 1, quota: None }
+        Self { rule, key: key.into(), cost: 1, mode: Mode::Ordinary, quota: None }
     }
 
     /// Takes this many units instead. A cost of 0 always passes.
     pub fn cost(mut self, units: u32) -> Self {
         self.cost = units;
+        self
+    }
+
+    /// Only asks whether there is room for the cost, and takes nothing. With no room it refuses the
+    /// decision. At the default cost of 1, it asks whether anything is left.
+    pub fn check_only(mut self) -> Self {
+        self.mode = Mode::Check;
+        self
+    }
+
+    /// Takes the cost whatever the decision, even into debt: for work that has been done. With no room
+    /// it still refuses the decision, so that the ordinary charges pay nothing.
+    pub fn unconditional(mut self) -> Self {
+        self.mode = Mode::Unconditional;
+        self
+    }
+
+    /// Gives the cost back whatever the decision, as [`Limiter::refund`](crate::Limiter::refund) does.
+    /// It never refuses.
+    pub fn refund(mut self) -> Self {
+        self.mode = Mode::Refund;
         self
     }
 
@@ -59,9 +81,13 @@ impl<'a> Charge<'a> {
             let fault = "the rule's key cannot have a charge's value";
             ConfigErrorKind::Key.error(fault, "see KeyValue for what each kind of key takes")
         })?;
+        if self.mode.is_forced() && rule.params().kind == Kind::InFlight {
+            let fault = "a slot in flight is held by its decision, and freed with it";
+            return Err(ConfigErrorKind::Rule.error(fault, "make the charge an ordinary one"));
+        }
         let params = match self.quota {
             None => *rule.params(),
-            Some(quota) if rule.config.quota().is_some() => Params::new(quota)?,
+            Some(quota) if rule.config.quota().is_some() => rule.config.params_of(quota)?,
             Some(_) => {
                 let fault = "a cap on requests in flight has no quota";
                 return Err(ConfigErrorKind::Quota.error(fault, "leave it off the charge"));
@@ -71,7 +97,7 @@ impl<'a> Charge<'a> {
     }
 }
 
-/// Fills an empty batch, adding up the charges to one key. Returns where each one went.
+/// Fills an empty batch, adding up the charges of one kind to one key. Returns where each one went.
 pub(crate) fn fill(
     batch: &mut Batch,
     charges: &[Charge],
@@ -82,27 +108,34 @@ pub(crate) fn fill(
     }
     let mut positions = Vec::with_capacity(charges.len());
     let mut indices = HashMap::with_capacity(charges.len());
+    let mut quotas = HashMap::with_capacity(charges.len());
+    batch.question.is_customised = true;
     for given in charges {
         let (rule, key, params) =
             given.resolve(rules).map_err(|error| error.in_rule(given.rule))?;
-        let index = *indices.entry((rule.index, key)).or_insert(batch.charges.len());
+        if *quotas.entry((rule.index, key)).or_insert(params) != params {
+            let fault = "two charges give one key different quotas";
+            return Err(ConfigErrorKind::Quota
+                .error(fault, "give each its own key")
+                .in_rule(given.rule));
+        }
+        let index = *indices.entry((rule.index, key, given.mode)).or_insert(batch.charges.len());
         positions.push(index);
         let Some(earlier) = batch.charges.get_mut(index) else {
             let charge = rule.charge(batch, key, given.cost);
+            charge.mode = given.mode;
             if params != *rule.params() {
                 rule.note_own_quota();
                 charge.set_params(params, Scale::WHOLE);
             }
             continue;
         };
-        if *earlier.configured(rule.params()) != params {
-            let fault = "two charges give one key different quotas";
-            return Err(ConfigErrorKind::Quota
-                .error(fault, "give each its own key")
-                .in_rule(given.rule));
-        }
         match earlier.cost.checked_add(given.cost) {
+            _ if given.mode == Mode::Check => earlier.cost = earlier.cost.max(given.cost),
             Some(sum) => earlier.cost = sum,
+            None if given.mode.is_forced() || params.kind == Kind::Unlimited => {
+                earlier.cost = u32::MAX
+            }
             None => earlier.verdict = Some(Verdict::Never),
         }
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::request::Parts;
+use smallvec::SmallVec;
 
 use crate::algorithm::Verdict;
 use crate::charge::{self, Charge};
@@ -13,11 +14,11 @@ use crate::engine::{self, Action, Allowance, OnDelay, Permit, Refusal, RuleSet};
 use crate::error::ConfigError;
 use crate::http_rules::HttpRules;
 use crate::quota::Quota;
-use crate::store::{self, Batch};
+use crate::store::{self, Batch, Mode, Question};
 
 /// The answer to [`Handle::check`](crate::Handle::check) or
-/// [`Handle::check_request`](crate::Handle::check_request). Unless it is a refusal, the charges have
-/// been taken.
+/// [`Handle::check_request`](crate::Handle::check_request). Unless it is a refusal, the ordinary
+/// charges have been taken.
 ///
 /// It holds any slots that it took under a [cap in flight](crate::Rule::in_flight) until it is
 /// dropped. There is no response to see, so nothing is refunded and no latency is measured.
@@ -49,7 +50,7 @@ pub enum Outcome {
     Allowed,
     /// It had room after a delay.
     Delayed,
-    /// It had no room, or the key is missing, or the store is out and the policy is to refuse.
+    /// It had no room, or the key is missing or banned, or the store is out and the policy is to refuse.
     Refused,
     /// Another charge was refused before Redis was asked about this one.
     NotAsked,
@@ -62,6 +63,7 @@ impl Decision {
     ) -> Result<Self, ConfigError> {
         let mut batch = Batch::default();
         let positions = charge::fill(&mut batch, charges, rules)?;
+        answer_in_advance(&rules.set, &mut batch).await;
         decide(rules, &mut batch).await;
 
         batch.restore_order();
@@ -123,6 +125,36 @@ impl Decision {
     }
 }
 
+/// Answers the charges that cannot be part of the one commit: refunds, then unconditional charges,
+/// then any check on a key that an ordinary charge is about to lock.
+async fn answer_in_advance(set: &Arc<RuleSet>, batch: &mut Batch) {
+    for mode in [Mode::Refund, Mode::Unconditional, Mode::Check] {
+        let shares_its_key = |check: &store::Charge| {
+            let mut ordinary = batch.charges.iter().filter(|other| other.mode == Mode::Ordinary);
+            ordinary.any(|other| (other.rule(), other.key) == (check.rule(), check.key))
+        };
+        let is_due = |charge: &&store::Charge| {
+            charge.mode == mode && (mode.is_forced() || shares_its_key(charge))
+        };
+        let charges: SmallVec<_> = batch.charges.iter().filter(is_due).copied().collect();
+        if charges.is_empty() {
+            continue;
+        }
+        let mut round =
+            Batch { charges, question: Question { wants_usage: true, ..batch.question } };
+        if mode.is_forced() {
+            round = set.force(round).await;
+        } else if let Some(pending) = set.ask_store(&mut round) {
+            round = pending.await;
+        }
+        for mut answer in round.charges {
+            // One that was not asked, after another's refusal, is not to be asked with its twin.
+            answer.verdict.get_or_insert(Verdict::NOW);
+            batch.charges[usize::from(answer.position())] = answer;
+        }
+    }
+}
+
 async fn decide(rules: &Arc<HttpRules>, batch: &mut Batch) {
     batch.question.wants_usage = true;
     if let Action::Ask(pending) = engine::decide(rules, batch, OnDelay::Report) {
@@ -154,7 +186,7 @@ impl Status {
             },
             is_shadow: !charge.binds,
             quota: plan.map_or(rule.config.quota(), |plan| plan.quota()),
-            allowance: charge.has_usage().then(|| set.allowance(charge)),
+            allowance: (charge.has_usage() || charge.is_banned()).then(|| set.allowance(charge)),
             retry_after: if charge.is_refused() {
                 set.explain(charge).1.map(Duration::from_nanos)
             } else {
@@ -168,7 +200,7 @@ impl Status {
         &self.rule
     }
 
-    /// What the rule said. Charges to one key are added up, and all have that sum's outcome.
+    /// What the rule said. Charges of one kind to one key are added up, and all have that sum's outcome.
     pub fn outcome(&self) -> Outcome {
         self.outcome
     }

@@ -114,7 +114,6 @@ pub enum StoreErrorKind {
     Server,
 }
 
-#[cfg(feature = "redis")]
 impl StoreErrorKind {
     pub(crate) fn error(self, cause: impl fmt::Display) -> StoreError {
         StoreError { kind: self, cause: cause.to_string() }

@@ -2,17 +2,19 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::request::Parts;
 
 use crate::charge::Charge;
+use crate::clock::{MICROSECOND, nanos};
 use crate::decision::Decision;
 use crate::engine::{Allowance, CompiledRule, Live, RuleConfig, Stats};
 use crate::error::{ConfigError, StoreError};
 use crate::http_rules::HttpRules;
 use crate::key::KeyValue;
 use crate::key_hash::KeyHash;
-use crate::quota::Quota;
+use crate::quota::{MAX_SPAN, Quota};
 use crate::rule::Rule;
 
 /// Reads and changes the limits of a [`RateLimitLayer`](crate::RateLimitLayer) while it serves.
@@ -46,7 +48,8 @@ impl Handle {
     /// Takes all of these charges or none, as the layer does for a request. It never sleeps, and
     /// in memory it is ready at once.
     ///
-    /// There can be up to 256, and any number of them can be to one rule.
+    /// There can be up to 256, and any number of them can be to one rule. Refunds and then
+    /// unconditional charges are made first, whatever becomes of the rest.
     ///
     /// ```
     /// use tower_weir::{Charge, Key, Outcome, Quota, RateLimitLayer, Rule};
@@ -148,7 +151,8 @@ impl Handle {
     }
 
     /// Gives one key its whole allowance back under one rule. On Redis that holds for all nodes,
-    /// though another may repeat a refusal for up to a second.
+    /// though another may repeat a refusal for up to a second. A ban stays until it is
+    /// [lifted](Self::lift_ban).
     ///
     /// # Errors
     ///
@@ -157,6 +161,42 @@ impl Handle {
         let rules = self.rules.load_full();
         let (rule, key) = locate(&rules, rule, &key.into())?;
         Ok(rules.set.reset(rule, key).await?)
+    }
+
+    /// Bans one key under a rule that has a [`Ban`](crate::Ban), in the place of any ban that it has.
+    /// On Redis that holds for all nodes. `length` is cut to 20 years.
+    ///
+    /// # Errors
+    ///
+    /// If the rule or the key is wrong, there is no room for another ban, or a shared store does not
+    /// answer.
+    pub async fn ban(
+        &self,
+        rule: &str,
+        key: impl Into<KeyValue>,
+        length: Duration,
+    ) -> Result<(), LookupError> {
+        let rules = self.rules.load_full();
+        let (rule, key) = locate(&rules, rule, &key.into())?;
+        if rule.config.ban.is_none() {
+            return Err(LookupError::RuleHasNoBan);
+        }
+        if key == KeyHash::SHARED {
+            return Err(LookupError::WrongKey);
+        }
+        let length = nanos(length.min(MAX_SPAN)).next_multiple_of(MICROSECOND);
+        let is_set = rules.set.set_ban(rule, key, length).await?;
+        if is_set { Ok(()) } else { Err(LookupError::TooManyBans) }
+    }
+
+    /// Ends a key's ban, and forgets its refusals and any doubling. Its count stays until it is
+    /// [reset](Self::reset). Another node may repeat the ban for up to a second.
+    ///
+    /// # Errors
+    ///
+    /// If the rule or the key is wrong, or a shared store does not answer.
+    pub async fn lift_ban(&self, rule: &str, key: impl Into<KeyValue>) -> Result<(), LookupError> {
+        self.ban(rule, key, Duration::ZERO).await
     }
 
     /// The figures now.
@@ -177,7 +217,7 @@ fn locate<'a>(
     Ok((rule, rules.hash(rule, value).ok_or(LookupError::WrongKey)?))
 }
 
-/// Why a key could not be looked up or reset.
+/// Why a key could not be looked up, reset or banned.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum LookupError {
@@ -187,6 +227,10 @@ pub enum LookupError {
     WrongKey,
     /// The shared store did not answer.
     Store(StoreError),
+    /// The rule has no [`Ban`](crate::Ban), so its requests are not checked for one.
+    RuleHasNoBan,
+    /// The rule holds as many bans as it can.
+    TooManyBans,
 }
 
 impl From<StoreError> for LookupError {
@@ -201,6 +245,8 @@ impl fmt::Display for LookupError {
             Self::UnknownRule => f.write_str("no rule has that name"),
             Self::WrongKey => f.write_str("the rule's key cannot have that value"),
             Self::Store(error) => error.fmt(f),
+            Self::RuleHasNoBan => f.write_str("the rule has no ban; give it one with Rule::ban"),
+            Self::TooManyBans => f.write_str("the rule has no room for another ban"),
         }
     }
 }

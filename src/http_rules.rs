@@ -2,12 +2,14 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum_core::response::Response;
 use http::Extensions;
 use http::request::Parts;
 
 use crate::algorithm::Usage;
+use crate::ban::NewBan;
 use crate::clock::Nanos;
 use crate::engine::{Allowance, CompiledRule, Context, Figures, Live, Owner, Refusal, RuleSet};
 use crate::error::ConfigError;
@@ -18,7 +20,10 @@ use crate::key_hash::KeyHash;
 use crate::matcher::{Matcher, MatcherSettings};
 use crate::response::{self, Prerendered, RateLimitHeaders, RefusalHook};
 use crate::rule::Rule;
-use crate::store::Batch;
+use crate::store::{Batch, Source};
+use crate::warnings::Once;
+
+type BanHook = Arc<dyn Fn(&NewBan, &Parts) + Send + Sync>;
 
 /// The settings of responses, which stay when the rules are replaced.
 #[derive(Clone, Default)]
@@ -26,6 +31,7 @@ pub(crate) struct ResponseSettings {
     pub(crate) headers: Headers,
     pub(crate) expose_allowance: bool,
     pub(crate) refusal_body: Option<RefusalHook>,
+    pub(crate) on_ban: Option<BanHook>,
 }
 
 /// Never changes, so a request sees one set of rules from start to end.
@@ -35,6 +41,7 @@ pub(crate) struct HttpRules {
     responses: ResponseSettings,
     /// In the order given, as in the rule set.
     prerendered: Box<[Prerendered]>,
+    pub(crate) warned_of_unknown_estimate: Once,
 }
 
 impl HttpRules {
@@ -54,7 +61,13 @@ impl HttpRules {
                 Prerendered::new(&rule.name, &Figures::new(rule.params(), Usage::default()))
             })
             .collect();
-        Ok(Arc::new(Self { matcher, set, responses, prerendered }))
+        Ok(Arc::new(Self {
+            matcher,
+            set,
+            responses,
+            prerendered,
+            warned_of_unknown_estimate: Once::default(),
+        }))
     }
 
     /// The same settings with other rules.
@@ -140,8 +153,18 @@ impl HttpRules {
             if self.matcher.uses_address {
                 self.matcher.settings.clients.warn_of_mistake(&request.into(), true);
             }
+            self.report_bans(batch, request, &refusal);
         }
         refusal
+    }
+
+    fn report_bans(&self, batch: &Batch, request: &Parts, refusal: &Refusal) {
+        let Some(hook) = &self.responses.on_ban else { return };
+        for charge in batch.charges.iter().filter(|charge| charge.source == Source::NewBan) {
+            let rule = self.set.rules[charge.rule()].name.clone();
+            let length = Duration::from_nanos(charge.usage.next);
+            hook(&NewBan { rule, length, client_ip: refusal.client_ip }, request);
+        }
     }
 
     /// The response to a request whose batch was refused.

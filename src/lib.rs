@@ -30,6 +30,8 @@
 //! | choose a rate, a burst, an algorithm or a queue | [`Quota`] |
 //! | tell clients apart, also behind proxies | [`Key`], [`RateLimitBuilder::trusted_proxies`], [`RateLimitBuilder::trusted_hops`] |
 //! | weigh requests, sell plans, try a rule out, cap requests in flight | [`Rule`] |
+//! | charge what a request turned out to cost | [`Rule::estimate`], [`ActualCost`] |
+//! | lock a client out for a while | [`Ban`] |
 //! | shed load | [`Adaptive`] |
 //! | change limits or read figures while serving | [`Handle`] |
 //! | decide with no service, as a gateway does | [`Handle::check`], [`Handle::check_request`] |
@@ -47,8 +49,10 @@
 //! | `metrics` | figures through the `metrics` crate |
 //! | `serde` | [`Quota`] in configuration files |
 //! | `system-load` | `Adaptive::cpu` and `Adaptive::memory` |
+//! | `time-zone` | `Rule::time_zone`, through jiff |
 
 mod algorithm;
+mod ban;
 mod charge;
 mod clock;
 mod control;
@@ -74,6 +78,7 @@ mod runtime;
 mod store;
 mod warnings;
 
+pub use ban::{Ban, NewBan};
 pub use charge::Charge;
 pub use clock::ManualClock;
 pub use control::Adaptive;
@@ -83,7 +88,9 @@ pub use error::{ConfigError, ConfigErrorKind, StoreError, StoreErrorKind};
 pub use handle::{Handle, LookupError};
 pub use headers::Headers;
 pub use key::{Key, KeyValue, MissingKey, ProxyHeader};
-pub use layer::{RateLimit, RateLimitBuilder, RateLimitLayer, ResponseFuture};
+pub use layer::{
+    ActualCost, RateLimit, RateLimitBuilder, RateLimitLayer, ResponseFuture, SlotGuard,
+};
 pub use limiter::{Limiter, LimiterBuilder};
 pub use quota::Quota;
 pub use rule::Rule;
@@ -104,6 +111,8 @@ mod manual {
     pages! {
         readme: "../README.md",
         algorithms: "../docs/algorithms.md",
+        bans: "../docs/bans.md",
+        plans: "../docs/plans.md",
         deploying: "../docs/deploying.md",
         from_tower_governor: "../docs/from-tower-governor.md",
         keys: "../docs/keys.md",

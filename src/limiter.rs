@@ -9,10 +9,10 @@ use crate::clock::{ManualClock, nanos};
 use crate::engine::{
     Action, Context, Limit, Live, Names, OnDelay, Refusal, RuleConfig, RuleSet, Stats, Step, decide,
 };
-use crate::error::{ConfigError, StoreError};
+use crate::error::{ConfigError, StoreError, StoreErrorKind};
 use crate::quota::{MAX_SPAN, Quota};
 use crate::runtime::block_on;
-use crate::store::{Batch, Scope, Settings, Store};
+use crate::store::{Batch, Mode, Scope, Settings, Source, Store};
 
 /// Limits anything by key: a queue consumer, calls to a third party's API, messages on a socket.
 ///
@@ -101,6 +101,45 @@ impl Limiter {
         if batch.is_refused() { Err(set.refusal(&batch)) } else { Ok(()) }
     }
 
+    /// Takes `units` whether or not they are there: for work whose cost was known only afterwards.
+    ///
+    /// A bucket may go into debt, by up to what it refills in 30 days, and later calls wait until that
+    /// is paid. A window's excess ends with the window. Once started, it happens even if the future is
+    /// dropped.
+    ///
+    /// # Errors
+    ///
+    /// It never refuses. While a shared store is out, the charge is kept on this node and written back
+    /// later, and it is an error only if there is no room for that.
+    pub async fn charge(&self, key: &str, units: u32) -> Result<(), StoreError> {
+        self.force(key, units, Mode::Unconditional).await
+    }
+
+    /// Gives back `units` of those that `key` is using, the newest first. It never leaves the key with
+    /// more than its whole allowance.
+    ///
+    /// # Errors
+    ///
+    /// If the store is shared and does not answer.
+    pub async fn refund(&self, key: &str, units: u32) -> Result<(), StoreError> {
+        self.force(key, units, Mode::Refund).await
+    }
+
+    async fn force(&self, key: &str, units: u32, mode: Mode) -> Result<(), StoreError> {
+        let made = {
+            let set = self.rules.load();
+            let mut batch = Batch::default();
+            for rule in &set.rules {
+                rule.charge(&mut batch, rule.store.hasher.text(key.as_bytes()), units).mode = mode;
+            }
+            Box::pin(set.force(batch))
+        };
+        if made.await.charges.iter().any(|charge| charge.source == Source::OutagePolicy) {
+            return Err(StoreErrorKind::Unavailable.error("the units were not counted there"));
+        }
+        Ok(())
+    }
+
     /// The whole units that `key` has left. For a leaky bucket, the free places.
     ///
     /// # Errors
@@ -150,6 +189,24 @@ impl Limiter {
         timeout: Duration,
     ) -> Result<(), Refusal> {
         block_on(self.acquire(key, units, timeout))
+    }
+
+    /// [`charge`](Self::charge) for a plain thread.
+    ///
+    /// # Errors
+    ///
+    /// As for `charge`.
+    pub fn charge_blocking(&self, key: &str, units: u32) -> Result<(), StoreError> {
+        block_on(self.charge(key, units))
+    }
+
+    /// [`refund`](Self::refund) for a plain thread.
+    ///
+    /// # Errors
+    ///
+    /// As for `refund`.
+    pub fn refund_blocking(&self, key: &str, units: u32) -> Result<(), StoreError> {
+        block_on(self.refund(key, units))
     }
 
     /// [`available`](Self::available) for a plain thread.

@@ -15,7 +15,7 @@ use crate::key_hash::{KeyHash, KeyHasher};
 use crate::quota::Quota;
 use crate::route::{Pattern, Routes, likely_mistake};
 use crate::rule::{OnRequest, Rule};
-use crate::store::{Batch, Source};
+use crate::store::{Batch, Charge, Mode, Source};
 use crate::warnings::{Once, Warnings};
 
 /// The settings that stay when the rules are replaced.
@@ -145,7 +145,8 @@ impl Matcher {
         for charge in &mut batch.charges {
             if let Some(key) = &self.rules[charge.rule()].fair_key {
                 let client = key.find(request, &self.settings.clients, &self.settings.fair_hasher);
-                charge.client = client.map_or(0, |client| client.low() as u32);
+                let [a, b, c, ..] = client.map_or(0, KeyHash::low).to_le_bytes();
+                charge.client = [a, b, c];
             }
         }
     }
@@ -215,17 +216,16 @@ impl Matcher {
         let key = match self.key(rule, &compiled.store.hasher, request, last_key, batch) {
             Some(key) => key,
             None if rule.given.missing_key == MissingKey::Share => self.share_count(rule),
-            None if rule.given.missing_key == MissingKey::Reject && cost > 0 => {
+            None if rule.given.missing_key == MissingKey::Reject
+                && (cost > 0 || compiled.config.has_estimate) =>
+            {
                 return reject(compiled, batch);
             }
             None => return Continue(()),
         };
         let charge = compiled.charge(batch, key, cost);
-        if let (Some(choose), Some(parts)) = (&rule.given.plan, request.parts)
-            && let Some(params) = choose(parts).and_then(|quota| rule.plan(quota))
-            && params != *compiled.params()
-        {
-            charge.set_params(params, Scale::WHOLE);
+        if let Some(parts) = request.parts {
+            rule.customise(compiled, parts, charge);
         }
         Continue(())
     }
@@ -305,9 +305,25 @@ fn reject(compiled: &CompiledRule, batch: &mut Batch) -> ControlFlow<()> {
 }
 
 impl RequestRule {
+    /// Gives a charge the request's own quota, and marks an estimate as one.
+    fn customise(&self, compiled: &CompiledRule, request: &Parts, charge: &mut Charge) {
+        if let Some(choose) = &self.given.plan
+            && let Some(params) = choose(request).and_then(|quota| self.plan(quota))
+            && params != *compiled.params()
+        {
+            charge.set_params(params, Scale::WHOLE);
+        }
+        if compiled.config.has_estimate {
+            // An estimate of nothing passes only while something is left.
+            charge.mode = if charge.cost == 0 { Mode::Check } else { Mode::Estimate };
+            charge.cost = charge.cost.max(1);
+            charge.fit_estimate(compiled.params());
+        }
+    }
+
     /// The params of a request's own quota, unless it cannot work.
     fn plan(&self, quota: Quota) -> Option<Params> {
-        let params = Params::new(quota);
+        let params = self.given.config.params_of(quota);
         if let Err(error) = &params
             && self.warned_of_plan.is_first()
         {

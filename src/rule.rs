@@ -7,6 +7,7 @@ use std::time::Duration;
 use http::StatusCode;
 use http::request::Parts;
 
+use crate::ban::Ban;
 use crate::control::Adaptive;
 use crate::engine::{Limit, RuleConfig};
 use crate::key::{Key, MissingKey};
@@ -59,7 +60,8 @@ impl Rule {
 
     /// A cap on requests in flight on this node, whatever the store.
     ///
-    /// A slot is held from the call of the service until the response's body ends or is dropped.
+    /// A slot is held from the call of the service until the response's body ends or is dropped. A
+    /// handler can keep it longer, with a [`SlotGuard`](crate::SlotGuard).
     /// A client over its own cap gets 429. When a cap that all clients share is full, they get 503.
     ///
     /// ```
@@ -145,6 +147,47 @@ impl Rule {
     /// can never hold is refused without `Retry-After`.
     pub fn cost(mut self, cost: impl Fn(&Parts) -> u32 + Send + Sync + 'static) -> Self {
         self.cost = Some(Arc::new(cost));
+        self.config.has_estimate = false;
+        self
+    }
+
+    /// As [`cost`](Self::cost), for a request whose real cost is known only later. The handler
+    /// corrects it through [`ActualCost`](crate::ActualCost). If it never does, the estimate stands.
+    ///
+    /// The estimate is taken on arrival, so parallel requests cannot outrun the limit. One of 0 passes
+    /// only while something is left, and one above the whole quota counts as the whole quota.
+    ///
+    /// ```
+    /// use tower_weir::{Key, Quota, Rule};
+    ///
+    /// let tokens = Rule::new("tokens", Quota::per_minute(40_000)).key(Key::bearer()).estimate(|_| 500);
+    /// ```
+    pub fn estimate(mut self, estimate: impl Fn(&Parts) -> u32 + Send + Sync + 'static) -> Self {
+        self.cost = Some(Arc::new(estimate));
+        self.config.has_estimate = true;
+        self
+    }
+
+    /// Bans a key from this rule's routes for a while, once the rule has refused it. The rule needs a
+    /// [`key`](Self::key) that tells clients apart. Requests that have no key are never banned.
+    pub fn ban(mut self, ban: Ban) -> Self {
+        self.config.ban = Some(ban);
+        self
+    }
+
+    /// Makes months, and fixed windows of whole days, turn at midnight in this zone and not in UTC.
+    /// That holds for [plans](Self::quota_from) too. Needs the `time-zone` feature.
+    ///
+    /// ```
+    /// use tower_weir::{Key, Quota, Rule};
+    ///
+    /// let daily = Quota::per_day(1_000).fixed_window();
+    /// let rule = Rule::new("daily", daily).key(Key::bearer()).time_zone("Asia/Tokyo");
+    /// ```
+    #[cfg(feature = "time-zone")]
+    pub fn time_zone(mut self, name: &str) -> Self {
+        self.config.time_zone =
+            Some(crate::clock::Zone::named(name).ok_or_else(|| name.to_owned()));
         self
     }
 

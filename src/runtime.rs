@@ -40,6 +40,24 @@ pub(crate) fn current() -> Handle {
     }
 }
 
+/// Starts `work` now, and lets it run to its end even if the future that is returned is dropped. That
+/// gives `None` if the runtime shuts down first. Work that is ready at once touches no runtime.
+pub(crate) fn detach<T: Send + 'static>(
+    work: impl Future<Output = T> + Send + 'static,
+) -> impl Future<Output = Option<T>> + Send {
+    let mut work = Box::pin(work);
+    let started = match work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => Ok(output),
+        Poll::Pending => Err(current().spawn(work)),
+    };
+    async move {
+        match started {
+            Ok(output) => Some(output),
+            Err(task) => task.await.ok(),
+        }
+    }
+}
+
 pub(crate) fn sleep_until(deadline: Instant) -> Sleep {
     let runtime = current();
     let _context = runtime.enter();

@@ -119,6 +119,15 @@ impl BoxedState {
         self.carried = None;
     }
 
+    pub(crate) fn overdraw(&mut self, in_force: &Params, demand: Demand) {
+        in_force.overdraw(&mut self.packed, &mut self.list, demand);
+        self.carried = None;
+    }
+
+    pub(crate) fn give_back(&mut self, in_force: &Params, units: u32) {
+        in_force.give_back(&mut self.packed, &mut self.list, units);
+    }
+
     /// `converted_at` is when it may have been converted, unless it knows better itself.
     pub(crate) fn refund(&mut self, converted_at: Nanos, now: Nanos, refund: Refund) {
         let converted_at = self.carried.map_or(converted_at, |carried| carried.since);

@@ -8,7 +8,10 @@ use super::contract::{Checked, Demand, PackedState, Usage, Verdict};
 use super::gcra::{Conformance, Gcra};
 use super::params::{Kind, Params};
 use super::refund::ConvertedRefund;
-use crate::clock::Nanos;
+use crate::clock::{DAY, Nanos};
+
+/// A bucket owes at most what it refills in this long, or a whole burst if that is more.
+const MAX_OVERDRAFT: Nanos = 30 * DAY;
 
 #[inline]
 fn debt(params: &Params, full_at: PackedState, now: Nanos) -> u128 {
@@ -47,6 +50,13 @@ pub(super) fn check(params: &Params, full_at: PackedState, demand: Demand) -> Ch
         verdict: wait_or_refuse(params, debt, shortfall, demand.now, demand.timeout),
         next: start + debt + params.refill_ticks(demand.cost),
     }
+}
+
+pub(super) fn overdraw(params: &Params, full_at: PackedState, demand: Demand) -> PackedState {
+    let burst = params.refill_ticks(params.limit);
+    let deepest = burst + burst.max(params.ticks(MAX_OVERDRAFT));
+    let debt = debt(params, full_at, demand.now) + params.refill_ticks(demand.cost);
+    params.ticks(demand.now) + debt.min(deepest)
 }
 
 /// The verdict on a request that cannot go at once. `shortfall` is the ticks until its units fit.

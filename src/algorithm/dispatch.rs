@@ -45,15 +45,40 @@ impl Params {
             Kind::SlidingWindow | Kind::SlidingLog => {
                 Checked { verdict: state.list.check(self, demand.now, demand.cost), next: 0 }
             }
+            Kind::Blocked => Checked { verdict: Verdict::Never, next: 0 },
+            Kind::Unlimited => Checked { verdict: Verdict::NOW, next: 0 },
         }
     }
 
     /// Commits to the list. The packed part is committed by storing [`Checked::next`].
     #[inline]
     pub(super) fn commit(&self, list: &mut Entries, now: Nanos, cost: u32) {
+        if self.kind.keeps_a_list() {
+            list.commit(self, now, cost);
+        }
+    }
+
+    /// Takes a cost whether or not it fits.
+    pub(super) fn overdraw(&self, packed: &mut PackedState, list: &mut Entries, demand: Demand) {
         match self.kind {
-            Kind::SlidingWindow | Kind::SlidingLog => list.commit(self, now, cost),
-            Kind::TokenBucket | Kind::LeakyBucket | Kind::FixedWindow | Kind::InFlight => {}
+            Kind::TokenBucket | Kind::LeakyBucket => {
+                *packed = bucket::overdraw(self, *packed, demand);
+            }
+            Kind::FixedWindow => *packed = fixed_window::overdraw(self, *packed, demand),
+            Kind::SlidingWindow | Kind::SlidingLog => list.overdraw(self, demand.now, demand.cost),
+            Kind::InFlight | Kind::Blocked | Kind::Unlimited => {}
+        }
+    }
+
+    /// Frees `units` of those in use, the newest first, whoever took them.
+    pub(super) fn give_back(&self, packed: &mut PackedState, list: &mut Entries, units: u32) {
+        match self.kind {
+            Kind::TokenBucket | Kind::LeakyBucket => {
+                *packed = packed.saturating_sub(self.refill_ticks(units));
+            }
+            Kind::FixedWindow => *packed = fixed_window::give_back(*packed, units),
+            Kind::SlidingWindow | Kind::SlidingLog => list.give_back(units),
+            Kind::InFlight | Kind::Blocked | Kind::Unlimited => {}
         }
     }
 
@@ -71,6 +96,7 @@ impl Params {
             Kind::FixedWindow => *packed = fixed_window::refund(*packed, refund),
             Kind::InFlight => *packed = packed.saturating_sub(refund.cost.into()),
             Kind::SlidingWindow | Kind::SlidingLog => list.refund(refund),
+            Kind::Blocked | Kind::Unlimited => {}
         }
     }
 
@@ -91,6 +117,7 @@ impl Params {
             Kind::FixedWindow => fixed_window::usage(state.packed, now),
             Kind::InFlight => Usage { used: state.packed as u32, next: 0 },
             Kind::SlidingWindow | Kind::SlidingLog => state.list.usage(self, now),
+            Kind::Blocked | Kind::Unlimited => Usage::default(),
         }
     }
 
@@ -102,6 +129,7 @@ impl Params {
             Kind::FixedWindow => fixed_window::end(state.packed),
             Kind::InFlight => in_flight::expiry(state.packed),
             Kind::SlidingWindow | Kind::SlidingLog => state.list.expiry(),
+            Kind::Blocked | Kind::Unlimited => 0,
         }
     }
 
@@ -123,7 +151,9 @@ impl Params {
             | Kind::LeakyBucket
             | Kind::InFlight
             | Kind::SlidingWindow
-            | Kind::SlidingLog => packed,
+            | Kind::SlidingLog
+            | Kind::Blocked
+            | Kind::Unlimited => packed,
         }
     }
 
@@ -133,7 +163,7 @@ impl Params {
             Kind::TokenBucket | Kind::LeakyBucket => bucket::holding(self, units, now),
             Kind::FixedWindow => fixed_window::holding(self, units, now, skew),
             Kind::InFlight => units.into(),
-            Kind::SlidingWindow | Kind::SlidingLog => 0,
+            Kind::SlidingWindow | Kind::SlidingLog | Kind::Blocked | Kind::Unlimited => 0,
         };
         let mut list = Entries::new();
         self.commit(&mut list, now, units);

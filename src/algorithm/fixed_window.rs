@@ -18,7 +18,19 @@ pub(super) fn end(state: PackedState) -> Nanos {
 /// The window that holds `now`, with `units` used.
 #[inline]
 pub(super) fn holding(params: &Params, units: u32, now: Nanos, skew: Nanos) -> PackedState {
-    pack(now - now.saturating_sub(skew) % params.period + params.period, units)
+    let date = now.saturating_sub(skew);
+    let time_left = match params.calendar() {
+        None => params.period - date % params.period,
+        Some(calendar) => calendar.next_boundary(params.period, date) - date,
+    };
+    pack(now + time_left, units)
+}
+
+pub(super) fn overdraw(params: &Params, state: PackedState, demand: Demand) -> PackedState {
+    match usage(state, demand.now).used {
+        0 => holding(params, demand.cost, demand.now, demand.skew),
+        used => pack(end(state), used.saturating_add(demand.cost)),
+    }
 }
 
 /// The window lengthened to the wall clock's next boundary. Shortening it would be a fresh allowance.
@@ -60,5 +72,9 @@ pub(super) fn refund(state: PackedState, refund: ConvertedRefund) -> PackedState
     if end(state) != refund.mark && !refund.is_carried {
         return state;
     }
-    pack(end(state), (state as u32).saturating_sub(refund.cost))
+    give_back(state, refund.cost)
+}
+
+pub(super) fn give_back(state: PackedState, units: u32) -> PackedState {
+    pack(end(state), (state as u32).saturating_sub(units))
 }

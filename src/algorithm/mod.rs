@@ -9,6 +9,8 @@
 //! | `check` | gives a [`Verdict`] on a cost, and changes nothing |
 //! | `commit` | takes a cost that `check` has just passed, and cannot fail |
 //! | `refund` | gives back as much of a committed cost as still counts |
+//! | `overdraw` | takes a cost whether or not it fits, up to a cap on debt |
+//! | `give_back` | frees the newest units in use, whoever took them |
 //! | `usage` | says how many units are in use, and when one more is free |
 //! | `expiry` | says when the state stops mattering, so that a store can drop it |
 //!

@@ -7,7 +7,7 @@
 use std::time::Duration;
 
 use super::scale::Scale;
-use crate::clock::{MICROSECOND, Nanos, nanos};
+use crate::clock::{Calendar, DAY, MICROSECOND, Nanos, Zone, nanos};
 use crate::error::ConfigError;
 use crate::quota::{Algorithm, MAX_SPAN, Quota};
 
@@ -18,7 +18,7 @@ const DEBT_BITS: u32 = 53;
 /// Two of these and a full bucket still add up in governor's 64 bits.
 const MAX_TICKS: u64 = 1 << 62;
 
-/// The numbers are part of the format stored in Redis.
+/// The numbers are part of the format stored in Redis, which holds only the first five.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
     TokenBucket = 1,
@@ -27,25 +27,27 @@ pub(crate) enum Kind {
     SlidingWindow = 4,
     SlidingLog = 5,
     InFlight = 6,
+    Blocked = 7,
+    Unlimited = 8,
 }
 
 impl Kind {
     /// Whether units come back evenly, and not each at a moment of its own.
     #[inline]
     pub(crate) fn is_bucket(self) -> bool {
-        match self {
-            Self::TokenBucket | Self::LeakyBucket => true,
-            Self::FixedWindow | Self::SlidingWindow | Self::SlidingLog | Self::InFlight => false,
-        }
+        matches!(self, Self::TokenBucket | Self::LeakyBucket)
     }
 
     /// Whether the state is a list, which cannot be packed.
     #[inline]
     pub(crate) fn keeps_a_list(self) -> bool {
-        match self {
-            Self::SlidingWindow | Self::SlidingLog => true,
-            Self::TokenBucket | Self::LeakyBucket | Self::FixedWindow | Self::InFlight => false,
-        }
+        matches!(self, Self::SlidingWindow | Self::SlidingLog)
+    }
+
+    /// Whether there is any state. If not, the engine gives the verdict and no store is asked.
+    #[inline]
+    pub(crate) fn is_counted(self) -> bool {
+        !matches!(self, Self::Blocked | Self::Unlimited)
     }
 }
 
@@ -65,8 +67,9 @@ pub(crate) struct Params {
     pub(crate) interval: u64,
     /// Buckets: units missing when the rule is created.
     pub(crate) withheld: u32,
-    /// Buckets: the longest delay the quota allows, or `UNSET`. An `Option` would add a word.
-    max_wait: Nanos,
+    /// A bucket's longest delay, a fixed window's calendar, or `UNSET`. They share one word to keep a
+    /// charge small.
+    option: u64,
 }
 
 impl Params {
@@ -78,15 +81,18 @@ impl Params {
             Algorithm::FixedWindow => (Kind::FixedWindow, 1),
             Algorithm::SlidingWindow { segments } => (Kind::SlidingWindow, segments as u16),
             Algorithm::SlidingLog => (Kind::SlidingLog, 0),
+            Algorithm::Blocked => (Kind::Blocked, 0),
+            Algorithm::Unlimited => (Kind::Unlimited, 0),
         };
         let limit = quota.capacity();
+        let calendar = quota.is_monthly.then_some(Calendar { is_monthly: true, zone: Zone::UTC });
         let mut params = Self {
             kind,
             count: quota.count,
             period: nanos(quota.period),
             segments,
             withheld: limit - quota.initial.unwrap_or(limit),
-            max_wait: quota.max_wait.map_or(UNSET, nanos),
+            option: quota.max_wait.map(nanos).or(calendar.map(Calendar::to_bits)).unwrap_or(UNSET),
             ..Self::in_flight(limit)
         };
         if kind.is_bucket() {
@@ -108,8 +114,37 @@ impl Params {
             shift: 0,
             interval: 0,
             withheld: 0,
-            max_wait: UNSET,
+            option: UNSET,
         }
+    }
+
+    /// What a store keeps for a rule whose own quota counts nothing. Only plans are charged there.
+    pub(crate) fn stand_in() -> Self {
+        let period = crate::clock::SECOND;
+        Self { kind: Kind::FixedWindow, segments: 1, period, ..Self::in_flight(u32::MAX) }
+    }
+
+    /// Whether these are fixed windows of whole days, which a time zone can move.
+    pub(crate) fn turns_at_midnight(&self) -> bool {
+        self.kind == Kind::FixedWindow && self.period.is_multiple_of(DAY)
+    }
+
+    /// These params with any midnights in `zone`.
+    pub(crate) fn in_zone(self, zone: Zone) -> Self {
+        if zone == Zone::UTC || !self.turns_at_midnight() {
+            return self;
+        }
+        Self { option: Calendar { is_monthly: self.is_monthly(), zone }.to_bits(), ..self }
+    }
+
+    #[inline]
+    pub(crate) fn calendar(&self) -> Option<Calendar> {
+        let has_one = self.option != UNSET && self.kind == Kind::FixedWindow;
+        has_one.then(|| Calendar::from_bits(self.option))
+    }
+
+    fn is_monthly(&self) -> bool {
+        self.calendar().is_some_and(|calendar| calendar.is_monthly)
     }
 
     /// The quota that these came from, less any setting that only repeated its default.
@@ -122,9 +157,11 @@ impl Params {
                 ..plain
             },
             Kind::LeakyBucket => plain.leaky_bucket(self.limit - 1),
-            Kind::FixedWindow => plain.fixed_window(),
+            Kind::FixedWindow => Quota { is_monthly: self.is_monthly(), ..plain.fixed_window() },
             Kind::SlidingWindow => plain.sliding_window(self.segments.into()),
             Kind::SlidingLog => plain.sliding_log(),
+            Kind::Blocked => Quota::blocked(),
+            Kind::Unlimited => Quota::unlimited(),
             Kind::InFlight => return None,
         };
         Some(Quota { max_wait: self.max_wait().map(Duration::from_nanos), ..quota })
@@ -132,7 +169,7 @@ impl Params {
 
     #[inline]
     fn max_wait(&self) -> Option<Nanos> {
-        (self.max_wait != UNSET).then_some(self.max_wait)
+        (self.option != UNSET && self.kind.is_bucket()).then_some(self.option)
     }
 
     /// The longest delay for a caller who would wait up to `timeout`, or who leaves it to the quota.
@@ -156,7 +193,8 @@ impl Params {
         if self.kind.is_bucket() { self.refill_time(self.limit) } else { self.period }
     }
 
-    /// Whether both are windows or logs with the same boundaries, so that their states are alike.
+    /// Whether both are windows or logs of one length, so that their states are alike. Under another
+    /// calendar, the window that is open runs to its end.
     pub(super) fn has_same_windows(&self, other: &Self) -> bool {
         let boundaries = |params: &Self| (params.kind, params.period, params.segments);
         !self.kind.is_bucket() && boundaries(self) == boundaries(other)
@@ -167,6 +205,9 @@ impl Params {
     pub(super) fn window_end(&self, now: Nanos) -> Nanos {
         if self.segments == 0 {
             return now + self.period;
+        }
+        if let Some(calendar) = self.calendar() {
+            return calendar.next_boundary(self.period, now);
         }
         // In microseconds, as on Redis. A segment need not be a whole number of them.
         let now = now / MICROSECOND;

@@ -25,7 +25,7 @@ pub(crate) struct Arrival {
 impl Params {
     /// Whether a request under these params may wait. A window makes only a `Limiter`'s caller wait.
     pub(crate) fn can_wait(&self, timeout: Option<Nanos>) -> bool {
-        self.kind != Kind::InFlight && self.max_delay(timeout) > 0
+        self.kind != Kind::InFlight && self.kind.is_counted() && self.max_delay(timeout) > 0
     }
 
     /// The cost to ask the store about. In a list, each period serves the waiters in the same pattern
@@ -52,6 +52,7 @@ impl Params {
                 return self.check_bucket_behind(arrival, probed_wait);
             }
             _ if total <= limit || arrival.cost == 0 => return Verdict::NOW,
+            Kind::Blocked | Kind::Unlimited => return arrival.probed,
             Kind::InFlight => return Verdict::Refuse { wait: super::in_flight::RETRY_AFTER },
             Kind::FixedWindow => {
                 let until_turn =

@@ -10,6 +10,9 @@ use super::params::Params;
 use super::refund::ConvertedRefund;
 use crate::clock::Nanos;
 
+/// How many entries beyond its count an overdrawn log keeps apart.
+const SPARE_ENTRIES: usize = 1_000;
+
 #[derive(Debug, Clone, Copy)]
 struct Entry {
     expiry: Nanos,
@@ -61,6 +64,27 @@ impl Entries {
         self.push(params.window_end(now), cost);
     }
 
+    pub(super) fn overdraw(&mut self, params: &Params, now: Nanos, cost: u32) {
+        let expiry = params.window_end(now);
+        if self.list.len() >= params.limit as usize + SPARE_ENTRIES
+            && let Some(newest) = self.list.back_mut()
+        {
+            newest.expiry = newest.expiry.max(expiry);
+        }
+        self.push(expiry, cost.min(u32::MAX - self.used()));
+    }
+
+    /// Takes units from the newest entries.
+    pub(super) fn give_back(&mut self, units: u32) {
+        let Some(kept) = self.used().checked_sub(units).filter(|&kept| kept > 0) else {
+            return self.list.clear();
+        };
+        self.list.truncate(self.index_holding(kept) + 1);
+        if let Some(newest) = self.list.back_mut() {
+            newest.total = self.dropped.wrapping_add(kept.into());
+        }
+    }
+
     /// Adds units that count until `expiry`, or as long as the newest if that is longer.
     #[inline]
     pub(super) fn push(&mut self, expiry: Nanos, cost: u32) {
@@ -108,11 +132,15 @@ impl Entries {
 
     /// When `units` of those in use will have stopped counting.
     fn freed_at(&self, units: u32) -> Nanos {
+        self.list.get(self.index_holding(units)).map_or(0, |entry| entry.expiry)
+    }
+
+    /// The entry at which the units in use, from the oldest, add up to `units`.
+    fn index_holding(&self, units: u32) -> usize {
         let too_few = |entry: &Entry| entry.total.wrapping_sub(self.dropped) < u64::from(units);
-        let index = match self.list.front() {
+        match self.list.front() {
             Some(oldest) if too_few(oldest) => self.list.partition_point(too_few),
             _ => 0,
-        };
-        self.list.get(index).map_or(0, |entry| entry.expiry)
+        }
     }
 }

@@ -34,7 +34,9 @@ impl Snapshot {
         match params.kind {
             Kind::TokenBucket | Kind::LeakyBucket => {
                 // The lifetime was rounded up, which must not make it a unit more.
-                let debt = whole.ticks(lifetime).min(whole.refill_ticks(usage.used));
+                let most =
+                    if usage.used == u32::MAX { u128::MAX } else { whole.refill_ticks(usage.used) };
+                let debt = whole.ticks(lifetime).min(most);
                 let in_no_share = whole.limit.saturating_sub(share.saturating_mul(parts));
                 let debt = debt.saturating_sub(whole.refill_ticks(in_no_share));
                 BoxedState::new(*params, whole.ticks(now) + debt)
@@ -50,7 +52,9 @@ impl Snapshot {
                 }
                 BoxedState::with_list(*params, list)
             }
-            Kind::InFlight => BoxedState::new(*params, used.into()),
+            Kind::InFlight | Kind::Blocked | Kind::Unlimited => {
+                BoxedState::new(*params, used.into())
+            }
         }
     }
 }

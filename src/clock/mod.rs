@@ -1,9 +1,13 @@
 //! Time, as nanoseconds since the Unix epoch. No other module reads a clock to decide anything.
 
+mod calendar;
 mod source;
 mod units;
 mod wall;
+mod zone;
 
+pub(crate) use calendar::{Calendar, DAY};
 pub use source::ManualClock;
 pub(crate) use source::{Clock, Moment};
 pub(crate) use units::{MICROSECOND, MILLISECOND, Nanos, SECOND, from_seconds, nanos, seconds};
+pub(crate) use zone::Zone;

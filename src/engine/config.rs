@@ -4,6 +4,8 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use crate::algorithm::Params;
+use crate::ban::Ban;
+use crate::clock::Zone;
 use crate::control::Adaptive;
 use crate::error::{ConfigError, ConfigErrorKind};
 use crate::quota::{MAX_SPAN, Quota};
@@ -28,6 +30,11 @@ pub(crate) struct RuleConfig {
     pub(crate) refundable: bool,
     /// Requests may bring a quota of their own.
     pub(crate) has_plans: bool,
+    /// A request's cost is an estimate, which its handler may correct.
+    pub(crate) has_estimate: bool,
+    pub(crate) ban: Option<Ban>,
+    /// The zone that was named, or the name if no zone has it.
+    pub(crate) time_zone: Option<Result<Zone, String>>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -69,6 +76,9 @@ impl RuleConfig {
             local: false,
             refundable: false,
             has_plans: false,
+            has_estimate: false,
+            ban: None,
+            time_zone: None,
         }
     }
 
@@ -77,6 +87,12 @@ impl RuleConfig {
             Limit::Rate(quota) => Some(quota),
             Limit::InFlight(_) => None,
         }
+    }
+
+    /// The params of a quota under this rule, whose time zone it takes.
+    pub(crate) fn params_of(&self, quota: Quota) -> Result<Params, ConfigError> {
+        let params = Params::new(quota)?;
+        Ok(if let Some(Ok(zone)) = self.time_zone { params.in_zone(zone) } else { params })
     }
 
     pub(super) fn placement(&self) -> Placement {
@@ -145,27 +161,52 @@ impl RuleConfig {
             );
         }
         self.adaptive.as_ref().map_or(Ok(()), Adaptive::check)?;
+        self.ban.as_ref().map_or(Ok(()), Ban::check)?;
+        if self.ban.is_some() && self.scope != Scope::Client {
+            return refuse(
+                "the rule does not tell clients apart, so one of them could get everyone banned",
+                "give it a key, such as Key::ip()",
+            );
+        }
         let needs_a_rate = !self.warm_up.is_zero()
             || self.adaptive.is_some()
             || self.leased
             || self.refundable
+            || self.has_estimate
             || self.has_plans;
-        match self.limit {
+        let params = match self.limit {
             Limit::InFlight(0) => {
                 refuse("the cap on requests in flight is zero", "allow at least 1")
             }
             Limit::InFlight(_) if needs_a_rate => refuse(
-                "a cap on requests in flight cannot warm up, adapt, lease, refund or take a quota",
+                "a cap on requests in flight cannot warm up, adapt, lease, refund, estimate or take a quota",
                 "put that on a rule with a quota",
             ),
             Limit::InFlight(cap) => Ok(Params::in_flight(cap)),
-            Limit::Rate(quota) => match Params::new(quota)? {
-                params if self.leased && !params.is_leasable() => refuse(
-                    "only a token bucket without max_wait can be leased",
-                    "remove leased, or change the quota",
-                ),
+            Limit::Rate(quota) => match self.params_of(quota)? {
+                params if self.leased && params.kind.is_counted() && !params.is_leasable() => {
+                    refuse(
+                        "only a token bucket without max_wait can be leased",
+                        "remove leased, or change the quota",
+                    )
+                }
                 params => Ok(params),
             },
+        }?;
+        match &self.time_zone {
+            Some(Err(name)) => Err(ConfigErrorKind::Rule.error(
+                format_args!("there is no time zone {name:?}"),
+                "use a name from the tz database, such as \"Asia/Tokyo\"",
+            )),
+            Some(Ok(_))
+                if !(params.turns_at_midnight() || self.has_plans) && params.kind.is_counted() =>
+            {
+                refuse(
+                    "a time zone moves midnight, and nothing in this rule turns at midnight",
+                    "use per_month, or a fixed_window of whole days",
+                )
+            }
+            _ => Ok(params),
         }
     }
 }

@@ -48,7 +48,7 @@ pub(crate) fn decide<R: Owner>(
 #[inline]
 fn decide_without_queue<R: Owner>(owner: &Arc<R>, batch: &mut Batch) -> Action<R> {
     match owner.rule_set().ask_store(batch) {
-        None => conclude(owner.rule_set(), batch),
+        None => conclude(owner, batch),
         Some(pending) => conclude_later(owner.clone(), pending),
     }
 }
@@ -80,39 +80,54 @@ fn decide_with_queue<R: Owner>(
         batch.question.timeout = Some(0);
         set.ask_store(batch);
         if !batch.is_refused() {
-            return conclude(set, batch);
+            return conclude(owner, batch);
         }
         *batch = unanswered;
     }
     // Memory answers at once, so requests take their places in the order of their calls.
-    let mut arrival = Box::pin(Newcomer::new(live, owner, batch).arrive(false));
-    match arrival.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+    act_on(Box::pin(Newcomer::new(live, owner, batch).arrive(false)), batch)
+}
+
+/// What `step` comes to if it is ready at once, with any answers in `batch`.
+fn act_on<R: Owner>(mut step: PendingStep<R>, batch: &mut Batch) -> Action<R> {
+    match step.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
         Poll::Ready(Step::Queued(waiter)) => Action::Queue(waiter),
         Poll::Ready(Step::Decided(_, answers)) => {
             *batch = answers;
             if batch.is_refused() { Action::Refuse } else { Action::Admit }
         }
-        Poll::Pending => Action::Ask(arrival),
+        Poll::Pending => Action::Ask(step),
     }
 }
 
 #[inline]
-fn conclude<R: Owner>(set: &RuleSet, batch: &Batch) -> Action<R> {
+fn conclude<R: Owner>(owner: &Arc<R>, batch: &mut Batch) -> Action<R> {
+    let set = owner.rule_set();
     let charges = &batch.charges[..];
     if charges.iter().all(|charge| charge.verdict == Some(Verdict::NOW)) {
         charges.iter().for_each(|charge| set.rules[charge.rule()].count(Event::Allowed));
         return Action::Admit;
     }
+    if set.has_bans && set.has_strikes(batch) {
+        return conclude_with_strikes(owner, batch);
+    }
     set.count(batch, |_| false);
     if batch.is_refused() { Action::Refuse } else { Action::Admit }
 }
 
+#[cold]
+fn conclude_with_strikes<R: Owner>(owner: &Arc<R>, batch: &mut Batch) -> Action<R> {
+    act_on(Box::pin(count_and_strike(owner.clone(), std::mem::take(batch))), batch)
+}
+
+async fn count_and_strike<R: Owner>(owner: Arc<R>, mut batch: Batch) -> Step<R> {
+    owner.rule_set().count(&batch, |_| false);
+    owner.rule_set().strike(&mut batch).await;
+    Step::Decided(owner, batch)
+}
+
 fn conclude_later<R: Owner>(owner: Arc<R>, pending: PendingBatch) -> Action<R> {
-    Action::Ask(Box::pin(async move {
-        let batch = pending.await;
-        owner.rule_set().count(&batch, |_| false);
-        Step::Decided(owner, batch)
-    }))
+    Action::Ask(Box::pin(async move { count_and_strike(owner, pending.await).await }))
 }
 
 impl<R: Owner> Step<R> {
@@ -130,19 +145,30 @@ impl<R: Owner> Step<R> {
 impl RuleSet {
     /// The answers are in `batch`, or in the one that is returned.
     #[inline]
-    pub(super) fn ask_store(self: &Arc<Self>, batch: &mut Batch) -> Option<PendingBatch> {
+    pub(crate) fn ask_store(self: &Arc<Self>, batch: &mut Batch) -> Option<PendingBatch> {
         batch.question.now = self.clock().now();
         batch.question.wants_receipts = self.needs_permits;
-        if self.has_controls {
-            for charge in &mut batch.charges {
-                let demand = if batch.question.is_dry_run { 0 } else { charge.cost };
-                self.rules[charge.rule()].apply_warm_up(charge, demand, batch.question.now);
-            }
-            if self.may_shed {
-                return self.shed_or_ask(batch);
-            }
+        if self.has_controls || batch.question.is_customised {
+            return self.ask_with_controls(batch);
         }
         self.context.backend.decide(self, batch)
+    }
+
+    #[inline(never)]
+    fn ask_with_controls(self: &Arc<Self>, batch: &mut Batch) -> Option<PendingBatch> {
+        for charge in batch.charges.iter_mut().filter(|charge| charge.verdict.is_none()) {
+            self.rules[charge.rule()].prepare(charge, &batch.question);
+        }
+        if self.has_bans { self.ban_or_ask(batch) } else { self.ask_unless_shed(batch) }
+    }
+
+    #[inline]
+    pub(super) fn ask_unless_shed(self: &Arc<Self>, batch: &mut Batch) -> Option<PendingBatch> {
+        if self.may_shed {
+            self.shed_or_ask(batch)
+        } else {
+            self.context.backend.decide(self, batch)
+        }
     }
 
     /// Counts a batch's final answers. `has_waited` tells the charges whose delay has been counted.

@@ -35,7 +35,7 @@ impl RuleSet {
         let mut usage = charge.usage;
         // A full queue has room again before any token arrives.
         if let Some(Verdict::Refuse { wait }) = charge.verdict {
-            usage.next = usage.next.min(wait);
+            usage.next = if charge.is_banned() { wait } else { usage.next.min(wait) };
         }
         Figures::new(&charge.in_force(self.rules[charge.rule()].params()), usage)
     }
@@ -70,6 +70,8 @@ impl RuleSet {
         let is_overloaded = is_shared_cap || charge.source == Source::Shedder;
         match charge.verdict {
             _ if charge.source == Source::MissingKey => (Reason::MissingKey, None),
+            Some(Verdict::Refuse { wait }) if charge.is_banned() => (Reason::Banned, Some(wait)),
+            _ if charge.is_banned() => (Reason::Banned, None),
             _ if charge.cost > configured.limit => (Reason::OverQuota, None),
             Some(Verdict::Refuse { wait }) if charge.source == Source::OutagePolicy => {
                 (Reason::StoreUnavailable, Some(wait))

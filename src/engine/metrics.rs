@@ -9,6 +9,7 @@ use metrics::{Counter, Gauge, counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
+use super::bans::BanEvent;
 use super::counters::Event;
 use crate::registry::{Registration, Registry};
 use crate::warnings::Once;
@@ -76,6 +77,7 @@ impl Reporter {
 
     fn start(self: &Arc<Self>) -> StoreSeries {
         describe_counter!("weir_requests_total", "Requests by rule and result.");
+        describe_counter!("weir_bans_total", "Bans by rule and result.");
         describe_gauge!("weir_rule_used", "Units in use by the rule's fullest key.");
         describe_gauge!("weir_rule_utilisation", "The fullest key's share of its limit.");
         describe_gauge!("weir_rule_effective_limit", "The count after warm-up and adaptation.");
@@ -130,6 +132,13 @@ impl RuleSeries {
     #[inline]
     pub(super) fn count(&self, event: Event) {
         self.handles().requests[event as usize].increment(1);
+    }
+
+    pub(super) fn count_bans(&self, event: BanEvent, count: u64) {
+        let result = ["started", "shadow", "dropped"][event as usize];
+        let (limiter, rule) = (self.reporter.limiter.clone(), self.rule.clone());
+        counter!("weir_bans_total", "limiter" => limiter, "rule" => rule, "result" => result)
+            .increment(count);
     }
 
     pub(super) fn set(&self, used: u32, utilisation: f64, effective_limit: u32) {

@@ -7,16 +7,18 @@
 //! One request goes like this:
 //!
 //! 1. The caller fills a `Batch` with a charge for each rule, from [`CompiledRule::charge`].
-//! 2. [`decide()`] applies warm-up and shedding, has the store commit all the charges or
+//! 2. [`decide()`] applies warm-up, bans and shedding, has the store commit all the charges or
 //!    none, counts the result, and returns an [`Action`].
 //! 3. On `Ask`, the caller awaits Redis. On `Queue`, it awaits the [`Waiter`]'s turn, gets ready to
 //!    go on, and makes an attempt. Each gives a [`Step`]: decided, or queued again.
 //! 4. `outcome.rs` reads a refused batch as a [`Refusal`], and an admitted one as an [`Allowance`].
 //! 5. An admitted request may get a [`Permit`]: its slots, refundable charges and latency timing.
-//!    Dropping it settles them, so completion, cancellation and a panic all end the same way.
+//!    Dropping it settles them, so completion, cancellation and a panic all end the same way. Each
+//!    estimate gets a [`Settlement`], which lasts for as long as the handler keeps it.
 //!
 //! The engine takes no lock of its own that a request holds while it waits.
 
+mod bans;
 mod config;
 mod context;
 mod counters;
@@ -30,6 +32,7 @@ mod permit;
 mod queue;
 mod rule;
 mod rule_set;
+mod settlement;
 mod shed;
 mod stats;
 
@@ -43,4 +46,5 @@ pub(crate) use permit::Permit;
 pub(crate) use queue::{Step, Waiter};
 pub(crate) use rule::CompiledRule;
 pub(crate) use rule_set::{Owner, RuleSet};
+pub(crate) use settlement::Settlement;
 pub use stats::{RuleStats, Stats};

@@ -42,6 +42,26 @@ impl Figures {
     pub(crate) fn remaining(&self) -> u32 {
         self.limit.saturating_sub(self.usage.used)
     }
+
+    /// Counts `units` more as used, or fewer if that is negative.
+    pub(super) fn correct(&mut self, units: i64) {
+        let size = units.unsigned_abs() as u32;
+        if units <= 0 {
+            self.usage = self.usage.refunded(size);
+            return;
+        }
+        let used = self.usage.used.saturating_add(size);
+        let mut next = self.usage.next;
+        if self.kind.is_bucket() {
+            // A unit is free again only once the debt is paid.
+            let owed = used.saturating_sub(self.limit.max(self.usage.used)) + u32::from(next == 0);
+            let time = u128::from(self.period) * u128::from(owed) / u128::from(self.count);
+            next = next.saturating_add(Nanos::try_from(time).unwrap_or(Nanos::MAX));
+        } else if next == 0 {
+            next = self.period;
+        }
+        self.usage = Usage { used, next };
+    }
 }
 
 impl Allowance {
@@ -80,13 +100,16 @@ pub enum Reason {
     StoreUnavailable,
     /// It has no key, and the rule rejects such requests. HTTP 400.
     MissingKey,
+    /// Its key is [banned](crate::Ban) for a while. HTTP 429.
+    Banned,
 }
 
 impl Reason {
-    /// A client that is over its own quota is told so, whatever else is wrong.
+    /// A client that is banned or over its own quota is told so, whatever else is wrong.
     pub(super) fn or_nearer_the_client(self, other: Self) -> Self {
         match (self, other) {
-            (Self::StoreUnavailable, _) | (_, Self::OverQuota) => other,
+            (Self::Banned, _) => self,
+            (Self::StoreUnavailable, _) | (_, Self::OverQuota | Self::Banned) => other,
             _ => self,
         }
     }
@@ -160,6 +183,7 @@ impl fmt::Display for Refusal {
             Reason::Overloaded => "overloaded",
             Reason::StoreUnavailable => "the store is unavailable",
             Reason::MissingKey => "the key is missing",
+            Reason::Banned => "banned",
         };
         write!(f, "refused by {:?}: {reason}", self.rules)?;
         match self.retry_after() {

@@ -7,14 +7,17 @@ use smallvec::SmallVec;
 
 use super::outcome::Figures;
 use super::rule_set::{Owner, RuleSet};
+use super::settlement::Settlement;
 use crate::algorithm::Kind;
 use crate::control::{Ending, Ticket};
-use crate::store::{Batch, Receipt};
+use crate::store::{Batch, Charge, Receipt, Source};
 
 pub(crate) struct Permit<R: Owner> {
     owner: Arc<R>,
     duties: SmallVec<[Duty; 2]>,
-    /// Each rule that headers could describe. It is empty unless a refund could change them.
+    /// The charges that were estimates.
+    settlements: Vec<Arc<Settlement>>,
+    /// Each rule that headers could describe. It is empty unless the handler could change them.
     shown: Vec<(usize, Figures)>,
 }
 
@@ -32,8 +35,8 @@ impl RuleSet {
     /// Whether an admitted batch leaves anything for a permit to do.
     #[inline]
     pub(crate) fn needs_permit(&self, batch: &Batch) -> bool {
-        self.needs_permits
-            && batch.charges.iter().any(|charge| self.rules[charge.rule()].needs_permit())
+        let needs_one = |charge: &Charge| self.rules[charge.rule()].needs_permit();
+        self.needs_permits && (self.has_estimates || batch.charges.iter().any(needs_one))
     }
 }
 
@@ -48,7 +51,12 @@ impl<R: Owner> Permit<R> {
 
     /// A permit for an admitted batch whose work begins now, and will have an answer.
     pub(crate) fn begin(owner: &Arc<R>, batch: &Batch) -> Self {
-        let mut permit = Self { owner: owner.clone(), duties: SmallVec::new(), shown: Vec::new() };
+        let mut permit = Self {
+            owner: owner.clone(),
+            duties: SmallVec::new(),
+            settlements: Vec::new(),
+            shown: Vec::new(),
+        };
         let set = owner.rule_set();
         let mut is_refundable = false;
         for charge in batch.charges.iter().filter(|charge| !charge.is_refused()) {
@@ -58,6 +66,13 @@ impl<R: Owner> Permit<R> {
                     shedder.begin(set.work(charge, &batch.question), batch.question.now)
             {
                 permit.duties.push(Duty::Timed { rule: rule.index, ticket });
+            }
+            if rule.config.has_estimate {
+                if charge.source != Source::Quota {
+                    permit.settlements.push(Settlement::open(set, charge, batch.question.now));
+                    is_refundable = true;
+                }
+                continue;
             }
             let Some(receipt) = charge.receipt(rule.params(), batch.question.now) else { continue };
             if rule.params().kind == Kind::InFlight {
@@ -78,6 +93,10 @@ impl<R: Owner> Permit<R> {
         &self.owner
     }
 
+    pub(crate) fn settlements(&self) -> &[Arc<Settlement>] {
+        &self.settlements
+    }
+
     /// The work has an answer. `refunds` says whether that undoes a rule's charge.
     pub(crate) fn answer(&mut self, ending: Ending, refunds: impl Fn(&R, usize) -> bool) {
         // One at a time, so that if `refunds` panics, the drop releases each duty exactly once.
@@ -88,6 +107,13 @@ impl<R: Owner> Permit<R> {
                 }
                 duty => self.release(duty, ending),
             }
+        }
+        for settlement in std::mem::take(&mut self.settlements) {
+            let rule = settlement.rule().index;
+            if refunds(&self.owner, rule) {
+                settlement.waive();
+            }
+            self.correct_figures(rule, settlement.correction());
         }
     }
 
@@ -108,8 +134,12 @@ impl<R: Owner> Permit<R> {
 
     fn refund(&mut self, receipt: Receipt) {
         self.owner.rule_set().refund(receipt);
-        if let Some((_, figures)) = self.shown.iter_mut().find(|(rule, _)| *rule == receipt.rule) {
-            figures.usage = figures.usage.refunded(receipt.refund.cost);
+        self.correct_figures(receipt.rule, -i64::from(receipt.refund.cost));
+    }
+
+    fn correct_figures(&mut self, rule: usize, units: i64) {
+        if let Some((_, figures)) = self.shown.iter_mut().find(|(shown, _)| *shown == rule) {
+            figures.correct(units);
         }
     }
 

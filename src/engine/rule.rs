@@ -6,19 +6,22 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
+use super::bans::BanCounts;
 use super::config::RuleConfig;
 use super::context::Context;
 use super::counters::{Counters, Event};
 #[cfg(feature = "metrics")]
 use super::metrics::RuleSeries;
-use crate::algorithm::{Kind, Params, Scale};
+use crate::algorithm::{Kind, Params, Scale, Verdict};
 use crate::clock::{Nanos, nanos, seconds};
 use crate::control::{Shedder, WarmUp};
 use crate::key_hash::KeyHash;
-use crate::store::{Batch, Charge, RuleSettings, Scope, StoreRule};
+use crate::store::{Batch, Charge, Mode, Question, RuleSettings, Scope, Source, StoreRule};
 
 pub(crate) struct CompiledRule {
     pub(crate) store: StoreRule,
+    /// Set if its own quota is blocked or unlimited, and so is not the store's.
+    uncounted: Option<Box<Params>>,
     /// Its index in its rule set, which is its place among the rules as they were given.
     pub(crate) index: usize,
     /// Whether its refusals and delays hold, as a shadow rule's do not.
@@ -26,6 +29,7 @@ pub(crate) struct CompiledRule {
     pub(super) counters: Arc<Counters>,
     #[cfg(feature = "metrics")]
     pub(super) series: Arc<RuleSeries>,
+    pub(super) bans: Arc<BanCounts>,
     pub(super) shedder: Option<Arc<Shedder>>,
     pub(super) warm_up: Option<Arc<Mutex<WarmUp>>>,
     /// Whether any of its keys may be counted under a quota other than the rule's.
@@ -50,10 +54,13 @@ impl CompiledRule {
             params,
             scope: config.scope,
             placement: config.placement(),
-            is_expendable: config.shadow,
+            is_shadow: config.shadow,
+            ban: config.ban.map(|ban| ban.terms()),
         };
+        let store = context.backend.open(&settings, previous.map(|rule| &rule.store), now);
         let shedder = config.adaptive.as_ref().map(|adaptive| {
-            let subject = (&params, config.scope != Scope::Everyone);
+            let rate = if params.kind.is_counted() { params } else { Params::stand_in() };
+            let subject = (&rate, config.scope != Scope::Everyone);
             let previous = previous.and_then(|rule| rule.shedder.as_deref());
             Arc::new(Shedder::new(previous, name, adaptive, subject, now))
         });
@@ -61,7 +68,9 @@ impl CompiledRule {
             previous.is_some_and(|rule| !rule.config.has_plans && rule.has_own_quotas());
         let warmth = previous.and_then(|rule| rule.warm_up.clone());
         Self {
-            store: context.backend.open(&settings, previous.map(|rule| &rule.store), now),
+            store,
+            uncounted: (!params.kind.is_counted()).then(|| Box::new(params)),
+            bans: previous.map(|rule| rule.bans.clone()).unwrap_or_default(),
             index,
             binds: !config.shadow,
             counters: previous.map(|rule| rule.counters.clone()).unwrap_or_default(),
@@ -80,7 +89,7 @@ impl CompiledRule {
 
     #[inline]
     pub(crate) fn params(&self) -> &Params {
-        &self.store.params
+        self.uncounted.as_deref().unwrap_or(&self.store.params)
     }
 
     /// Adds to `batch` a charge of `cost` to one of this rule's keys.
@@ -121,18 +130,47 @@ impl CompiledRule {
 
     /// Whether an admitted request can leave it something to give back or to measure.
     pub(super) fn needs_permit(&self) -> bool {
-        self.shedder.is_some() || self.config.refundable || self.params().kind == Kind::InFlight
+        self.shedder.is_some()
+            || self.config.refundable
+            || self.config.has_estimate
+            || self.params().kind == Kind::InFlight
     }
 
-    #[inline]
+    /// Whether its charges need more than the store's answer.
     pub(super) fn is_controlled(&self) -> bool {
-        self.warm_up.is_some() || self.shedder.is_some()
+        self.warm_up.is_some()
+            || self.shedder.is_some()
+            || self.uncounted.is_some()
+            || self.config.has_plans
+            || self.config.has_estimate
+            || self.config.ban.is_some()
     }
 
     /// The share of the quota that warm-up allows, once `demand` more units have been asked for.
     pub(super) fn scale(&self, demand: u32, now: Nanos) -> Scale {
         let Some(warm_up) = &self.warm_up else { return Scale::WHOLE };
-        Scale::new(warm_up.lock().record(self.params(), nanos(self.config.warm_up), demand, now))
+        Scale::new(warm_up.lock().record(
+            &self.store.params,
+            nanos(self.config.warm_up),
+            demand,
+            now,
+        ))
+    }
+
+    /// Gets an unanswered charge ready for the store, or answers it if its quota counts nothing.
+    #[inline]
+    pub(super) fn prepare(&self, charge: &mut Charge, question: &Question) {
+        let params = charge.configured(self.params());
+        if !params.kind.is_counted() {
+            let is_blocked =
+                params.kind == Kind::Blocked && charge.cost > 0 && charge.mode != Mode::Refund;
+            charge.verdict = Some(if is_blocked { Verdict::Never } else { Verdict::NOW });
+            charge.source = Source::Quota;
+            return;
+        }
+        let is_demand = !question.is_dry_run && charge.mode != Mode::Refund;
+        self.apply_warm_up(charge, if is_demand { charge.cost } else { 0 }, question.now);
+        charge.fit_estimate(self.params());
     }
 
     #[inline]
@@ -145,10 +183,10 @@ impl CompiledRule {
 
     /// The quota's count under `scale`, or less if requests are being shed.
     pub(super) fn effective_limit(&self, scale: Scale, now: Nanos) -> u32 {
-        let count = scale.of(self.params().count);
+        let count = scale.of(self.params().count).min(self.params().count);
         let rate = self.shedder.as_ref().and_then(|shedder| shedder.rate(now));
         let allowed = rate.map(|rate| (rate * seconds(self.params().period)).round() as u32);
-        allowed.map_or(count, |allowed| allowed.clamp(1, count))
+        allowed.map_or(count, |allowed| allowed.max(1).min(count))
     }
 
     #[inline]

@@ -6,10 +6,12 @@ use std::sync::Arc;
 use super::config::RuleConfig;
 use super::context::Context;
 use super::rule::CompiledRule;
+use crate::algorithm::Verdict;
 use crate::clock::Clock;
 use crate::error::{ConfigError, StoreError};
 use crate::key_hash::KeyHash;
-use crate::store::{Charge, Receipt, StoreRule, StoreRules};
+use crate::runtime;
+use crate::store::{Batch, Charge, Mode, Receipt, Source, StoreRule, StoreRules};
 
 /// A rule set, or whatever holds one together with what its caller needs to know of the same rules.
 pub(crate) trait Owner: Send + Sync + 'static {
@@ -27,6 +29,8 @@ pub(crate) struct RuleSet {
     pub(crate) may_shed: bool,
     pub(super) needs_permits: bool,
     pub(super) may_queue: bool,
+    pub(super) has_bans: bool,
+    pub(crate) has_estimates: bool,
 }
 
 impl RuleSet {
@@ -49,8 +53,11 @@ impl RuleSet {
             may_shed: rules.iter().any(|rule| rule.shedder.is_some()),
             needs_permits: rules.iter().any(CompiledRule::needs_permit),
             may_queue: rules.iter().any(CompiledRule::may_queue),
+            has_bans: rules.iter().any(|rule| rule.config.ban.is_some()),
+            has_estimates: rules.iter().any(|rule| rule.config.has_estimate),
             rules: rules.into(),
         });
+        *context.latest.lock() = Arc::downgrade(&set);
         #[cfg(feature = "metrics")]
         context.reporter.follow(Arc::<Self>::downgrade(&set));
         Ok(set)
@@ -73,9 +80,19 @@ impl RuleSet {
     ) -> Result<Charge, StoreError> {
         let now = self.clock().now();
         let mut charge = Charge::new(rule.index, key, 0, rule.store.source());
-        rule.apply_warm_up(&mut charge, 0, now);
+        let is_counted = rule.params().kind.is_counted();
+        if !is_counted && !rule.has_own_quotas() {
+            return Ok(charge);
+        }
+        if is_counted {
+            rule.apply_warm_up(&mut charge, 0, now);
+        }
+        let asked = charge;
         let mut charge =
             self.context.backend.peek(self, charge, rule.has_own_quotas(), now).await?;
+        if !is_counted && charge.usage.used == 0 {
+            return Ok(asked);
+        }
         let waiting = self.context.queue.reserved((rule.store.serial(), key)).max(charge.announced);
         charge.usage = charge.in_force(rule.params()).usage_behind(charge.usage, waiting, now);
         Ok(charge)
@@ -91,6 +108,45 @@ impl RuleSet {
         let (rule, now) = (self.store_rule(receipt.rule), self.clock().now());
         self.context.backend.refund(rule, receipt, now);
         self.context.queue.wake_first((rule.serial(), receipt.key), now);
+    }
+
+    /// Makes a batch of unconditional charges, or one of refunds, even if the future is dropped.
+    pub(crate) fn force(self: &Arc<Self>, mut batch: Batch) -> impl Future<Output = Batch> + use<> {
+        let set = self.clone();
+        let mut lost = batch.clone();
+        let made = runtime::detach(async move {
+            batch.charges.iter_mut().for_each(|charge| charge.binds = false);
+            batch.question.is_customised = true;
+            if let Some(pending) = set.ask_store(&mut batch) {
+                batch = pending.await;
+            }
+            batch.restore_order();
+            for charge in &mut batch.charges {
+                let rule = &set.rules[charge.rule()];
+                *charge = rule.adopt(*charge);
+                if charge.mode == Mode::Refund {
+                    set.context
+                        .queue
+                        .wake_first((rule.store.serial(), charge.key), batch.question.now);
+                }
+            }
+            batch
+        });
+        async move {
+            made.await.unwrap_or_else(|| {
+                for charge in &mut lost.charges {
+                    (charge.source, charge.verdict) = (Source::OutagePolicy, Some(Verdict::NOW));
+                }
+                lost
+            })
+        }
+    }
+
+    /// The rule that has taken over the counts of `old`, which is of another set.
+    pub(super) fn successor(&self, old: &CompiledRule) -> Option<&CompiledRule> {
+        self.find(&old.name).filter(|new| {
+            new.store.serial() == old.store.serial() && new.store.source() == old.store.source()
+        })
     }
 
     /// The units that this node's waiters have reserved of the charge's key.

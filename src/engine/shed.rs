@@ -22,7 +22,7 @@ impl RuleSet {
         let (mut is_shed, mut needs_redis) = (false, asked.asks_all);
         for charge in batch.charges.iter_mut().filter(|charge| charge.cost > 0) {
             let rule = &self.rules[charge.rule()];
-            let Some(shedder) = rule.shedder.as_ref().filter(|_| charge.verdict.is_none()) else {
+            let Some(shedder) = rule.shedder.as_ref().filter(|_| can_be_shed(charge)) else {
                 continue;
             };
             if shedder.admits(self.work(charge, &asked), asked.now) {
@@ -65,8 +65,17 @@ impl RuleSet {
 
     pub(super) fn work(&self, charge: &Charge, question: &Question) -> Work {
         let is_fair = self.rules[charge.rule()].config.is_fair;
-        Work { route: question.route, client: is_fair.then_some(charge.client), cost: charge.cost }
+        let [a, b, c] = charge.client;
+        Work {
+            route: question.route,
+            client: is_fair.then_some(u32::from_le_bytes([a, b, c, 0])),
+            cost: charge.cost,
+        }
     }
+}
+
+fn can_be_shed(charge: &Charge) -> bool {
+    !charge.is_refused() && !charge.mode.is_forced()
 }
 
 fn conclude(batch: &mut Batch, asked: &Question) {

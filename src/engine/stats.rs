@@ -1,5 +1,6 @@
 //! A limiter's figures at one moment.
 
+use super::bans::BanEvent;
 use super::counters::Event;
 use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
@@ -44,6 +45,10 @@ pub struct RuleStats {
     pub rejected: u64,
     /// Requests that it would have refused, were it not a shadow rule.
     pub shadow_rejected: u64,
+    /// Bans that it started, by hand too. A shadow rule's held nobody back.
+    pub bans: u64,
+    /// Bans that there was no room for.
+    pub bans_dropped: u64,
     /// Units in use or reserved by waiters now, for its fullest key.
     pub used: u32,
     /// That key's share of its limit, from 0 to 1.
@@ -99,6 +104,8 @@ impl RuleSet {
             delayed: rule.counters.total(Event::Delayed),
             rejected: rule.counters.total(Event::Rejected),
             shadow_rejected: rule.counters.total(Event::ShadowRejected),
+            bans: rule.bans.total(BanEvent::Started) + rule.bans.total(BanEvent::Shadow),
+            bans_dropped: rule.bans.total(BanEvent::Dropped),
             used,
             utilisation: (f64::from(used) / f64::from(limit)).min(1.0),
             effective_limit: rule.effective_limit(scale, now),
@@ -113,6 +120,12 @@ impl super::metrics::Report for RuleSet {
         let stats = self.stats();
         for (rule, stats) in self.rules.iter().zip(&stats.rules) {
             rule.series.set(stats.used, stats.utilisation, stats.effective_limit);
+            if rule.config.ban.is_some() {
+                // A series that starts at zero lets a monitor see its first increase.
+                for event in [BanEvent::Started, BanEvent::Shadow, BanEvent::Dropped] {
+                    rule.series.count_bans(event, 0);
+                }
+            }
         }
         self.context.reporter.set_keys(stats.keys_held, stats.keys_evicted);
     }

@@ -22,7 +22,7 @@ use crate::key_hash::{KeyHash, KeyHasher};
 /// ```
 /// use tower_weir::KeyValue;
 ///
-/// let user_on_route = KeyValue::from(("ada", "/users/{hash}"));
+/// let user_on_route = KeyValue::from(("ada", "/users/{id}"));
 /// ```
 #[derive(Clone)]
 pub struct KeyValue(Value);

@@ -6,18 +6,15 @@ use std::task::{Context, Poll, ready};
 use http_body::{Body, Frame, SizeHint};
 use pin_project_lite::pin_project;
 
-use crate::engine::Permit;
-use crate::http_rules::HttpRules;
-
 pin_project! {
-    pub(super) struct HeldBody<B> {
+    pub(super) struct HeldBody<B, Slots> {
         #[pin]
         pub(super) inner: B,
-        pub(super) permit: Option<Permit<HttpRules>>,
+        pub(super) slots: Option<Slots>,
     }
 }
 
-impl<B: Body> Body for HeldBody<B> {
+impl<B: Body, Slots> Body for HeldBody<B, Slots> {
     type Data = B::Data;
     type Error = B::Error;
 
@@ -29,7 +26,7 @@ impl<B: Body> Body for HeldBody<B> {
         let frame = ready!(this.inner.as_mut().poll_frame(cx));
         // A server may keep a finished body around, so its drop is too late.
         if !matches!(frame, Some(Ok(_))) || this.inner.is_end_stream() {
-            *this.permit = None;
+            *this.slots = None;
         }
         Poll::Ready(frame)
     }

@@ -9,6 +9,7 @@ use http::Extensions;
 use http::request::Parts;
 
 use super::wrap::RateLimitLayer;
+use crate::ban::NewBan;
 use crate::clock::ManualClock;
 use crate::engine::{Context, Live, Names, Refusal};
 use crate::error::ConfigError;
@@ -243,6 +244,20 @@ impl RateLimitBuilder {
     ) -> Self {
         self.responses.refusal_body =
             Some(Arc::new(move |refusal, request| hook(refusal, request).into_response()));
+        self
+    }
+
+    /// Calls `hook` with each [ban](Rule::ban) that a request starts, and that request, which says who
+    /// was banned. It is not called for a shadow rule. Keep it quick: the refusal waits for it.
+    ///
+    /// ```
+    /// # use tower_weir::RateLimitLayer;
+    /// RateLimitLayer::builder().on_ban(|ban, request| {
+    ///     println!("{:?} is out of {} for {:?}", ban.client_ip(), request.uri.path(), ban.length());
+    /// });
+    /// ```
+    pub fn on_ban(mut self, hook: impl Fn(&NewBan, &Parts) + Send + Sync + 'static) -> Self {
+        self.responses.on_ban = Some(Arc::new(hook));
         self
     }
 

@@ -12,7 +12,9 @@ use http::{Request, Response, StatusCode};
 use pin_project_lite::pin_project;
 use tower_service::Service;
 
+use super::actual_cost::ActualCost;
 use super::body::HeldBody;
+use super::slot_guard::SlotGuard;
 use super::waiting::Waiting;
 use crate::clock::Nanos;
 use crate::control::Ending;
@@ -83,6 +85,9 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
     ) -> Self {
         rules.expose_allowance(batch, request.extensions_mut());
         let permit = rules.set.needs_permit(batch).then(|| Permit::begin(rules, batch));
+        if let Some(permit) = permit.as_ref().filter(|_| rules.set.has_estimates) {
+            ActualCost::insert(rules, permit.settlements(), request.extensions_mut());
+        }
         let is_deferred = permit.as_ref().is_some_and(Permit::defers_headers);
         let headers = if is_deferred { None } else { rules.headers(batch) };
         let future = service.call(request);
@@ -168,10 +173,26 @@ where
     {
         headers.apply(response.headers_mut());
     }
-    if permit.holds_slots() && !response.body().is_end_stream() {
-        return response.map(|inner| Body::new(HeldBody { inner, permit: Some(permit) }));
+    if !permit.holds_slots() {
+        return response.map(Body::new);
     }
-    response.map(Body::new)
+    match SlotGuard::attached_to(response.extensions()) {
+        Some(guard) => {
+            guard.keep(permit);
+            hold_until_sent(guard, response)
+        }
+        None => hold_until_sent(permit, response),
+    }
+}
+
+fn hold_until_sent<R>(slots: impl Send + 'static, response: Response<R>) -> Response<Body>
+where
+    R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+{
+    if response.body().is_end_stream() {
+        return response.map(Body::new);
+    }
+    response.map(|inner| Body::new(HeldBody { inner, slots: Some(slots) }))
 }
 
 fn ending(status: StatusCode) -> Ending {

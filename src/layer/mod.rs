@@ -11,14 +11,18 @@
 //! A request that memory admits at once is passed to the inner service within `call`, and its future
 //! is not boxed. A refused one never reaches the inner service.
 
+mod actual_cost;
 mod body;
 mod builder;
 mod future;
 mod service;
+mod slot_guard;
 mod waiting;
 mod wrap;
 
+pub use actual_cost::ActualCost;
 pub use builder::RateLimitBuilder;
 pub use future::ResponseFuture;
 pub use service::RateLimit;
+pub use slot_guard::SlotGuard;
 pub use wrap::RateLimitLayer;

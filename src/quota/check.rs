@@ -16,7 +16,16 @@ fn require(holds: bool, fault: &str, remedy: &str) -> Result<(), ConfigError> {
 
 impl Quota {
     pub(crate) fn check(&self) -> Result<(), ConfigError> {
-        require(self.count > 0, "the count is zero", "allow at least 1")?;
+        require(
+            self.count > 0 || self.algorithm == Algorithm::Blocked,
+            "the count is zero",
+            "allow at least 1, or use the quota blocked",
+        )?;
+        require(
+            !self.is_monthly || self.algorithm == Algorithm::FixedWindow,
+            "months vary in length, so they are counted only in fixed windows",
+            "remove the algorithm, or make the period 30 days",
+        )?;
         require(
             !self.period.is_zero(),
             "the period is zero",
@@ -48,6 +57,11 @@ impl Quota {
                 )?;
                 self.check_window(1)
             }
+            Algorithm::Blocked | Algorithm::Unlimited => require(
+                self.burst.is_none() && self.initial.is_none() && self.max_wait.is_none(),
+                "a quota that is blocked or unlimited has no options",
+                "remove them",
+            ),
         }
     }
 

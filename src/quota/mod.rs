@@ -8,6 +8,9 @@ use std::time::Duration;
 /// Twenty years: the longest period, wait or refill.
 pub(crate) const MAX_SPAN: Duration = Duration::from_secs(7305 * 24 * 60 * 60);
 
+/// What stands for a calendar month wherever one length is needed.
+pub(crate) const NOMINAL_MONTH: Duration = Duration::from_secs(30 * 24 * 60 * 60);
+
 /// How many units a rule allows in a period, and how they are counted.
 ///
 /// The default algorithm is a token bucket. It refills evenly, holds [`burst`](Self::burst) units
@@ -33,7 +36,9 @@ pub(crate) const MAX_SPAN: Duration = Duration::from_secs(7305 * 24 * 60 * 60);
 /// A quota parses from `COUNT/PERIOD` or `COUNT per PERIOD`, followed by any of this type's
 /// options under their method names. Periods and waits are a unit (`ns`, `us`, `ms`, `s`, `min`,
 /// `h`, `d`, `week`, or its word), with a whole number before it if that is not 1, or several as in
-/// `1h30m`. `10rps`, `60 rpm`, `1000-H` and `1k/s` work too. Case and spacing are free. With the `serde` feature a quota is this text in configuration files.
+/// `1h30m`. `10rps`, `60 rpm`, `1000-H` and `1k/s` work too, and so do `10000/month`, `blocked` and
+/// `unlimited`. Case and spacing are free. With the `serde` feature a quota is this text in
+/// configuration files.
 ///
 /// # Limits
 ///
@@ -52,6 +57,8 @@ pub(crate) const MAX_SPAN: Duration = Duration::from_secs(7305 * 24 * 60 * 60);
 pub struct Quota {
     pub(crate) count: u32,
     pub(crate) period: Duration,
+    /// The period is a calendar month.
+    pub(crate) is_monthly: bool,
     pub(crate) burst: Option<u32>,
     pub(crate) initial: Option<u32>,
     pub(crate) max_wait: Option<Duration>,
@@ -65,6 +72,8 @@ pub(crate) enum Algorithm {
     FixedWindow,
     SlidingWindow { segments: u32 },
     SlidingLog,
+    Blocked,
+    Unlimited,
 }
 
 impl Quota {
@@ -73,6 +82,7 @@ impl Quota {
         Self {
             count,
             period,
+            is_monthly: false,
             burst: None,
             initial: None,
             max_wait: None,
@@ -98,6 +108,24 @@ impl Quota {
     /// `count` units a day.
     pub const fn per_day(count: u32) -> Self {
         Self::new(count, Duration::from_secs(24 * 60 * 60))
+    }
+
+    /// `count` units in each calendar month. It is a fixed window that turns on the first, at
+    /// midnight UTC unless the rule has a time zone.
+    pub const fn per_month(count: u32) -> Self {
+        Self { is_monthly: true, ..Self::new(count, NOMINAL_MONTH).fixed_window() }
+    }
+
+    /// Refuses whatever has a cost, with no `Retry-After`: the plan of a suspended account. The key
+    /// keeps what it has used of any other quota.
+    pub const fn blocked() -> Self {
+        Self { algorithm: Algorithm::Blocked, ..Self::per_second(0) }
+    }
+
+    /// Passes everything, counts nothing and shows in no header. The key keeps what it has used of
+    /// any other quota.
+    pub const fn unlimited() -> Self {
+        Self { algorithm: Algorithm::Unlimited, ..Self::per_second(u32::MAX) }
     }
 
     /// How many units the token bucket holds, and so the most that pass at once. The default is
@@ -154,7 +182,7 @@ impl Quota {
         self.count
     }
 
-    /// The time in which [`count`](Self::count) units are allowed.
+    /// The time in which [`count`](Self::count) units are allowed. For a month it is 30 days.
     pub const fn period(&self) -> Duration {
         self.period
     }
@@ -171,9 +199,11 @@ impl Quota {
         match self.algorithm {
             Algorithm::LeakyBucket { queue } => queue.saturating_add(1),
             Algorithm::TokenBucket => self.burst.unwrap_or(self.count),
-            Algorithm::FixedWindow | Algorithm::SlidingWindow { .. } | Algorithm::SlidingLog => {
-                self.count
-            }
+            Algorithm::FixedWindow
+            | Algorithm::SlidingWindow { .. }
+            | Algorithm::SlidingLog
+            | Algorithm::Blocked
+            | Algorithm::Unlimited => self.count,
         }
     }
 }

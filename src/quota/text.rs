@@ -29,6 +29,14 @@ fn unit(word: &str) -> Option<Nanos> {
     UNITS.iter().find(|(_, names)| names.contains(&word)).map(|(unit, _)| *unit)
 }
 
+fn is_month(word: &str) -> bool {
+    ["mo", "mon", "mth", "month", "months"].iter().any(|name| word.eq_ignore_ascii_case(name))
+}
+
+fn is_space(character: char) -> bool {
+    character.is_whitespace() || character == '\u{feff}'
+}
+
 impl FromStr for Quota {
     type Err = ConfigError;
 
@@ -68,15 +76,42 @@ impl<'a> Reader<'a> {
 
     /// The count and its period.
     fn rate(&mut self) -> Result<Quota, ConfigError> {
+        let whole_text = self.text.trim_matches(is_space);
+        if whole_text.eq_ignore_ascii_case("blocked") {
+            self.rest = "";
+            return Ok(Quota::blocked());
+        }
+        if whole_text.eq_ignore_ascii_case("unlimited") {
+            self.rest = "";
+            return Ok(Quota::unlimited());
+        }
         let count = self.units("a count")?;
         if let Some(period) = self.abbreviated_period() {
             return Ok(Quota::new(count, Duration::from_nanos(period)));
         }
         self.eat_any(&["requests", "request", "reqs", "req", "r"]);
+        if self.eat_any(&["monthly"]) {
+            return Ok(Quota::per_month(count));
+        }
         if !self.eat_any(&["/", "per", "every", "an", "a"]) {
             return Err(self.expected("\"/\" or \"per\" after the count"));
         }
+        if self.eat_one_month() {
+            return Ok(Quota::per_month(count));
+        }
         Ok(Quota::new(count, self.duration("a period")?))
+    }
+
+    fn eat_one_month(&mut self) -> bool {
+        let mut ahead = Reader { ..*self };
+        let is_one = matches!(ahead.number(), Ok(None | Some(1)));
+        ahead.eat_any(&["calendar"]);
+        ahead.skip("");
+        let is_one_month = is_one && is_month(ahead.take_while(char::is_alphabetic));
+        if is_one_month {
+            self.rest = ahead.rest;
+        }
+        is_one_month
     }
 
     /// The period of `rps`, `qpm` or the like, or of `-H`. In these forms M is always a minute.
@@ -112,7 +147,7 @@ impl<'a> Reader<'a> {
             let wait = self.duration("a time after max_wait")?;
             ("max_wait", quota.max_wait(wait))
         } else if self.eat_name("token_bucket") {
-            (ALGORITHM, quota)
+            (ALGORITHM, Quota { algorithm: Algorithm::TokenBucket, ..quota })
         } else if self.eat_name("leaky_bucket") {
             let queue = self.units("the queue's length after leaky_bucket")?;
             (ALGORITHM, quota.leaky_bucket(queue))
@@ -198,15 +233,13 @@ impl<'a> Reader<'a> {
         let singular = word.strip_suffix('s').filter(|stem| stem.len() > 1);
         match (typed, unit(&word).or_else(|| unit(singular?))) {
             ("", _) => Err(self.expected(&format!("{what} with its unit"))),
-            ("M", _) => {
-                Err(self
-                    .fault("\"M\" could be a minute or a month", "write min, or 30d for a month"))
-            }
+            ("M", _) => Err(self.fault("\"M\" could be a minute or a month", "write min or month")),
             (_, Some(unit)) => Ok(unit),
-            _ if matches!(singular.unwrap_or(&word), "mo" | "month" | "y" | "year") => {
-                Err(self
-                    .fault("months and years vary in length", "write days, such as 30d or 365d"))
-            }
+            _ if is_month(&word) || matches!(singular.unwrap_or(&word), "y" | "year") => Err(self
+                .fault(
+                    "months and years vary in length, and only a period of one month is counted",
+                    "write days, such as 30d or 365d",
+                )),
             _ => Err(self.fault(
                 format_args!("{typed:?} is not a unit of time"),
                 "use ms, s, min, h, d or week",
@@ -240,7 +273,7 @@ impl<'a> Reader<'a> {
 
     /// Passes over white space, a byte-order mark and any of `marks`.
     fn skip(&mut self, marks: &str) {
-        self.take_while(|c| c.is_whitespace() || c == '\u{feff}' || marks.contains(c));
+        self.take_while(|c| is_space(c) || marks.contains(c));
     }
 
     fn take_while(&mut self, wanted: impl Fn(char) -> bool) -> &'a str {
@@ -275,12 +308,17 @@ fn in_units(time: Duration) -> (u128, &'static str) {
 impl fmt::Display for Quota {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match in_units(self.period) {
+            _ if matches!(self.algorithm, Algorithm::Blocked | Algorithm::Unlimited) => {}
+            _ if self.is_monthly => write!(f, "{}/month", self.count)?,
             (1, unit) => write!(f, "{}/{unit}", self.count)?,
             (multiple, unit) => write!(f, "{}/{multiple}{unit}", self.count)?,
         }
         match self.algorithm {
             Algorithm::TokenBucket => {}
             Algorithm::LeakyBucket { queue } => write!(f, " leaky_bucket {queue}")?,
+            Algorithm::Blocked => f.write_str("blocked")?,
+            Algorithm::Unlimited => f.write_str("unlimited")?,
+            Algorithm::FixedWindow if self.is_monthly => {}
             Algorithm::FixedWindow => f.write_str(" fixed_window")?,
             Algorithm::SlidingWindow { segments } => write!(f, " sliding_window {segments}")?,
             Algorithm::SlidingLog => f.write_str(" sliding_log")?,

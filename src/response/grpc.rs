@@ -1,4 +1,4 @@
-//! OverLimitCache and statuses in gRPC's terms.
+//! Refusals and statuses in gRPC's terms.
 
 use axum_core::body::Body;
 use axum_core::response::Response;
@@ -24,6 +24,7 @@ pub(super) fn content_type(request: &HeaderMap) -> Option<&'static str> {
 pub(super) fn refusal(refusal: &Refusal, content_type: &'static str) -> Response {
     let (status, message) = match refusal.reason() {
         Reason::OverQuota => ("8", "rate limit exceeded"),
+        Reason::Banned => ("8", "temporarily banned"),
         Reason::Overloaded | Reason::StoreUnavailable => ("14", "temporarily over capacity"),
         Reason::MissingKey => ("3", "the request does not identify its client"),
     };

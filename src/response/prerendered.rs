@@ -80,6 +80,9 @@ pub(super) fn problem<'a>(reason: Reason, rules: impl IntoIterator<Item = &'a st
         Reason::OverQuota => {
             format!(r#"{{"type":"{TYPES}#quota-exceeded","title":"Too Many Requests","status":429"#)
         }
+        Reason::Banned => format!(
+            r#"{{"type":"{TYPES}#abnormal-usage-detected","title":"Too Many Requests","status":429"#
+        ),
         Reason::Overloaded | Reason::StoreUnavailable => format!(
             r#"{{"type":"{TYPES}#temporary-reduced-capacity","title":"Service Unavailable","status":503"#
         ),

@@ -65,7 +65,7 @@ impl IntoResponse for Refusal {
 
 fn status(refusal: &Refusal) -> StatusCode {
     match refusal.reason() {
-        Reason::OverQuota => StatusCode::TOO_MANY_REQUESTS,
+        Reason::OverQuota | Reason::Banned => StatusCode::TOO_MANY_REQUESTS,
         Reason::Overloaded | Reason::StoreUnavailable => StatusCode::SERVICE_UNAVAILABLE,
         Reason::MissingKey => StatusCode::BAD_REQUEST,
     }

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use super::bans::{BanList, Strike};
 use super::batch::{Batch, Charge, PendingBatch, Receipt};
 use super::memory::{Fullest, Memory};
 #[cfg(feature = "redis")]
 use super::redis::{RedisBackend, RedisStats};
-use super::rule::{RuleSettings, Scope, StoreRule, StoreRules};
+use super::rule::{Bans, RuleSettings, Scope, StoreRule, StoreRules};
 use super::settings::Settings;
-use crate::algorithm::Kind;
+use crate::algorithm::{Kind, Params};
 use crate::clock::{Clock, Nanos};
 use crate::error::{ConfigError, StoreError};
 use crate::key_hash::{KeyHash, KeyHasher};
@@ -47,7 +48,13 @@ impl Backend {
             (old.params.kind == Kind::InFlight) == (params.kind == Kind::InFlight)
                 && (old.scope != Scope::Everyone) == is_keyed
         };
-        let table = match previous.filter(counts_the_same) {
+        let previous = previous.filter(counts_the_same);
+        let params = match previous {
+            _ if params.kind.is_counted() => params,
+            Some(old) => old.params,
+            None => Params::stand_in(),
+        };
+        let table = match previous {
             Some(old) => {
                 if old.params != params {
                     old.table.convert(params, now);
@@ -56,27 +63,37 @@ impl Backend {
             }
             None => self.memory.open(params, is_keyed, now),
         };
-        table.set_shadow(settings.is_expendable);
-        #[cfg(feature = "redis")]
-        if let Some(remote) =
-            self.redis.as_ref().and_then(|redis| redis.open(settings, previous, &table))
-        {
-            return StoreRule {
-                params,
-                scope,
-                hasher: KeyHasher::Portable,
-                table,
-                remote: Some(remote),
-            };
-        }
-        StoreRule {
+        table.set_shadow(settings.is_shadow);
+        let rule = StoreRule {
             params,
             scope,
             hasher: self.hasher.clone(),
+            bans: self.open_bans(settings, previous),
             table,
             #[cfg(feature = "redis")]
             remote: None,
+        };
+        #[cfg(feature = "redis")]
+        if let Some(redis) = &self.redis
+            && let Some(remote) =
+                redis.open(&RuleSettings { params, ..*settings }, previous, &rule.table)
+        {
+            return StoreRule { hasher: KeyHasher::Portable, remote: Some(remote), ..rule };
         }
+        rule
+    }
+
+    fn open_bans(
+        &self,
+        settings: &RuleSettings,
+        previous: Option<&StoreRule>,
+    ) -> Option<Box<Bans>> {
+        let (terms, is_shadow) = (settings.ban?, settings.is_shadow);
+        let list = match previous.and_then(|old| old.bans.as_ref()) {
+            Some(old) if old.is_shadow == is_shadow => old.list.clone(),
+            _ => Arc::new(BanList::new(self.memory.capacity().cap())),
+        };
+        Some(Box::new(Bans { terms, is_shadow, list }))
     }
 
     /// Whether a decision can take a round trip.
@@ -165,6 +182,34 @@ impl Backend {
         }
         self.memory.reset(&rule.table, key, now);
         Ok(())
+    }
+
+    /// Counts the refusal of `charge` towards a ban.
+    pub(crate) async fn strike(&self, rule: &StoreRule, charge: &Charge, now: Nanos) -> Strike {
+        let Some(bans) = &rule.bans else { return Strike::Counted };
+        #[cfg(feature = "redis")]
+        if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote)
+            && let Some(strike) = redis.strike(remote, bans, charge, now).await
+        {
+            return strike;
+        }
+        bans.list.strike(charge.key, &bans.terms, now)
+    }
+
+    /// Bans a key for `length`, or lifts its ban if that is zero. False if there is no room.
+    #[cfg_attr(not(feature = "redis"), expect(unused_variables))]
+    pub(crate) async fn set_ban(
+        &self,
+        (rule, bans): (&StoreRule, &Bans),
+        key: KeyHash,
+        length: Nanos,
+        now: Nanos,
+    ) -> Result<bool, StoreError> {
+        #[cfg(feature = "redis")]
+        if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote) {
+            return redis.set_ban(remote, bans, key, length, now).await.map(|()| true);
+        }
+        Ok(bans.list.set(key, length, now))
     }
 
     /// The rule's fullest key. Looking for it reclaims all the keys that have run out.

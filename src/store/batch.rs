@@ -34,6 +34,8 @@ pub(crate) struct Question {
     pub(crate) is_local_only: bool,
     /// A hash of the request's route, for adaptive rules. Zero if there is none.
     pub(crate) route: u32,
+    /// Some charge has a mode or a quota that its rule would not have given it.
+    pub(crate) is_customised: bool,
     /// Work out each charge's usage even if the request passes.
     pub(crate) wants_usage: bool,
     /// Give each committed charge a mark.
@@ -51,10 +53,11 @@ pub(crate) struct Charge {
     position: u16,
     pub(crate) key: KeyHash,
     pub(crate) cost: u32,
+    pub(crate) mode: Mode,
     /// Whether a refusal stops the request.
     pub(crate) binds: bool,
     /// A hash of the request's `fair_by` key.
-    pub(crate) client: u32,
+    pub(crate) client: [u8; 3],
     /// Whether its rule will shed it, unless the store refuses it first.
     pub(crate) is_shed: bool,
     /// Set if it is not counted under its rule's params as they stand.
@@ -75,6 +78,36 @@ pub(crate) struct Charge {
 
 // Any larger, and adding one to a batch is a call to `memcpy`.
 const _: () = assert!(size_of::<Charge>() <= 128);
+
+/// What is done with a charge's cost.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Mode {
+    /// Taken if the batch is admitted.
+    Ordinary,
+    /// The same, once it has been cut to the limit in force.
+    Estimate,
+    /// It must fit, but is not taken.
+    Check,
+    /// Taken even if it does not fit.
+    Unconditional,
+    /// Given back.
+    Refund,
+}
+
+impl Mode {
+    /// Whether it is done whatever the verdicts. A store gets such charges in batches of their own,
+    /// in which nothing binds.
+    #[inline]
+    pub(crate) fn is_forced(self) -> bool {
+        matches!(self, Self::Unconditional | Self::Refund)
+    }
+
+    /// Whether the cost is taken if, and only if, the batch is admitted.
+    #[inline]
+    pub(super) fn is_conditional(self) -> bool {
+        matches!(self, Self::Ordinary | Self::Estimate)
+    }
+}
 
 #[derive(Debug, Clone, Copy)]
 struct OwnParams {
@@ -98,6 +131,12 @@ pub(crate) enum Source {
     Shedder,
     /// The rule rejects a request that has no key.
     MissingKey,
+    /// A quota that is blocked or unlimited.
+    Quota,
+    /// A ban on its key. The usage's `next` is the time that the ban has left.
+    Ban,
+    /// The same, for a ban that its own refusal has just started.
+    NewBan,
 }
 
 /// What it takes to undo a charge.
@@ -106,7 +145,7 @@ pub(crate) struct Receipt {
     pub(crate) rule: usize,
     pub(crate) key: KeyHash,
     #[cfg_attr(not(feature = "redis"), expect(dead_code))]
-    pub(super) source: Source,
+    pub(crate) source: Source,
     pub(crate) refund: Refund,
 }
 
@@ -160,8 +199,9 @@ impl Charge {
             position: 0,
             key,
             cost,
+            mode: Mode::Ordinary,
             binds: true,
-            client: 0,
+            client: [0; 3],
             is_shed: false,
             own: None,
             source,
@@ -180,8 +220,7 @@ impl Charge {
     }
 
     /// What tells it from the others in its batch, in whatever order they are.
-    #[cfg(feature = "redis")]
-    pub(super) fn position(&self) -> u16 {
+    pub(crate) fn position(&self) -> u16 {
         self.position
     }
 
@@ -216,6 +255,38 @@ impl Charge {
         self.own.as_ref().map_or(Scale::WHOLE, |own| own.scale)
     }
 
+    /// Cuts an estimate to the limit in force, given the params of its rule.
+    #[inline]
+    pub(crate) fn fit_estimate(&mut self, rules: &Params) {
+        if self.mode == Mode::Estimate {
+            self.cost = self.cost.min(self.scale().of(self.configured(rules).limit).max(1));
+        }
+    }
+
+    /// Refuses it for a ban with this much time left, or for as long as its rule does.
+    pub(crate) fn ban(&mut self, time_left: Nanos) {
+        self.verdict = Some(match self.verdict {
+            Some(Verdict::Never) => Verdict::Never,
+            Some(Verdict::Refuse { wait }) if self.has_usage() || self.is_banned() => {
+                Verdict::Refuse { wait: wait.max(time_left) }
+            }
+            _ => Verdict::Refuse { wait: time_left },
+        });
+        self.source = Source::Ban;
+        self.usage = Usage { used: u32::MAX, next: time_left };
+        self.mark = None;
+    }
+
+    #[inline]
+    pub(crate) fn is_banned(&self) -> bool {
+        matches!(self.source, Source::Ban | Source::NewBan)
+    }
+
+    /// Whether a ban could apply to it. The count that missing keys share is never banned.
+    pub(crate) fn can_be_banned(&self) -> bool {
+        self.key != KeyHash::SHARED && !self.mode.is_forced()
+    }
+
     /// Whether it is waiting for a verdict from `source`.
     #[inline]
     pub(super) fn awaits(&self, source: Source) -> bool {
@@ -229,7 +300,7 @@ impl Charge {
 
     /// Whether a lack of room would stop the request.
     pub(crate) fn can_block(&self) -> bool {
-        self.binds && self.cost > 0
+        self.binds && self.cost > 0 && !self.mode.is_forced()
     }
 
     /// Whether it stops the request.
@@ -257,7 +328,7 @@ impl Charge {
     /// Whether a client may be told of it.
     #[inline]
     pub(crate) fn is_shown(&self) -> bool {
-        self.binds && self.has_usage()
+        self.binds && (self.has_usage() || self.is_banned())
     }
 
     /// Its whole cost, to be given back. The arguments are as for [`receipt`](Self::receipt).

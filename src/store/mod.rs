@@ -6,6 +6,7 @@
 //! | `batch.rs` | the question and its answer: a [`Charge`] for each key |
 //! | `rule.rs` | what a store keeps for a rule |
 //! | `backend.rs` | the one face that the engine calls |
+//! | `bans.rs` | the bans that this node knows of |
 //! | `memory/` | this process's counts |
 //! | `redis/` | shared counts, which use `memory/` for local rules and in an outage |
 //!
@@ -14,9 +15,10 @@
 //! not. Memory answers in place. Redis may return a future, and gives back whatever it has taken if
 //! that is dropped.
 //!
-//! A batch may have several keys of one rule, but never the same key twice.
+//! A batch may have several keys of one rule, but never two unanswered charges to one key.
 
 mod backend;
+mod bans;
 mod batch;
 mod memory;
 #[cfg(feature = "redis")]
@@ -25,7 +27,8 @@ mod rule;
 mod settings;
 
 pub(crate) use backend::Backend;
-pub(crate) use batch::{Batch, Charge, PendingBatch, Question, Receipt, Source};
+pub(crate) use bans::{BanTerms, KnownBan, Strike};
+pub(crate) use batch::{Batch, Charge, Mode, PendingBatch, Question, Receipt, Source};
 pub(crate) use memory::Fullest;
 pub use memory::MemoryStore;
 #[cfg(feature = "redis")]

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::batch::Source;
+use super::bans::{BanList, BanTerms};
+use super::batch::{Charge, Source};
 use super::memory::KeyTable;
 #[cfg(feature = "redis")]
 use super::redis::RedisRule;
@@ -21,13 +22,15 @@ pub(crate) struct RuleSettings<'a> {
     pub(crate) name: &'a str,
     pub(crate) params: Params,
     pub(crate) scope: Scope,
-    /// Whether its keys are the first to be evicted.
-    pub(crate) is_expendable: bool,
+    /// A shadow rule's keys are the first to be evicted, and its bans are kept apart from real ones.
+    pub(crate) is_shadow: bool,
+    pub(crate) ban: Option<BanTerms>,
     #[cfg_attr(not(feature = "redis"), expect(dead_code))]
     pub(crate) placement: Placement,
 }
 
 pub(crate) struct StoreRule {
+    /// The rule's own or, if those count nothing, the last that did.
     pub(crate) params: Params,
     pub(crate) scope: Scope,
     /// How this rule's keys are to be hashed.
@@ -36,9 +39,22 @@ pub(crate) struct StoreRule {
     pub(super) table: Arc<KeyTable>,
     #[cfg(feature = "redis")]
     pub(super) remote: Option<Arc<RedisRule>>,
+    pub(crate) bans: Option<Box<Bans>>,
+}
+
+pub(crate) struct Bans {
+    pub(super) terms: BanTerms,
+    pub(super) is_shadow: bool,
+    pub(crate) list: Arc<BanList>,
 }
 
 impl StoreRule {
+    /// The rule's bans, if one could apply to this charge.
+    #[inline]
+    pub(crate) fn bans_on(&self, charge: &Charge) -> Option<&Bans> {
+        self.bans.as_deref().filter(|_| charge.can_be_banned())
+    }
+
     /// Who is asked first about this rule's charges.
     #[inline]
     pub(crate) fn source(&self) -> Source {

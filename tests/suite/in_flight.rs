@@ -96,3 +96,38 @@ async fn slots_carry_over_when_the_cap_changes() {
     drop(first);
     assert_eq!(send(app(&layer), get("/")).await.status(), 200);
 }
+
+#[tokio::test]
+async fn a_websocket_keeps_its_slot_until_it_closes() {
+    use axum::extract::ws::WebSocketUpgrade;
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    let chat = async |upgrade: WebSocketUpgrade| {
+        let slots = tower_weir::SlotGuard::new();
+        let kept = slots.clone();
+        let response = upgrade.on_upgrade(async move |mut socket| {
+            while let Some(Ok(_)) = socket.recv().await {}
+            drop(kept);
+        });
+        (slots, response)
+    };
+    let [outer, inner] =
+        [5, 1].map(|cap| Rig::new(limits().rule(Rule::in_flight("r", cap).key(Key::ip()))));
+    let app = axum::Router::new().fallback(chat).layer(inner.layer).layer(outer.layer.clone());
+    let address = serve(app).await;
+    let connect = async || {
+        let mut socket = tokio::net::TcpStream::connect(address).await.unwrap();
+        let head = "GET / HTTP/1.1\r\nhost: x\r\nconnection: upgrade\r\nupgrade: websocket\r\n\
+                    sec-websocket-version: 13\r\nsec-websocket-key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n";
+        socket.write_all(head.as_bytes()).await.unwrap();
+        let mut line = [0; 12];
+        socket.read_exact(&mut line).await.unwrap();
+        (String::from_utf8_lossy(&line[9..]).into_owned(), socket)
+    };
+
+    let (status, first) = connect().await;
+    assert_eq!((&*status, outer.stats("r").used), ("101", 1));
+    assert_eq!(connect().await.0, "429");
+    drop(first);
+    eventually("the slot is free", async || connect().await.0 == "101").await;
+}

@@ -5,13 +5,16 @@
 #[macro_use]
 mod support;
 
+mod bans;
 mod buckets;
+mod calendar;
 mod config;
 mod contention;
 mod decisions;
 mod grpc;
 mod in_flight;
 mod keys;
+mod late_cost;
 mod limiter;
 mod memory;
 #[cfg(feature = "metrics")]

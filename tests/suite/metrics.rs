@@ -73,3 +73,20 @@ async fn requests_that_find_no_room_to_wait_for_redis_are_reported() {
     let series = r#"weir_redis_overflows_total{limiter="default"}"#;
     assert!(refused > 0 && value(&output, series) == Some(refused as f64), "{refused}");
 }
+
+#[tokio::test]
+async fn bans_are_reported() {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let (output, _installed) = (recorder.handle(), metrics::set_default_local_recorder(&recorder));
+    let banning = rule(Quota::per_minute(1)).ban(tower_weir::Ban::lasting(secs(60)));
+    let rig = Rig::new(limits().rule(banning).store(tower_weir::MemoryStore::with_max_keys(2)));
+    for name in ["a", "b", "c"] {
+        rig.send(user(name).cost(2)).await;
+    }
+    let series =
+        |result| format!(r#"weir_bans_total{{limiter="default",rule="r",result="{result}"}}"#);
+    assert_eq!(
+        ["started", "dropped"].map(|it| value(&output, &series(it))),
+        [Some(2.0), Some(1.0)]
+    );
+}

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
-use tower_weir::{Charge, Key, KeyValue, Outcome, Quota, Rule};
+use tower_weir::{ActualCost, Ban, Charge, Key, KeyValue, Outcome, Quota, Reason, Rule};
 
 use crate::support::*;
 
@@ -27,9 +27,19 @@ struct ModelRule {
 
 #[derive(Debug, Clone, Copy)]
 enum Kind {
-    Token { burst: u32, initial: u32, max_wait: i128 },
-    Leaky { queue: u32 },
-    Window { segments: u32 },
+    Token {
+        burst: u32,
+        initial: u32,
+        max_wait: i128,
+    },
+    Leaky {
+        queue: u32,
+    },
+    Window {
+        segments: u32,
+    },
+    /// Its period is not used, but for scale.
+    Month,
     Log,
 }
 
@@ -44,6 +54,16 @@ struct Step {
 /// The times and costs of all that a key was ever charged.
 type History = Vec<(i128, u32)>;
 
+/// In a bucket's history, a cost that makes it full again, so that a refund can restate its debt.
+const RESTART: u32 = u32::MAX;
+
+fn month_of(moment: i128) -> (i16, i8) {
+    let date = jiff::Timestamp::from_microsecond(moment as i64)
+        .unwrap()
+        .to_zoned_datetime(jiff::tz::TimeZone::UTC);
+    (date.year(), date.month())
+}
+
 impl ModelRule {
     fn real(&self, index: usize) -> Rule {
         let micros = |time| Duration::from_micros(time as u64);
@@ -55,6 +75,7 @@ impl ModelRule {
             Kind::Leaky { queue } => quota.leaky_bucket(queue),
             Kind::Window { segments: 1 } => quota.fixed_window(),
             Kind::Window { segments } => quota.sliding_window(segments),
+            Kind::Month => Quota::per_month(self.count),
             Kind::Log => quota.sliding_log(),
         };
         let rule = Rule::new(index.to_string(), quota);
@@ -71,7 +92,7 @@ impl ModelRule {
         match self.kind {
             Kind::Token { burst, .. } => burst,
             Kind::Leaky { queue } => queue + 1,
-            Kind::Window { .. } | Kind::Log => self.count,
+            Kind::Window { .. } | Kind::Month | Kind::Log => self.count,
         }
     }
 
@@ -82,12 +103,10 @@ impl ModelRule {
             let drain = |(used, then): (i128, i128), at: i128| {
                 (used - (at - then) * i128::from(self.count)).max(0)
             };
-            drain(
-                history
-                    .iter()
-                    .fold((start, 0), |state, &(at, cost)| (drain(state, at) + worth(cost), at)),
-                now,
-            )
+            let charge = |state, &(at, cost): &(i128, u32)| {
+                (if cost == RESTART { 0 } else { drain(state, at) + worth(cost) }, at)
+            };
+            drain(history.iter().fold((start, 0), charge), now)
         };
         let sum = |counts: &dyn Fn(i128) -> bool| {
             history.iter().filter(|(at, _)| counts(*at)).map(|&(_, cost)| worth(cost)).sum()
@@ -99,6 +118,7 @@ impl ModelRule {
                 let segment = |at: i128| at * i128::from(segments) / self.period;
                 sum(&|at| segment(at) > segment(now) - i128::from(segments))
             }
+            Kind::Month => sum(&|at| month_of(at) == month_of(now)),
             Kind::Log => sum(&|at| now - at < self.period),
         }
     }
@@ -117,7 +137,7 @@ impl ModelRule {
             _ if cost > self.limit() => None,
             Kind::Token { max_wait, .. } => (time(excess) <= max_wait).then(|| time(excess)),
             Kind::Leaky { .. } => (excess <= 0).then(|| time(used)),
-            Kind::Window { .. } | Kind::Log => (excess <= 0).then_some(0),
+            Kind::Window { .. } | Kind::Month | Kind::Log => (excess <= 0).then_some(0),
         }
     }
 }
@@ -431,6 +451,176 @@ async fn compare_arrivals(store: &Store, rules: &[ModelRule], events: &[Event]) 
     }
 }
 
+const HOUR: i128 = 3_600 * SECOND;
+
+/// A ban's length, refusals, window and longest doubling, with times in hours.
+type ModelBan = (i128, usize, i128, Option<i128>);
+
+#[derive(Debug, Clone, Copy)]
+enum LateEvent {
+    Wait {
+        steps: i128,
+    },
+    Arrive {
+        user: u8,
+        estimate: u32,
+    },
+    /// States the cost of one of the requests that were served.
+    Settle {
+        which: prop::sample::Index,
+        actual: u32,
+    },
+}
+
+/// One key's bans.
+#[derive(Default)]
+struct Conduct {
+    refusals: Vec<i128>,
+    /// The last ban's end and length.
+    last_ban: Option<(i128, i128)>,
+}
+
+impl Conduct {
+    fn is_banned(&self, now: i128) -> bool {
+        self.last_ban.is_some_and(|(end, _)| now < end)
+    }
+
+    fn refuse(&mut self, (length, refusals, within, longest): ModelBan, now: i128) {
+        self.refusals.push(now);
+        if self.refusals.iter().filter(|&&at| now - at < within * HOUR).count() >= refusals {
+            let length = match (self.last_ban, longest) {
+                (Some((end, last)), Some(longest)) if now - end < longest * HOUR => {
+                    (2 * last).min(longest)
+                }
+                _ => length,
+            };
+            *self = Self { refusals: Vec::new(), last_ban: Some((now + length * HOUR, length)) };
+        }
+    }
+}
+
+/// A rule whose units take whole hours, and perhaps its ban.
+fn selling_rule() -> impl Strategy<Value = (ModelRule, Option<ModelBan>)> {
+    let kind = prop_oneof![
+        2 => (1..20_u32).prop_map(|burst| Kind::Token { burst, initial: burst, max_wait: 0 }),
+        2 => (1..5_u32).prop_map(|segments| Kind::Window { segments }),
+        2 => Just(Kind::Month),
+        1 => Just(Kind::Log),
+    ];
+    let rule = (prop::sample::select(&[6, 12, 24][..]), kind).prop_map(|(count, kind)| ModelRule {
+        count,
+        period: 24 * HOUR,
+        kind,
+        keyed: true,
+        on_route: false,
+        weighted: true,
+    });
+    let ban = (1..20_i128, 1..4_usize, 1..30_i128, prop::option::of(20..90_i128));
+    (rule, prop::option::of(ban))
+}
+
+fn late_events() -> impl Strategy<Value = Vec<LateEvent>> {
+    let event = prop_oneof![
+        3 => prop_oneof![4 => 1..8_i128, 1 => 1..400_i128].prop_map(|steps| LateEvent::Wait { steps }),
+        6 => (0..2_u8, prop_oneof![4 => 0..6_u32, 1 => 0..40_u32])
+            .prop_map(|(user, estimate)| LateEvent::Arrive { user, estimate }),
+        3 => (any::<prop::sample::Index>(), prop_oneof![3 => 0..6_u32, 1 => 0..40_u32])
+            .prop_map(|(which, actual)| LateEvent::Settle { which, actual }),
+    ];
+    prop::collection::vec(event, 60..100)
+}
+
+/// A request that was served, and has yet to state its cost.
+struct Unsettled {
+    cost: ActualCost,
+    user: u8,
+    /// Its estimate's place in the key's history.
+    entry: usize,
+    /// When a bucket would have been full again, had nothing been charged after it.
+    refilled_at: i128,
+}
+
+/// Estimates, their corrections and bans, on one rule. Time passes in steps of one unit's refill, so a
+/// bucket always holds whole units.
+async fn compare_late_costs(
+    store: &Store,
+    rule: &ModelRule,
+    ban: Option<ModelBan>,
+    events: &[LateEvent],
+) {
+    let hours = |count: i128| Duration::from_secs(3_600 * count as u64);
+    let mut real = rule.real(0).estimate(stated_cost);
+    if let Some((length, refusals, within, longest)) = ban {
+        let ban = Ban::lasting(hours(length)).after(refusals as u32, hours(within));
+        real = real.ban(longest.map_or(ban, |longest| ban.doubling_up_to(hours(longest))));
+    }
+    let rig = store.rig(limits().rule(real));
+    let interval = rule.period / i128::from(rule.count);
+    let (mut histories, mut conducts) = <([History; 2], [Conduct; 2])>::default();
+    let (mut now, mut unsettled) = (0, Vec::<Unsettled>::new());
+    for &event in events {
+        match event {
+            LateEvent::Wait { steps } => {
+                now += steps * interval;
+                rig.advance(Duration::from_micros((steps * interval) as u64));
+            }
+            LateEvent::Arrive { user: name, estimate } => {
+                let (history, conduct) =
+                    (&mut histories[name as usize], &mut conducts[name as usize]);
+                let reply = rig.send(user(name).cost(estimate)).await;
+                let estimate = estimate.min(rule.limit());
+                let fits =
+                    |history: &History, at| rule.admits(history, at, estimate.max(1)).is_some();
+                if fits(history, now) && !conduct.is_banned(now) {
+                    assert_eq!(reply.status(), 200, "at {now}");
+                    history.push((now, estimate));
+                    let refilled_at = now + rule.used(history, now) / i128::from(rule.count);
+                    let entry = history.len() - 1;
+                    unsettled.push(Unsettled {
+                        cost: reply.actual_cost(),
+                        user: name,
+                        entry,
+                        refilled_at,
+                    });
+                    continue;
+                }
+                if let Some(ban) = ban.filter(|_| !conduct.is_banned(now)) {
+                    conduct.refuse(ban, now);
+                }
+                let reason =
+                    if conduct.is_banned(now) { Reason::Banned } else { Reason::OverQuota };
+                assert_eq!(reply.refusal().reason(), reason, "at {now}");
+                let passes = |at| fits(history, at) && !conduct.is_banned(at);
+                let then = now + i128::from(reply.retry_after().unwrap()) * SECOND;
+                assert_eq!((passes(then - SECOND), passes(then)), (false, true), "at {now}");
+            }
+            LateEvent::Settle { .. } if unsettled.is_empty() => {}
+            LateEvent::Settle { which, actual } => {
+                let request = unsettled.swap_remove(which.index(unsettled.len()));
+                request.cost.set("0", actual);
+                let history = &mut histories[request.user as usize];
+                let estimate = history[request.entry].1;
+                if actual >= estimate {
+                    history.push((now, actual - estimate));
+                } else if let Kind::Token { .. } = rule.kind {
+                    // What has refilled since the charge is back already.
+                    let outstanding = (request.refilled_at - now).max(0) / interval;
+                    let debt = rule.used(history, now) / rule.period;
+                    let debt = (debt - outstanding.min((estimate - actual).into())).max(0);
+                    history.push((now, RESTART));
+                    history.push((now, debt as u32));
+                } else {
+                    history[request.entry].1 = actual;
+                }
+            }
+        }
+        for (user, history) in (0..).zip(&histories) {
+            let left = left(&rig, std::slice::from_ref(rule), (0, user)).await;
+            assert_eq!(left, rule.left(history, now), "user {user} at {now}");
+        }
+    }
+}
+
 fn check(store: &Store, cases: u32) {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime =
@@ -452,6 +642,14 @@ fn check(store: &Store, cases: u32) {
             runtime.block_on(compare_arrivals(store, &rules, &events));
             Ok(())
         });
+    outcome.unwrap();
+    let outcome = TestRunner::new(seeded(cases)).run(
+        &(selling_rule(), late_events()),
+        |((rule, ban), events)| {
+            runtime.block_on(compare_late_costs(store, &rule, ban, &events));
+            Ok(())
+        },
+    );
     outcome.unwrap();
 }
 

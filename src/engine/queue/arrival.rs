@@ -41,15 +41,15 @@ impl<R: Owner> Newcomer<R> {
         let mut is_probe = !is_alone;
         let (mut answers, is_remote) = self.claims.ask(first).await;
         if is_alone && !answers.is_refused() {
-            return self.decided(answers);
+            return self.decided(answers).await;
         }
         // A node that refuses by itself does not ask Redis, but a wait needs every answer.
         let is_partial =
             !is_remote || answers.charges.iter().any(|answer| answer.verdict.is_none());
         if is_partial && self.claims.set().context.backend.is_shared() {
             let mut judged = answers.clone();
-            if let Prospect::Hopeless = self.lock(|lines| self.judge(lines, &mut judged)) {
-                return self.decided(judged);
+            if matches!(self.lock(|lines| self.judge(lines, &mut judged)), Prospect::Hopeless) {
+                return self.decided(judged).await;
             }
             let mut probe = self.probe();
             probe.question.asks_all = true;
@@ -79,7 +79,7 @@ impl<R: Owner> Newcomer<R> {
                     let waiter = Waiter::new(live, self.claims, ticket, signal, arrival, due);
                     return Step::Queued(Box::new(waiter));
                 }
-                (Prospect::Hopeless, ..) => return self.decided(judged),
+                (Prospect::Hopeless, ..) => return self.decided(judged).await,
                 (_, _, live) => self.live = live,
             }
             if is_probe {
@@ -89,7 +89,7 @@ impl<R: Owner> Newcomer<R> {
                     continue;
                 }
             }
-            return self.decided(answers);
+            return self.decided(answers).await;
         }
     }
 
@@ -145,9 +145,9 @@ impl<R: Owner> Newcomer<R> {
         }
     }
 
-    fn decided(self, mut answers: Batch) -> Step<R> {
+    async fn decided(self, mut answers: Batch) -> Step<R> {
         self.claims.show_reservations(&mut answers);
-        self.claims.count(&answers);
+        self.claims.count(&mut answers).await;
         Step::Decided(self.claims.owner, answers)
     }
 }

@@ -92,6 +92,7 @@ impl<R: Owner> Claims<R> {
         batch.restore_order();
         for (answer, claim) in batch.charges.iter_mut().zip(&self.claims) {
             answer.cost = claim.charge.cost;
+            answer.fit_estimate(self.set().rules[answer.rule()].params());
         }
         (batch, is_remote)
     }
@@ -133,6 +134,9 @@ impl<R: Owner> Claims<R> {
         for index in 0..self.claims.len() {
             let params = self.params(index, answers);
             let answer = &mut answers.charges[index];
+            if !answer.has_usage() {
+                continue;
+            }
             let own = if self.claims[index].is_delayed { answer.cost } else { 0 };
             let reserved = self.set().context.queue.reserved(self.line(index));
             let ahead = reserved.max(answer.announced.saturating_sub(own));
@@ -195,19 +199,16 @@ impl<R: Owner> Claims<R> {
     }
 
     /// Counts the final answers, but for the delays that have been counted.
-    pub(super) fn count(&self, answers: &Batch) {
+    pub(super) async fn count(&self, answers: &mut Batch) {
         self.set().count(answers, |index| self.claims[index].is_delayed);
+        self.set().strike(answers).await;
     }
 
     /// Moves each claim to the rule of `owner` that has taken over its counts, or drops it.
     pub(super) fn follow(&mut self, owner: &Arc<R>) {
         let mut kept = SmallVec::new();
         for (index, claim) in self.claims.iter().enumerate() {
-            let old = self.rule(index);
-            let successor = owner.rule_set().find(&old.name).filter(|new| {
-                new.store.serial() == old.store.serial() && new.store.source() == old.store.source()
-            });
-            match successor {
+            match owner.rule_set().successor(self.rule(index)) {
                 Some(rule) => kept.push(Claim { charge: rule.adopt(claim.charge), ..*claim }),
                 None if claim.is_delayed => self.announce(index, -1),
                 None => {}

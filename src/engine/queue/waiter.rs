@@ -126,7 +126,7 @@ impl<R: Owner> Waiter<R> {
             self.give_up(&mut answers);
         }
         self.claims.show_reservations(&mut answers);
-        self.claims.count(&answers);
+        self.claims.count(&mut answers).await;
         Step::Decided(self.claims.owner.clone(), answers)
     }
 
@@ -180,6 +180,9 @@ impl<R: Owner> Waiter<R> {
 
     /// Moves to the lines that now hold it up. False if none does, or it cannot wait for them.
     fn reschedule(&mut self, answers: &Batch) -> bool {
+        if answers.charges.iter().any(|answer| answer.binds && answer.is_banned()) {
+            return false;
+        }
         let timeout = self.claims.question.timeout;
         let mut waits = SmallVec::<[Wait; 2]>::new();
         for index in self.claims.binding() {

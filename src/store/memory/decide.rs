@@ -60,8 +60,9 @@ impl Memory {
 
     /// Brings the store back under its cap, so that each request pays for the keys it adds.
     #[cold]
-    fn make_room(&self, rules: &(impl StoreRules + ?Sized), batch: &Batch) {
-        for charge in batch.charges.iter().filter(|charge| charge.is_newcomer) {
+    fn make_room(&self, rules: &(impl StoreRules + ?Sized), batch: &mut Batch) {
+        for charge in batch.charges.iter_mut().filter(|charge| charge.is_newcomer) {
+            charge.is_newcomer = false;
             let table = &rules.store_rule(charge.rule()).table;
             self.upkeep.make_room(table, charge.key, batch.question.now);
         }

@@ -188,6 +188,14 @@ impl Entry {
         self.edit(shard, shard, |state| state.commit(next, now, cost));
     }
 
+    pub(super) fn overdraw(&mut self, shard: &Params, in_force: &Params, demand: Demand) {
+        self.edit(shard, shard, |state| state.overdraw(in_force, demand));
+    }
+
+    pub(super) fn give_back(&mut self, shard: &Params, in_force: &Params, units: u32) {
+        self.edit(shard, shard, |state| state.give_back(in_force, units));
+    }
+
     /// `changed_at` is when the shard's params last changed.
     pub(super) fn refund(&mut self, shard: &Params, changed_at: Nanos, now: Nanos, refund: Refund) {
         match self {

@@ -11,7 +11,7 @@ use super::rule::RedisRule;
 use super::settings::{Outage, RedisStore};
 use super::transport::{Fault, Job, RedisStats, Servers};
 use super::waiting::Waiting;
-use super::wire::{self, Action, Item, Mode, WriteBack};
+use super::wire::{self, Action, Item, Role, Time, WriteBack};
 use crate::algorithm::Scale;
 use crate::clock::{Clock, MILLISECOND, Moment, Nanos};
 use crate::error::{ConfigError, StoreError};
@@ -112,14 +112,17 @@ impl RedisBackend {
         items: impl IntoIterator<Item = Item, IntoIter: ExactSizeIterator>,
         write_backs: Vec<WriteBack>,
     ) -> Job {
-        wire::job(action, hash_tag, self.clock.is_manual().then_some(now), items, write_backs)
+        let date = now.saturating_sub(self.clock.skew());
+        let time = if self.clock.is_manual() { Time::Given(now) } else { Time::Redis(date) };
+        wire::job(action, hash_tag, time, items, write_backs)
     }
 
     pub(super) fn item(rule: &StoreRule, remote: &RedisRule, charge: &Charge, now: Nanos) -> Item {
         let params = *charge.configured(&rule.params);
         Item {
             scale: charge.scale(),
-            mode: if charge.binds { Mode::Plain } else { Mode::Unbound },
+            role: if charge.binds { Role::Plain } else { Role::Unbound },
+            effect: charge.mode.into(),
             cost: charge.cost,
             withheld: remote.withheld(&params, now),
             ..Item::new(remote.names.of(charge.key), params)
@@ -143,8 +146,16 @@ impl RedisBackend {
             _ => Some(refund),
         };
         if let Some(refund) = owed {
-            self.over_limit.forget(remote.key(key));
+            self.forget_refusals(rule, key);
             self.send_refund(Unspent { remote: remote.clone(), key, refund }, now);
+        }
+    }
+
+    /// The key's count has changed, so the waits that this node has been repeating are wrong.
+    pub(super) fn forget_refusals(&self, rule: &StoreRule, key: KeyHash) {
+        self.over_limit.forget((rule.serial(), key));
+        if let Some(bans) = &rule.bans {
+            bans.list.doubt(key);
         }
     }
 
@@ -203,10 +214,10 @@ impl RedisBackend {
         as_found: bool,
         now: Nanos,
     ) -> Result<Charge, StoreError> {
-        let mode = if as_found { Mode::AsFound } else { Mode::Plain };
+        let role = if as_found { Role::AsFound } else { Role::Plain };
         let deadline = self.servers.deadline();
         let ask = |write_backs| {
-            let item = Item { mode, ..Self::item(rule, remote, &charge, now) };
+            let item = Item { role, ..Self::item(rule, remote, &charge, now) };
             let job = self.job(Action::DryRun, charge.key.hash_tag(), now, [item], write_backs);
             self.servers.run(job, deadline)
         };
@@ -247,7 +258,7 @@ impl RedisBackend {
             self.job(Action::Reset, key.hash_tag(), now, [item], pending.into_iter().collect());
         self.servers.run(job, self.servers.deadline()).await?;
         self.leases.forget((rule.serial(), key));
-        self.over_limit.forget((rule.serial(), key));
+        self.forget_refusals(rule, key);
         remote.peak.forget(key);
         Ok(())
     }

@@ -7,18 +7,19 @@ use smallvec::{SmallVec, smallvec};
 use tokio::time::Instant;
 
 use super::backend::RedisBackend;
+use super::bans;
 use super::leases::{Refill, Unspent};
 use super::over_limit::Shortage;
 use super::rule::RedisRule;
 use super::transport::{Fault, JobKind, Reply, Undo};
 use super::waiting::Place;
-use super::wire::{self, Action, Answer, Item};
+use super::wire::{self, Action, Answer, Item, Role};
 use crate::algorithm::{Refund, Verdict};
 use crate::clock::Nanos;
 use crate::runtime;
 use crate::store::batch::{Batch, Charge, PendingBatch, Question, Source};
 use crate::store::memory::Overwrite;
-use crate::store::rule::{Scope, StoreRule, StoreRules};
+use crate::store::rule::{Bans, Scope, StoreRule, StoreRules};
 
 /// Indices into a batch, of charges that one script call can decide.
 type Group = SmallVec<[usize; 4]>;
@@ -42,7 +43,8 @@ impl RedisBackend {
             self.refund_all(&**rules, batch);
             return None;
         }
-        if !batch.charges.iter().any(|charge| is_open(charge, batch.question.wants_usage)) {
+        if !batch.charges.iter().any(|charge| is_open(&**rules, charge, batch.question.wants_usage))
+        {
             return None;
         }
         let clients = batch.charges.iter().filter_map(|charge| {
@@ -63,6 +65,14 @@ impl RedisBackend {
     fn decide_on_this_node(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) {
         for charge in batch.charges.iter_mut().filter(|charge| charge.awaits(Source::Redis)) {
             let rule = rules.store_rule(charge.rule());
+            if charge.mode.is_forced() {
+                // Tokens in hand would otherwise be spent while the bucket is in debt.
+                if let Some(unspent) = self.leases.surrender((rule.serial(), charge.key)) {
+                    self.send_refund(unspent, batch.question.now);
+                }
+                self.forget_refusals(rule, charge.key);
+                continue;
+            }
             if let Some(remote) = rule.remote.as_ref().filter(|remote| remote.is_leased)
                 && !batch.question.is_dry_run
                 && let Some(unspent) = self.leases.spend(rule, remote, charge, batch.question.now)
@@ -77,7 +87,7 @@ impl RedisBackend {
     }
 
     fn repeat_refusal(&self, rule: &StoreRule, charge: &mut Charge, question: &Question) {
-        if charge.awaits(Source::Redis) && !question.asks_all {
+        if charge.awaits(Source::Redis) && !question.asks_all && !charge.mode.is_forced() {
             let in_hand = if is_leased(rule) { self.leases.in_hand(rule, charge) } else { 0 };
             self.over_limit.repeat(
                 rule,
@@ -97,7 +107,7 @@ impl RedisBackend {
     }
 
     fn refund_all(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) {
-        for charge in &mut batch.charges {
+        for charge in batch.charges.iter_mut().filter(|charge| !charge.mode.is_forced()) {
             let rule = rules.store_rule(charge.rule());
             if let Some(receipt) = charge.receipt(&rule.params, batch.question.now) {
                 self.refund(rule, receipt, batch.question.now);
@@ -111,7 +121,7 @@ impl RedisBackend {
     async fn ask_redis(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) -> Blame {
         let deadline = self.servers.deadline();
         let Some(mut refills) = self.claim_refills(rules, batch, deadline).await else {
-            return self.blame_for_not_asking(batch);
+            return self.blame_for_not_asking(rules, batch);
         };
         let mut has_met_silence = false;
         let mut groups = self.groups(rules, batch);
@@ -162,7 +172,12 @@ impl RedisBackend {
         // After a refusal the rest are asked only for their waits.
         let is_dry_run = batch.question.is_dry_run || batch.is_refused();
         let action = if is_dry_run { Action::DryRun } else { Action::Charge };
-        let items = parts.iter().map(|part| part.item(&batch.question));
+        let mut items: SmallVec<[Item; 4]> = parts
+            .iter()
+            .filter(|part| part.is_counted())
+            .map(|part| part.item(&batch.question))
+            .collect();
+        items.extend(parts.iter().filter_map(Part::ban_item));
         let mut job = self.job(action, hash_tag, now, items, write_backs);
         job.kind = JobKind::Decision;
         *job.undo.get_mut() = (!is_dry_run).then(|| self.undo(&parts, now));
@@ -174,15 +189,15 @@ impl RedisBackend {
     }
 
     /// For a batch that found no room to wait, or waited too long behind another's call.
-    fn blame_for_not_asking(&self, batch: &Batch) -> Blame {
-        let mut open = batch.charges.iter().filter(|charge| is_open(charge, false));
+    fn blame_for_not_asking(&self, rules: &dyn StoreRules, batch: &Batch) -> Blame {
+        let mut open = batch.charges.iter().filter(|charge| is_open(rules, charge, false));
         let is_failing = |charge: &Charge| self.servers.is_failing(charge.key.hash_tag());
         if open.any(is_failing) { Blame::Redis } else { Blame::ThisNode }
     }
 
     /// Refunds what a job took, if its request has gone or was decided without it.
     fn undo(self: &Arc<Self>, parts: &[Part], now: Nanos) -> Undo {
-        let taken = parts.iter().map(|part| {
+        let taken = parts.iter().filter(|part| part.is_counted()).map(|part| {
             let refund =
                 Refund { cost: part.cost(), ..part.charge.refund(&part.rule.params, now, 0) };
             Unspent { remote: part.remote.clone(), key: part.charge.key, refund }
@@ -235,7 +250,7 @@ impl RedisBackend {
     fn groups(&self, rules: &dyn StoreRules, batch: &Batch) -> SmallVec<[Group; 2]> {
         let charges = &batch.charges;
         let mut open: Group = (0..charges.len())
-            .filter(|&index| is_open(&charges[index], batch.question.wants_usage))
+            .filter(|&index| is_open(rules, &charges[index], batch.question.wants_usage))
             .collect();
         let enforces_slots = self.servers.enforces_slots();
         let place = |&index: &usize| {
@@ -257,7 +272,14 @@ impl RedisBackend {
     ) {
         self.catch_up(batch);
         let overwrite = if reply.is_read_only { Overwrite::IfFuller } else { Overwrite::Always };
-        for (&index, answer) in group.iter().zip(wire::answers(&reply.answers)) {
+        // The answers on counts come first, and then those on bans.
+        let mut answers = wire::answers(&reply.answers);
+        let counted: Group = group
+            .iter()
+            .copied()
+            .filter(|&index| batch.charges[index].awaits(Source::Redis))
+            .collect();
+        for (&index, answer) in counted.iter().zip(&mut answers) {
             let charge = &batch.charges[index];
             let rule = rules.store_rule(charge.rule());
             if let Some(remote) = &rule.remote {
@@ -273,7 +295,8 @@ impl RedisBackend {
                 );
             }
             // A server that takes no writes can refuse a charge, but not admit it.
-            if !(reply.is_read_only && answer.verdict.passes() && charge.cost > 0) {
+            let would_write = answer.verdict.passes() || charge.mode.is_forced();
+            if !(reply.is_read_only && would_write && charge.cost > 0) {
                 self.accept(
                     rules,
                     batch,
@@ -281,6 +304,15 @@ impl RedisBackend {
                     &answer,
                     refills.get_mut(index).and_then(Option::as_mut),
                 );
+            }
+        }
+        for &index in group {
+            let charge = &mut batch.charges[index];
+            let Some(bans) = rules.store_rule(charge.rule()).bans_on(charge) else { continue };
+            let time_left = answers.next().map_or(0, |answer| bans::time_left(&answer));
+            bans.list.copy(charge.key, time_left, Some(charge.cost), batch.question.now);
+            if time_left > 0 {
+                charge.ban(time_left);
             }
         }
     }
@@ -300,6 +332,9 @@ impl RedisBackend {
         charge.usage = answer.usage;
         charge.announced = answer.announced;
         charge.mark = answer.mark.and_then(NonZero::new);
+        if charge.mode.is_forced() {
+            return self.forget_refusals(rule, charge.key);
+        }
         let mut asked = charge.cost;
         let mut gather = false;
         if let Some(refill) = refill {
@@ -313,6 +348,10 @@ impl RedisBackend {
             Verdict::Never => (asked, Nanos::MAX),
             // The grant emptied the bucket, so there is no use asking when the lease runs out.
             Verdict::Pass { .. } if gather && left == 0 => (1, answer.usage.next),
+            // A smaller cost has passed, which lengthens the wait of a larger one that was refused.
+            Verdict::Pass { .. } if answer.mark.is_some() => {
+                return self.over_limit.forget((rule.serial(), charge.key));
+            }
             Verdict::Pass { .. } => return,
         };
         let shortage = Shortage { cost, wait, usage: answer.usage, gather };
@@ -325,9 +364,18 @@ fn is_leased(rule: &StoreRule) -> bool {
     rule.remote.as_ref().is_some_and(|remote| remote.is_leased)
 }
 
-/// Whether a charge still needs an answer. One that costs nothing does only for its usage.
-fn is_open(charge: &Charge, wants_usage: bool) -> bool {
-    charge.awaits(Source::Redis) && (charge.cost > 0 || wants_usage)
+/// Whether Redis has something to say about a charge. On one that costs nothing, or that has no count,
+/// that is only its usage or a ban.
+fn is_open(rules: &dyn StoreRules, charge: &Charge, wants_usage: bool) -> bool {
+    let can_be_banned = || {
+        let rule = rules.store_rule(charge.rule());
+        rule.remote.is_some() && rule.bans_on(charge).is_some()
+    };
+    if charge.awaits(Source::Redis) {
+        charge.cost > 0 || wants_usage || can_be_banned()
+    } else {
+        charge.source == Source::Quota && can_be_banned()
+    }
 }
 
 /// One charge on its way into a job.
@@ -339,6 +387,17 @@ struct Part<'a> {
 }
 
 impl Part<'_> {
+    /// False if it is there only for its ban.
+    fn is_counted(&self) -> bool {
+        self.charge.awaits(Source::Redis)
+    }
+
+    fn ban_item(&self) -> Option<Item> {
+        let Bans { is_shadow, .. } = *self.rule.bans_on(self.charge)?;
+        let role = if self.charge.binds { Role::Plain } else { Role::Unbound };
+        Some(Item { role, ..Item::ban(self.remote.names.ban(self.charge.key, is_shadow), None) })
+    }
+
     /// What its lease does not cover.
     fn cost(&self) -> u32 {
         self.charge.cost - self.refill.map_or(0, |refill| refill.in_hand)
@@ -370,9 +429,11 @@ impl Tentative {
         let Self { backend, rules, batch, place } = &mut self;
         let blame = match place {
             Some(_) => backend.ask_redis(&**rules, batch).await,
-            None => backend.blame_for_not_asking(batch),
+            None => backend.blame_for_not_asking(&**rules, batch),
         };
-        if !batch.is_refused() || batch.question.asks_all {
+        if batch.charges.iter().all(|charge| charge.mode.is_forced()) {
+            backend.defer_forced(&**rules, batch);
+        } else if !batch.is_refused() || batch.question.asks_all {
             match blame {
                 Blame::Redis => backend.apply_outage_policy(&**rules, batch),
                 Blame::ThisNode => backend.refuse_overflow(batch),

@@ -32,6 +32,13 @@ impl KeyNames {
         name
     }
 
+    /// The key of a ban on `key`. A shadow rule's has another name, so that it never takes effect.
+    pub(super) fn ban(&self, key: KeyHash, is_shadow: bool) -> Vec<u8> {
+        let mut name = self.of(key);
+        name.extend(if is_shadow { ":shadow-ban" } else { ":ban" }.as_bytes());
+        name
+    }
+
     /// The key that says how much of one node's journal has been charged to `key`.
     pub(super) fn marker(&self, key: KeyHash, node: u64) -> Vec<u8> {
         let mut name = self.of(key);

@@ -14,7 +14,7 @@ use super::wire::Answer;
 use crate::algorithm::{Params, Refund, Usage, Verdict};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::key_hash::{KeyHash, random_hasher};
-use crate::store::batch::{Charge, Source};
+use crate::store::batch::{Charge, Mode, Source};
 use crate::store::rule::{StoreRule, StoreRules};
 
 /// Tokens that are still unspent this long after their grant go back.
@@ -93,7 +93,9 @@ impl Leases {
         let stale = lease.tokens.params != *params || now >= lease.granted_at + TERM;
         let unspent = if stale { lease.take_unspent(charge.key) } else { None };
         lease.tokens.params = *params;
-        lease.note_demand(charge.cost, now);
+        if charge.mode.is_conditional() {
+            lease.note_demand(charge.cost, now);
+        }
         lease.pay(charge);
         unspent
     }
@@ -154,6 +156,11 @@ impl Leases {
             .is_some()
     }
 
+    /// Empties a key's lease, whose tokens are then owed to Redis.
+    pub(super) fn surrender(&self, key: RuleKey) -> Option<Unspent> {
+        self.0.lock().leases.get_mut(&key)?.take_unspent(key.1)
+    }
+
     pub(super) fn forget(&self, key: RuleKey) {
         self.0.lock().leases.remove(&key);
     }
@@ -185,6 +192,7 @@ impl Leases {
 impl Table {
     fn lease_for(&mut self, rule: &StoreRule, charge: &Charge) -> Option<&mut Lease> {
         let open = charge.awaits(Source::Redis)
+            && charge.mode.is_conditional()
             && (1..=charge.in_force(&rule.params).limit).contains(&charge.cost);
         let lease = self.leases.get_mut(&(rule.serial(), charge.key))?;
         (open && lease.tokens.params == *charge.configured(&rule.params)).then_some(lease)
@@ -217,11 +225,14 @@ impl Lease {
         let Some(left) = self.tokens.cost.checked_sub(charge.cost) else {
             return false;
         };
-        self.tokens.cost = left;
+        if charge.mode != Mode::Check {
+            self.tokens.cost = left;
+            charge.mark = NonZero::new(self.tokens.mark);
+        }
         charge.source = Source::Lease;
         charge.verdict = Some(Verdict::NOW);
-        charge.mark = NonZero::new(self.tokens.mark);
-        charge.usage = Usage { used: self.usage.used.saturating_sub(left), ..self.usage };
+        charge.usage =
+            Usage { used: self.usage.used.saturating_sub(self.tokens.cost), ..self.usage };
         true
     }
 

@@ -17,6 +17,7 @@
 //! The key names (`keys.rs`) and the stored bytes are format 1, which docs/redis.md describes.
 
 mod backend;
+mod bans;
 mod clash;
 mod decide;
 mod journal;

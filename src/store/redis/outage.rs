@@ -20,7 +20,7 @@ use crate::algorithm::{Params, Refund, Scale, Snapshot, Verdict};
 use crate::clock::{MICROSECOND, Nanos, SECOND};
 use crate::key_hash::KeyHash;
 use crate::runtime;
-use crate::store::batch::{Batch, Charge, Source};
+use crate::store::batch::{Batch, Charge, Mode, Source};
 use crate::store::memory::Overwrite;
 use crate::store::rule::StoreRules;
 
@@ -64,12 +64,29 @@ impl RedisBackend {
         }
     }
 
+    /// Keeps the unconditional charges that Redis left open for it to take later, under any policy.
+    /// One that is lost, as a refund always is, gets the outage policy as its source.
+    pub(super) fn defer_forced(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) {
+        if batch.charges.iter().any(is_undecided) {
+            self.catch_up(batch);
+            self.decide_by_share(rules, batch);
+        }
+        for charge in batch.charges.iter_mut().filter(|charge| charge.source == Source::Share) {
+            if charge.mode == Mode::Refund {
+                charge.source = Source::OutagePolicy;
+            } else if self.outage != Outage::Local {
+                charge.verdict = Some(Verdict::NOW);
+            }
+        }
+    }
+
     fn decide_by_share(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) {
         let mut shared_keys = SmallVec::<[_; 4]>::new();
         for charge in batch.charges.iter_mut().filter(|charge| is_undecided(charge)) {
             shared_keys.push((charge.position(), charge.key));
             let params = *charge.configured(&rules.store_rule(charge.rule()).params);
             charge.set_params(params, charge.scale().divided_by(self.replicas));
+            charge.fit_estimate(&params);
             charge.key = self.local_key(charge.key);
             charge.source = Source::Memory;
         }
@@ -91,7 +108,12 @@ impl RedisBackend {
                         _ = runtime::background().spawn(write_back_all(Arc::downgrade(self)))
                     }
                     Recorded::Further => {}
-                    Recorded::NoRoom => self.servers.health().journal_is_full(),
+                    Recorded::NoRoom => {
+                        self.servers.health().journal_is_full();
+                        if charge.mode.is_forced() {
+                            (charge.source, charge.mark) = (Source::OutagePolicy, None);
+                        }
+                    }
                 }
             }
         }

@@ -3,7 +3,7 @@
 
 use super::keys::KeyNames;
 use super::transport::{Job, Probes};
-use super::wire::{self, Action, Item};
+use super::wire::{self, Action, Item, Time};
 use crate::algorithm::Params;
 use crate::error::ConfigError;
 use crate::key_hash::KeyHash;
@@ -21,7 +21,7 @@ impl ProbeKeys {
 
     /// A reset is a real write, so it fails wherever a charge would.
     pub(super) fn write(&self, hash_tag: u16) -> Job {
-        wire::job(Action::Reset, hash_tag, None, [self.item(hash_tag)], Vec::new())
+        wire::job(Action::Reset, hash_tag, Time::Redis(0), [self.item(hash_tag)], Vec::new())
     }
 
     fn item(&self, hash_tag: u16) -> Item {
@@ -31,10 +31,10 @@ impl ProbeKeys {
 
 impl Probes for ProbeKeys {
     fn every_command(&self, hash_tag: u16) -> Job {
-        wire::job(Action::TryCommands, hash_tag, None, [self.item(hash_tag)], Vec::new())
+        wire::job(Action::TryCommands, hash_tag, Time::Redis(0), [self.item(hash_tag)], Vec::new())
     }
 
     fn two_slots(&self) -> Job {
-        wire::job(Action::Reset, 0, None, [self.item(0), self.item(1)], Vec::new())
+        wire::job(Action::Reset, 0, Time::Redis(0), [self.item(0), self.item(1)], Vec::new())
     }
 }

@@ -6,6 +6,8 @@ use super::over_limit::RuleKey;
 use super::transport::{Job, Script};
 use crate::algorithm::{Params, Scale, Usage, Verdict};
 use crate::clock::{MICROSECOND, Nanos};
+use crate::store::bans::BanTerms;
+use crate::store::batch::Mode;
 
 const SOURCE: &str = concat!(
     include_str!("lua/params.lua"),
@@ -13,11 +15,13 @@ const SOURCE: &str = concat!(
     include_str!("lua/state.lua"),
     include_str!("lua/convert.lua"),
     include_str!("lua/amend.lua"),
+    include_str!("lua/ban.lua"),
     include_str!("lua/decide.lua"),
     include_str!("lua/main.lua"),
 );
-const HEADER_SIZE: usize = 13;
-const ITEM_SIZE: usize = 93;
+const HEADER_SIZE: usize = 17;
+/// Without any calendar or terms of a ban.
+const ITEM_SIZE: usize = 95;
 const ANSWER_SIZE: usize = 50;
 
 pub(super) fn script() -> Script {
@@ -36,10 +40,13 @@ pub(super) enum Action {
     Leave = 6,
     /// Run every command once, on a key that holds no count.
     TryCommands = 7,
+    /// Count a refusal towards a ban.
+    Strike = 8,
+    SetBan = 9,
 }
 
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Mode {
+pub(super) enum Role {
     Plain = 0,
     /// Its refusal stops nothing.
     Unbound = 1,
@@ -47,12 +54,36 @@ pub(super) enum Mode {
     AsFound = 2,
 }
 
+/// What a charge's job does with an item.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Effect {
+    Take = 0,
+    Check = 1,
+    Overdraw = 2,
+    GiveBack = 3,
+    /// The key is a ban's, and refuses while that lasts.
+    Ban = 4,
+}
+
+impl From<Mode> for Effect {
+    fn from(mode: Mode) -> Self {
+        match mode {
+            Mode::Ordinary | Mode::Estimate => Self::Take,
+            Mode::Check => Self::Check,
+            Mode::Unconditional => Self::Overdraw,
+            Mode::Refund => Self::GiveBack,
+        }
+    }
+}
+
 /// One key's part of a job.
 pub(super) struct Item {
     pub(super) key: Vec<u8>,
     pub(super) params: Params,
     pub(super) scale: Scale,
-    pub(super) mode: Mode,
+    pub(super) role: Role,
+    pub(super) effect: Effect,
+    pub(super) terms: Option<BanTerms>,
     pub(super) cost: u32,
     /// Further units wanted for a lease.
     pub(super) extra: u32,
@@ -69,7 +100,9 @@ impl Item {
             key,
             params,
             scale: Scale::WHOLE,
-            mode: Mode::Plain,
+            role: Role::Plain,
+            effect: Effect::Take,
+            terms: None,
             cost: 0,
             extra: 0,
             max_delay: 0,
@@ -78,12 +111,18 @@ impl Item {
         }
     }
 
-    fn pack(&self, out: &mut Vec<u8>) {
+    /// The `terms` are for a job that changes the ban.
+    pub(super) fn ban(key: Vec<u8>, terms: Option<BanTerms>) -> Self {
+        Self { effect: Effect::Ban, terms, ..Self::new(key, Params::stand_in()) }
+    }
+
+    fn pack(&self, now: Nanos, out: &mut Vec<u8>) {
         pack_params(&self.params, out);
         let scaled = self.params.scaled(self.scale);
         // The script would otherwise have to read the kind and the tick out of the params.
         out.put_u8(self.params.kind as u8);
-        out.put_u8(self.mode as u8);
+        out.put_u8(self.role as u8);
+        out.put_u8(self.effect as u8);
         out.put_u32_le(self.cost);
         out.put_u32_le(self.extra);
         out.put_u32_le(scaled.limit);
@@ -92,7 +131,25 @@ impl Item {
         out.put_f64_le(self.max_delay as f64);
         out.put_f64_le(self.withheld as f64);
         out.put_f64_le(self.time as f64);
+        let Some(BanTerms { length, refusals, within, longest }) = self.terms else {
+            return pack_calendar(&self.params, now, out);
+        };
+        let [length, within, longest] = [length, within, longest].map(|time| time / MICROSECOND);
+        pack_numbers(&[length, refusals.into(), within, longest], out);
     }
+}
+
+/// The script knows no calendar. It picks from the boundaries around this node's time, by its own.
+fn pack_calendar(params: &Params, now: Nanos, out: &mut Vec<u8>) {
+    let Some(calendar) = params.calendar() else { return pack_numbers(&[], out) };
+    let boundaries = calendar.boundaries_around(params.period, now);
+    pack_numbers(&boundaries.map(|boundary| boundary / MICROSECOND), out);
+}
+
+/// As one string, with its length first.
+fn pack_numbers(numbers: &[u64], out: &mut Vec<u8>) {
+    out.put_u8(size_of_val(numbers) as u8);
+    numbers.iter().for_each(|&number| out.put_f64_le(number as f64));
 }
 
 /// The params are stored as they are sent, so their layout is part of the format.
@@ -127,8 +184,9 @@ pub(super) struct Admitted {
 }
 
 impl WriteBack {
-    fn pack(&self, out: &mut Vec<u8>) {
+    fn pack(&self, now: Nanos, out: &mut Vec<u8>) {
         pack_params(&self.params, out);
+        pack_calendar(&self.params, now, out);
         out.put_f64_le(self.withheld as f64);
         out.put_u16_le(self.admitted.len() as u16);
         for admitted in &self.admitted {
@@ -139,11 +197,20 @@ impl WriteBack {
     }
 }
 
-/// A job on the keys at `hash_tag`, at `time` or else by Redis's own clock.
+/// Whose clock a job goes by.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Time {
+    /// Redis's own. This is the date on this node, which is taken to be near it.
+    Redis(Nanos),
+    /// A test's.
+    Given(Nanos),
+}
+
+/// A job on the keys at `hash_tag`.
 pub(super) fn job(
     action: Action,
     hash_tag: u16,
-    time: Option<Nanos>,
+    time: Time,
     items: impl IntoIterator<Item = Item, IntoIter: ExactSizeIterator>,
     write_backs: Vec<WriteBack>,
 ) -> Job {
@@ -151,15 +218,23 @@ pub(super) fn job(
     let mut keys = Vec::with_capacity(items.len());
     let mut argument = Vec::with_capacity(HEADER_SIZE + ITEM_SIZE * items.len());
     argument.put_u8(action as u8);
-    argument.put_f64_le(time.map_or(-1.0, |time| (time / MICROSECOND) as f64));
+    let (now, given) = match time {
+        Time::Redis(now) => (now, -1.0),
+        Time::Given(now) => (now, (now / MICROSECOND) as f64),
+    };
+    argument.put_f64_le(given);
     argument.put_u16_le(items.len() as u16);
     argument.put_u16_le(write_backs.len() as u16);
+    argument.put_u32_le(0);
     for item in items {
-        item.pack(&mut argument);
+        item.pack(now, &mut argument);
         keys.push(item.key);
     }
+    // The header ends with the place where the items do.
+    let items_end = argument.len() as u32;
+    argument[HEADER_SIZE - 4..HEADER_SIZE].copy_from_slice(&items_end.to_le_bytes());
     for write_back in write_backs {
-        write_back.pack(&mut argument);
+        write_back.pack(now, &mut argument);
         keys.extend([write_back.name, write_back.marker]);
     }
     Job::new(hash_tag, keys, argument)

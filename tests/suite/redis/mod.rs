@@ -1,9 +1,11 @@
 //! What is particular to Redis. The algorithms' own tests run on it too.
 
+mod bans;
 mod cluster;
 mod connecting;
 mod failovers;
 mod format;
+mod late_cost;
 mod leases;
 mod managed;
 mod outages;
@@ -30,6 +32,21 @@ fn health(rig: &Rig) -> RedisStats {
 
 async fn recovered(rig: &Rig) {
     eventually("Redis is in use again", async || !health(rig).in_outage).await;
+}
+
+/// A node of `replicas`, whose timeout tests can wait for.
+fn local(url: &str, replicas: u32) -> RedisStore {
+    RedisStore::new(url).unwrap().timeout(ms(500)).replicas(replicas)
+}
+
+/// Runs `during` while the server refuses every command, and waits until each node is back on it.
+async fn with_outage(server: &Server, nodes: &[&Rig], during: impl AsyncFnOnce()) {
+    server.run::<()>(&["ACL", "SETUSER", "default", "-@scripting"]);
+    during().await;
+    server.run::<()>(&["ACL", "SETUSER", "default", "+@scripting"]);
+    for node in nodes {
+        recovered(node).await;
+    }
 }
 
 /// How often a server has run a command, in scripts too.

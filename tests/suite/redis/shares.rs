@@ -1,33 +1,14 @@
 //! `Outage::Local`: a node's share of what was left, and its write-back.
 
-use tower_weir::{MemoryStore, Outage, Quota, RedisStore, Rule};
+use tower_weir::{MemoryStore, Outage, Quota, Rule};
 
 use super::*;
 use crate::support::link::Link;
 use crate::support::redis_server::Server;
 
-/// A node of `replicas`, whose timeout tests can wait for.
-fn local(url: &str, replicas: u32) -> RedisStore {
-    RedisStore::new(url).unwrap().timeout(ms(500)).replicas(replicas)
-}
-
-/// Runs `during` while the server refuses every command, and waits until each node is back on it.
-async fn with_outage(server: &Server, nodes: &[&Rig], during: impl AsyncFnOnce()) {
-    server.run::<()>(&["ACL", "SETUSER", "default", "-@scripting"]);
-    during().await;
-    server.run::<()>(&["ACL", "SETUSER", "default", "+@scripting"]);
-    for node in nodes {
-        recovered(node).await;
-    }
-}
-
 /// A node that shares the clock, and has never been in an outage.
 fn witness(builder: RateLimitBuilder, server: &Server, node: &Rig) -> Rig {
     Rig::with_clock(builder.store(server.store()), node.clock.clone())
-}
-
-async fn left(rig: &Rig, name: &str) -> u32 {
-    rig.handle().peek("r", name).await.unwrap().remaining()
 }
 
 #[tokio::test]
@@ -49,7 +30,7 @@ async fn a_node_spends_its_share_of_what_was_left_and_writes_it_back() {
         // The node makes no request, so only its task can have told Redis.
         let other = witness(only(quota), &server, &rig);
         for (name, expected) in [("spent", 0), ("part", 15), ("one", 20), ("unseen", 21)] {
-            eventually("it is written back", async || left(&other, name).await == expected).await;
+            eventually("it is written back", async || other.left(name).await == expected).await;
             assert_eq!(rig.passes(50, user(name)).await, expected as usize, "{name} under {quota}");
         }
         assert!(server.keys().iter().all(|key| server.run::<i64>(&["PTTL", key]) > 0));
@@ -83,11 +64,11 @@ async fn a_frozen_redis_charges_only_what_still_counts_when_it_wakes() {
     server.thaw();
     recovered(&rig).await;
 
-    assert_eq!(left(&rig, "a").await, 4);
+    assert_eq!(rig.left("a").await, 4);
     rig.advance(secs(7) - ms(1));
-    assert_eq!(left(&rig, "a").await, 4);
+    assert_eq!(rig.left("a").await, 4);
     rig.advance(ms(1));
-    assert_eq!(left(&rig, "a").await, 5);
+    assert_eq!(rig.left("a").await, 5);
 }
 
 #[tokio::test]
@@ -112,18 +93,18 @@ async fn a_write_back_whose_reply_is_lost_counts_once() {
         let link = Link::to(server.port, ms(0));
         let rig = Rig::new(only(quota).store(local(&link.url(), 1).timeout(ms(200))));
         let other = witness(only(quota), &server, &rig);
-        assert_eq!(left(&other, "a").await, 9);
+        assert_eq!(other.left("a").await, 9);
         with_outage(&server, &[], async || {
             assert_eq!(rig.passes(2, user("a")).await, 2);
             link.lose_replies(true);
         })
         .await;
-        eventually("it has been charged", async || left(&other, "a").await == 7).await;
+        eventually("it has been charged", async || other.left("a").await == 7).await;
         let connections = link.connections();
         link.lose_replies(false);
         eventually("it has been sent again", async || link.connections() > connections).await;
         recovered(&rig).await;
-        assert_eq!(left(&rig, "a").await, 7, "{quota}");
+        assert_eq!(rig.left("a").await, 7, "{quota}");
     }
 }
 
@@ -140,7 +121,7 @@ async fn tokens_that_refilled_during_an_outage_are_not_there_again_after_it() {
         }
     })
     .await;
-    left(&other, "a").await;
+    other.left("a").await;
     assert_eq!((passed, one.passes(60, user("a")).await), (30, 0));
 }
 
@@ -156,15 +137,15 @@ async fn write_backs_take_their_places_in_a_long_log() {
         }
     })
     .await;
-    left(&other, "a").await;
-    assert_eq!(left(&one, "a").await, 200);
+    other.left("a").await;
+    assert_eq!(one.left("a").await, 200);
     // Each node's first admissions keep their own moments, and later ones may count a little longer.
     one.advance(secs(810));
-    assert_eq!(left(&one, "a").await, 211);
+    assert_eq!(one.left("a").await, 211);
     one.advance(secs(100));
-    assert!((311 - 32..=311).contains(&left(&one, "a").await));
+    assert!((311 - 32..=311).contains(&one.left("a").await));
     one.advance(secs(89));
-    assert_eq!(left(&one, "a").await, 400);
+    assert_eq!(one.left("a").await, 400);
 }
 
 #[tokio::test]
@@ -186,7 +167,7 @@ async fn refunds_count_before_an_outage_and_during_it() {
             rig.send(user("b").header("x-status", "204")).await;
         })
         .await;
-        assert_eq!((left(&rig, "a").await, left(&rig, "b").await), (0, 4), "{quota}");
+        assert_eq!((rig.left("a").await, rig.left("b").await), (0, 4), "{quota}");
     }
 }
 
@@ -256,10 +237,10 @@ async fn out_of_memory_redis_still_refuses_and_the_policy_decides_the_rest() {
         rig.advance(secs(2));
         assert_eq!(rig.send(user("spent")).await.verdict(), (429, Some(598)), "{outage:?}");
         assert!(health(&rig).in_outage);
-        assert_eq!(left(&rig, "half").await, 3);
+        assert_eq!(rig.left("half").await, 3);
 
         server.run::<()>(&["CONFIG", "SET", "maxmemory", "0"]);
         recovered(&rig).await;
-        assert_eq!(left(&rig, "new").await, if outage == Outage::Local { 0 } else { 6 });
+        assert_eq!(rig.left("new").await, if outage == Outage::Local { 0 } else { 6 });
     }
 }

@@ -29,8 +29,8 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tower::{Layer, Service, ServiceExt, service_fn};
 use tower_weir::{
-    Handle, Key, LimiterBuilder, ManualClock, Quota, RateLimitBuilder, RateLimitLayer, Refusal,
-    Rule, RuleStats,
+    ActualCost, Handle, Key, LimiterBuilder, ManualClock, Quota, RateLimitBuilder, RateLimitLayer,
+    Refusal, Rule, RuleStats,
 };
 
 pub(crate) use self::pending::Pending;
@@ -83,6 +83,7 @@ impl Store {
 }
 
 /// A layer in front of a service that answers with the status in the request's `x-status`, or 200.
+/// It hands any `ActualCost` on to the response.
 #[derive(Clone)]
 pub(crate) struct Rig {
     pub(crate) layer: RateLimitLayer,
@@ -115,11 +116,20 @@ impl Rig {
         self.handle().stats().rule(rule).unwrap().clone()
     }
 
+    /// What a user has left of the rule `r`.
+    pub(crate) async fn left(&self, name: &str) -> u32 {
+        self.handle().peek("r", name).await.unwrap().remaining()
+    }
+
     pub(crate) fn send(&self, call: Call) -> impl Future<Output = Reply> + Send + use<> {
         let service = self.layer.layer(service_fn(async |request: Request<Body>| {
             let status =
                 request.headers().get("x-status").map_or(&b"200"[..], HeaderValue::as_bytes);
-            Ok(Response::builder().status(status).body(Body::empty()).unwrap())
+            let mut response = Response::builder().status(status).body(Body::empty()).unwrap();
+            if let Some(cost) = request.extensions().get::<ActualCost>() {
+                response.extensions_mut().insert(cost.clone());
+            }
+            Ok(response)
         }));
         send(service, call)
     }
@@ -248,6 +258,10 @@ impl Reply {
         self.0.extensions().get().unwrap()
     }
 
+    pub(crate) fn actual_cost(&self) -> ActualCost {
+        self.0.extensions().get().cloned().unwrap()
+    }
+
     pub(crate) async fn text(self) -> String {
         String::from_utf8(self.0.into_body().collect().await.unwrap().to_bytes().to_vec()).unwrap()
     }
@@ -277,6 +291,11 @@ pub(crate) fn rule(quota: Quota) -> Rule {
 /// A builder with [`rule`] alone.
 pub(crate) fn only(quota: Quota) -> RateLimitBuilder {
     limits().rule(rule(quota))
+}
+
+/// As [`rule`], with the stated cost as an estimate.
+pub(crate) fn estimated(quota: Quota) -> Rule {
+    rule(quota).estimate(stated_cost)
 }
 
 /// `count` a minute under each algorithm that refuses at once.

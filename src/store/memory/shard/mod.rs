@@ -14,9 +14,9 @@ pub(crate) use self::restore::Overwrite;
 pub(super) use self::upkeep::GRACE;
 use super::capacity::Growth;
 use super::entry::{Entry, Fingerprint, Standing};
-use crate::algorithm::{Checked, Conversion, Demand, Gcra, Params, Refund, State};
+use crate::algorithm::{Checked, Conversion, Demand, Gcra, Params, Refund, State, Verdict};
 use crate::clock::Nanos;
-use crate::store::batch::{Charge, Question};
+use crate::store::batch::{Charge, Mode, Question};
 
 /// What all the shards of one table have in common.
 #[derive(Debug)]
@@ -70,6 +70,12 @@ impl ShardConfig {
             demand.gcra = None;
         }
         let in_force = charge.in_force(&self.params);
+        if charge.mode.is_forced() {
+            // Nothing in its batch binds, and nothing in it depends on the rest.
+            let is_admitted = is_admitted(false);
+            force(entry, &self.params, &in_force, demand, charge, is_admitted);
+            return is_admitted;
+        }
         check_and_commit(entry, &self.params, &in_force, demand, charge, question, is_admitted)
     }
 
@@ -124,7 +130,9 @@ impl Shard {
 
         let is_admitted = match self.entries.find_mut(key.hash, |entry| entry.key() == key) {
             // The usual case is compiled apart, which leaves out every branch that it cannot take.
-            Some(entry @ Entry::Inline { .. }) if charge.own_params().is_none() => {
+            Some(entry @ Entry::Inline { .. })
+                if charge.own_params().is_none() && !charge.mode.is_forced() =>
+            {
                 let demand = config.demand(now, charge, question);
                 check_and_commit(
                     entry,
@@ -155,7 +163,12 @@ impl Shard {
         let mut entry = Entry::new(charge.key.into(), configured, configured.blank(*born), params);
         let is_admitted =
             self.config.decide(&mut entry, self.latest, charge, question, is_admitted);
-        let is_charged = is_admitted && !charge.is_refused() && charge.cost > 0;
+        let takes_units = match charge.mode {
+            Mode::Ordinary | Mode::Estimate => !charge.is_refused(),
+            Mode::Unconditional => true,
+            Mode::Check | Mode::Refund => false,
+        };
+        let is_charged = is_admitted && takes_units && charge.cost > 0;
         Decided { is_admitted, growth: if is_charged { self.insert(entry) } else { 0 } }
     }
 
@@ -244,7 +257,7 @@ fn check_and_commit(
     let Checked { verdict, next } = entry.check(in_force, demand);
     charge.verdict = Some(verdict);
     let is_admitted = is_admitted(!verdict.passes() && charge.binds);
-    if is_admitted && verdict.passes() && demand.cost > 0 {
+    if is_admitted && verdict.passes() && demand.cost > 0 && charge.mode != Mode::Check {
         entry.commit(next, shard, demand.now, demand.cost);
         if question.wants_receipts {
             charge.mark = NonZero::new(entry.expiry(shard));
@@ -254,4 +267,30 @@ fn check_and_commit(
         charge.usage = entry.usage(in_force, demand.now);
     }
     is_admitted
+}
+
+/// Answers an unconditional charge or a refund, and makes it if this is the pass that `commits`.
+#[cold]
+fn force(
+    entry: &mut Entry,
+    shard: &Params,
+    in_force: &Params,
+    demand: Demand,
+    charge: &mut Charge,
+    commits: bool,
+) {
+    let mut verdict = Verdict::NOW;
+    if commits && charge.mode == Mode::Refund {
+        entry.give_back(shard, in_force, demand.cost);
+    } else if commits && demand.cost > 0 {
+        verdict = entry.check(in_force, demand).verdict;
+        entry.overdraw(shard, in_force, demand);
+        charge.mark = NonZero::new(entry.expiry(shard));
+        if !verdict.passes() {
+            // The wait is for the same cost again, on top of this one.
+            verdict = entry.check(in_force, demand).verdict;
+        }
+    }
+    charge.verdict = Some(verdict);
+    charge.usage = entry.usage(in_force, demand.now);
 }

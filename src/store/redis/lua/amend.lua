@@ -19,7 +19,10 @@ local function define_amendments()
     if not state.list then
       return units, since + in_use * to.interval * to.tick / 1000
     end
-    return window.expiry_of_charge(state.list, since) > state.now and units or 0, nil
+    -- A fixed window may follow a calendar that this job does not know. If it is open, it holds them.
+    calendar = ''
+    local still_counts = to.segments == 1 or window.expiry_of_charge(state.list, since) > state.now
+    return still_counts and units or 0, nil
   end
 
   -- `interval` is the one that the units were charged at, after warm-up.
@@ -48,12 +51,32 @@ local function define_amendments()
     state.is_changed = true
   end
 
-  -- Charges units whether or not they fit. They were admitted earlier, and count for `lifetime` more.
-  local function charge_unconditionally(state, units, lifetime)
+  -- Charges units whether or not they fit, up to the cap on debt: see bucket.rs.
+  function amendments.overdraw(state, units, limit, interval)
+    local MAX_OVERDRAFT = 30 * 86400e9
+    if state.list then
+      window.overdraw(state, units, limit)
+    else
+      local deepest = limit * interval + max(limit * interval, MAX_OVERDRAFT / state.tick)
+      state.debt, state.idle = min(state.debt + math.floor(units * interval), deepest), 0
+    end
+    state.carried_since, state.forget_at, state.is_changed = nil, nil, true
+  end
+
+  function amendments.give_back(state, units, interval)
+    if state.list then
+      window.give_back(state.list, units)
+    else
+      state.debt = max(state.debt - units * interval, 0)
+    end
+    state.is_changed = true
+  end
+
+  -- Charges units that were admitted earlier, and count for `lifetime` more.
+  local function charge_late(state, quota, units, lifetime)
     local list = state.list
     if not list then
-      state.debt, state.idle = state.debt + math.floor(units * read_params(state.params).interval), 0
-      return
+      return amendments.overdraw(state, units, quota.limit, quota.interval)
     end
     -- The middle of its segment, so that a node whose clock is a little off names the same one.
     local moment = state.now + lifetime - list.period
@@ -70,7 +93,8 @@ local function define_amendments()
   -- back, so a marker under a key of its own holds the number of the last one that was charged.
   -- Returns where the job goes on.
   function amendments.write_back(job, at, key, marker_key, markers)
-    local params, withheld, count, next_at = unpack('<c39dH', job, at)
+    local params, boundaries, withheld, count, next_at = unpack('<c39Bc0dH', job, at)
+    calendar = boundaries
     local quota = read_params(params)
     local state = open_state(key, params, quota.kind, quota.tick, withheld)
     local marker = markers[marker_key]
@@ -83,7 +107,7 @@ local function define_amendments()
         if state.params ~= params then
           convert(key, state, params, withheld)
         end
-        charge_unconditionally(state, units, lifetime)
+        charge_late(state, quota, units, lifetime)
         state.carried_since, state.forget_at, state.is_changed = nil, nil, true
         marker.number, markers[marker_key] = number, marker
       end

@@ -7,58 +7,86 @@ local amendments
 local function decide(job, at, key_index, last_key_index, action, is_admitted)
   local PASS, REFUSE, NEVER = 0, 1, 2
   local UNBOUND, AS_FOUND = 1, 2
+  local TAKE, OVERDRAW, GIVE_BACK, BAN = 0, 2, 3, 4
   local DRY_RUN, RESET = 2, 4
   local MAX_UNITS = 2 ^ 32 - 1
 
   -- `limit` and `interval` are after warm-up. `extra` is further units wanted for a lease.
   -- `time` is a refund's mark, or how late a charge is for its turn.
-  local params, kind, mode, cost, extra, limit, tick, interval, max_delay, withheld, time, next_at =
-    unpack('<c39BBIIIddddd', job, at)
-  local key = KEYS[key_index]
+  -- `more` is a calendar's boundaries, or a ban's terms.
+  local params, kind, role, effect, cost, extra, limit, tick, interval, max_delay, withheld, time, more, next_at =
+    unpack('<c39BBBIIIdddddBc0', job, at)
+  local key, later_answers = KEYS[key_index], ''
+  if effect == BAN then
+    local time_left, is_started = answer_ban(key, action, more)
+    is_admitted = is_admitted and (time_left == 0 or role == UNBOUND)
+    if key_index < last_key_index then
+      is_admitted, later_answers = decide(job, next_at, key_index + 1, last_key_index, action, is_admitted)
+    end
+    return is_admitted, pack('<BBIIIIddddc0', time_left > 0 and REFUSE or PASS, is_started and 1 or 0,
+      0, 0, 0, 0, time_left * 1000, 0, 0, 0, later_answers)
+  end
+
+  calendar = more
   local state = open_state(key, params, kind, tick, withheld, action == RESET and '')
   if action > DRY_RUN then
     amendments = amendments or define_amendments()
     amendments.apply(action, state, params, cost, interval, time)
     cost = 0
   end
-  if mode == AS_FOUND or action > DRY_RUN and state.params ~= params then
+  if role == AS_FOUND or action > DRY_RUN and state.params ~= params then
     local found = read_params(state.params)
     limit, tick, interval = found.limit, found.tick, found.interval
   elseif state.params ~= params then
     convert(key, state, params, withheld)
   end
-  local list, debt = state.list, state.debt
-
-  -- Check. With a pass, `wait` is the delay.
-  local verdict, wait = PASS, 0
-  if cost > limit then
-    verdict = NEVER
-  elseif cost > 0 and list then
-    wait = window.wait(state, cost, limit)
-    verdict = wait > 0 and REFUSE or PASS
-  elseif cost > 0 then
-    local shortfall = debt - (limit - cost) * interval
-    local delay, until_room = shortfall > 0 and ceil(shortfall * tick) or 0, 0
-    if kind == LEAKY_BUCKET then
-      delay, until_room = ceil(debt * tick), delay
+  if effect == GIVE_BACK then
+    if is_admitted then
+      amendments = amendments or define_amendments()
+      amendments.give_back(state, cost, interval)
     end
-    if until_room > 0 or delay > max_delay then
-      verdict, wait = REFUSE, math.max(until_room, delay - max_delay)
-    else
-      wait = delay
-    end
+    cost = 0
   end
 
-  is_admitted = is_admitted and (verdict == PASS or mode == UNBOUND)
-  local later_answers = ''
+  -- Check. With a pass, `wait` is the delay.
+  local list, verdict, wait, taken, granted = state.list, PASS, 0, 0, 0
+  repeat
+    local is_final = true
+    if cost > limit then
+      verdict = NEVER
+    elseif cost > 0 and list then
+      wait = window.wait(state, cost, limit)
+      verdict = wait > 0 and REFUSE or PASS
+    elseif cost > 0 then
+      local shortfall = state.debt - (limit - cost) * interval
+      local delay, until_room = shortfall > 0 and ceil(shortfall * tick) or 0, 0
+      if kind == LEAKY_BUCKET then
+        delay, until_room = ceil(state.debt * tick), delay
+      end
+      if until_room > 0 or delay > max_delay then
+        verdict, wait = REFUSE, math.max(until_room, delay - max_delay)
+      else
+        wait = delay
+      end
+    end
+    if effect == OVERDRAW and is_admitted and cost > 0 and taken == 0 then
+      amendments = amendments or define_amendments()
+      amendments.overdraw(state, cost, limit, interval)
+      -- A refusal's wait is for the same cost again, on top of this one.
+      taken, is_final = 1, verdict == PASS
+    end
+  until is_final
+
+  is_admitted = is_admitted and (verdict == PASS or role == UNBOUND)
   if key_index < last_key_index then
     is_admitted, later_answers = decide(job, next_at, key_index + 1, last_key_index, action, is_admitted)
   end
 
   -- Commit.
-  local taken, granted = 0, 0
-  if is_admitted and verdict == PASS and cost > 0 then
+  local debt = state.debt
+  if is_admitted and verdict == PASS and cost > 0 and effect == TAKE then
     if list then
+      calendar = more
       window.charge(state, cost)
     else
       -- A request that is late for its turn is counted as of then.

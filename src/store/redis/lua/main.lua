@@ -5,7 +5,7 @@
 -- holding an error. Redis's time follows. Nothing is written until every job is decided.
 
 local CHARGE, TRY_COMMANDS = 1, 7
-local HEADER_SIZE, CHARGE_SIZE = 13, 93
+local HEADER_SIZE = 17
 
 local time = call('TIME')
 local redis_clock = time[1] * 1e6 + time[2]
@@ -16,7 +16,7 @@ local replies, markers, first_key, ttl_margin = { false, false }, nil, 1, 1000
 
 for index = 1, job_count do
   local job = ARGV[index]
-  local action, given_clock, charges, write_backs = unpack('<BdHH', job)
+  local action, given_clock, charges, write_backs, items_end = unpack('<BdHHI', job)
   clock, is_redis_clock = redis_clock, given_clock < 0
   if not is_redis_clock then
     -- A test's clock may stand still while real time expires its keys.
@@ -31,7 +31,7 @@ for index = 1, job_count do
     end
     if write_backs > 0 and may_write then
       amendments, markers = amendments or define_amendments(), markers or {}
-      result = HEADER_SIZE + charges * CHARGE_SIZE + 1
+      result = items_end + 1
       for key = first_key + charges, first_key + charges + 2 * write_backs - 1, 2 do
         if is_ok then
           is_ok, result = pcall(amendments.write_back, job, result, KEYS[key], KEYS[key + 1], markers)
@@ -78,6 +78,11 @@ if markers then
   for key, marker in pairs(markers) do
     local ttl = string.format('%d', ceil(marker.lifetime / 1000) + ttl_margin)
     call('SET', key, string.format('%d', marker.number), 'PX', ttl)
+  end
+end
+if ban_writes then
+  for key, ban in pairs(ban_writes) do
+    call('SET', key, ban.value, 'PX', string.format('%d', ceil(ban.lifetime / 1000) + ttl_margin))
   end
 end
 return replies

@@ -13,6 +13,9 @@ local LEAKY_BUCKET, SLIDING_LOG = 2, 5
 -- A stored value is the params, then four times that every state has, then its own state.
 local STATE_OFFSET = 39 + 4 * 8
 
+-- The boundaries around now of the window in hand, packed. Empty unless it follows a calendar.
+local calendar = ''
+
 -- A quota's params arrive, are compared and are stored as a string of 39 bytes.
 local function read_params(text)
   local kind, segments, limit, period, tick, interval, span = unpack('<BHI4dddd', text)

@@ -56,6 +56,11 @@ local function define_window()
     list.first_changed = min(list.first_changed, index)
   end
 
+  local function clear(list)
+    list.dropped, list.first, list.last = 0, 1, 0
+    list.tail, list.tail_first, list.first_changed = '', 1, 1
+  end
+
   local function total_through(list, index)
     if index < list.first then
       return list.dropped
@@ -163,6 +168,12 @@ local function define_window()
     if list.is_log then
       return moment + list.period
     end
+    if calendar ~= '' then
+      local start, finish, next_finish = unpack('<ddd', calendar)
+      -- The last choice is for a node whose clock is a whole window behind.
+      return moment < start and start or moment < finish and finish
+        or next_finish + max(floor((moment - next_finish) / list.period) + 1, 0) * list.period
+    end
     local into_period = moment % list.period
     local segment = floor(into_period * list.segments / list.period)
     return moment - into_period + ceil(segment * list.period / list.segments) + list.period
@@ -176,9 +187,7 @@ local function define_window()
   function window.advance(state)
     local list = state.list
     if window.expiry(state) <= state.now then
-      list.dropped, list.first, list.last = 0, 1, 0
-      list.tail, list.tail_first, list.first_changed = '', 1, 1
-      return
+      return clear(list)
     end
     local first = search(list, list.first, function(expiry)
       return expiry > state.now
@@ -196,12 +205,41 @@ local function define_window()
     local list = state.list
     local expiry, newest = window.expiry_of_charge(list, state.now), window.expiry(state)
     local total = (total_through(list, list.last) + units) % WRAP
-    if newest < expiry then
+    -- A fixed window that is open runs to its end, even if that is another calendar's.
+    if newest < expiry and (list.segments ~= 1 or list.last < list.first) then
       replace_from(list, list.last + 1, pack('<dd', expiry, total))
     else
       extend_tail(list, list.last)
       replace_from(list, list.last, pack('<dd', newest, total))
     end
+  end
+
+  -- Charges units whether or not they fit: see sliding.rs.
+  function window.overdraw(state, units, limit)
+    local SPARE_ENTRIES = 1000
+    local list = state.list
+    if list.last - list.first + 1 >= limit + SPARE_ENTRIES then
+      extend_tail(list, list.last)
+      local newest, total = entry(list, list.last)
+      replace_from(list, list.last, pack('<dd', max(newest, window.expiry_of_charge(list, state.now)), total))
+    end
+    window.charge(state, max(min(units, 2 ^ 32 - 1 - used(list)), 0))
+  end
+
+  -- Takes units from the newest entries.
+  function window.give_back(list, units)
+    local kept = used(list) - units
+    if kept <= 0 then
+      return clear(list)
+    end
+    local index = search(list, list.first, function(_, total)
+      return (total - list.dropped) % WRAP >= kept
+    end)
+    local expiry = entry(list, index)
+    if index < list.tail_first then
+      list.tail, list.tail_first, list.seen_index = '', index, 0
+    end
+    replace_from(list, index, pack('<dd', expiry, (list.dropped + kept) % WRAP))
   end
 
   -- Adds units that count until `expiry`, which may be before the newest entry's.

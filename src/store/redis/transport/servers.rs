@@ -2,7 +2,6 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
-use std::task::{Context, Waker};
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -121,11 +120,9 @@ impl Servers {
     ) {
         job.kind = JobKind::Detached;
         let servers = self.clone();
-        let mut run =
-            Box::pin(async move { _ = servers.run(job, servers.deadline()).await.map(on_reply) });
-        if run.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
-            runtime::current().spawn(run);
-        }
+        drop(runtime::detach(
+            async move { servers.run(job, servers.deadline()).await.map(on_reply) },
+        ));
     }
 
     fn failed(self: &Arc<Self>, node: &Arc<Node>, job: &Job, fault: &Fault, started: Instant) {

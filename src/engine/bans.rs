@@ -1,0 +1,190 @@
+//! Refuses keys that are banned, and counts refusals towards new bans.
+//!
+//! A ban is looked up as part of the decision. A refusal is counted only once it is final, since a
+//! request that may wait is put to the store several times.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::outcome::Reason;
+use super::rule::CompiledRule;
+use super::rule_set::RuleSet;
+use crate::clock::Nanos;
+use crate::error::StoreError;
+use crate::key_hash::KeyHash;
+use crate::runtime;
+use crate::store::{Batch, Charge, KnownBan, PendingBatch, Question, Source, Strike};
+use crate::warnings::Once;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) enum BanEvent {
+    Started,
+    /// A shadow rule would have started one.
+    Shadow,
+    /// There was no room for one.
+    Dropped,
+}
+
+/// A rule's running totals of bans.
+#[derive(Default)]
+pub(super) struct BanCounts {
+    totals: [AtomicU64; 3],
+    warned_of_no_room: Once,
+}
+
+impl BanCounts {
+    pub(super) fn total(&self, event: BanEvent) -> u64 {
+        self.totals[event as usize].load(Relaxed)
+    }
+}
+
+impl RuleSet {
+    /// Asks the store as usual unless a key is certainly banned. Then it is a dry run on this node,
+    /// so that the refusal still waits as long as the counts need.
+    pub(super) fn ban_or_ask(self: &Arc<Self>, batch: &mut Batch) -> Option<PendingBatch> {
+        let asked = batch.question;
+        let mut is_banned = false;
+        for charge in &mut batch.charges {
+            match self.known_ban(charge, asked.now).filter(|ban| ban.is_certain) {
+                Some(_) if charge.binds => is_banned = true,
+                Some(ban) => charge.ban(ban.time_left),
+                None => {}
+            }
+        }
+        let pending = if is_banned {
+            batch.question =
+                Question { is_dry_run: true, is_local_only: true, asks_all: false, ..asked };
+            let pending = self.context.backend.decide(self, batch);
+            batch.question = asked;
+            pending
+        } else {
+            self.ask_unless_shed(batch)
+        };
+        let Some(pending) = pending else {
+            if is_banned || self.context.backend.is_shared() {
+                self.apply_known_bans(batch);
+            }
+            return None;
+        };
+        let set = self.clone();
+        Some(Box::pin(async move {
+            let mut batch = pending.await;
+            set.apply_known_bans(&mut batch);
+            batch
+        }))
+    }
+
+    fn known_ban(&self, charge: &Charge, now: Nanos) -> Option<KnownBan> {
+        self.rules[charge.rule()].store.bans_on(charge)?.list.find(charge.key, charge.cost, now)
+    }
+
+    /// If Redis was not asked, or did not answer, the last that it said of a ban holds.
+    fn apply_known_bans(&self, batch: &mut Batch) {
+        let now = batch.question.now;
+        for index in 0..batch.charges.len() {
+            let Some(ban) = self.known_ban(&batch.charges[index], now) else { continue };
+            if batch.charges[index].binds {
+                // A lease or an outage may have admitted it.
+                self.refund_all(batch);
+            }
+            batch.charges[index].ban(ban.time_left);
+        }
+    }
+
+    fn refund_all(&self, batch: &mut Batch) {
+        for charge in batch.charges.iter_mut().filter(|charge| !charge.mode.is_forced()) {
+            let params = self.rules[charge.rule()].params();
+            if let Some(receipt) = charge.receipt(params, batch.question.now) {
+                self.refund(receipt);
+                (charge.mark, charge.usage) = (None, charge.usage.refunded(charge.cost));
+            }
+        }
+    }
+
+    /// Whether any of a batch's final answers counts towards a ban.
+    pub(super) fn has_strikes(&self, batch: &Batch) -> bool {
+        batch.charges.iter().any(|charge| self.is_strike(charge))
+    }
+
+    fn is_strike(&self, charge: &Charge) -> bool {
+        charge.is_refused()
+            && self.rules[charge.rule()].store.bans_on(charge).is_some()
+            && self.explain(charge).0 == Reason::OverQuota
+    }
+
+    /// Counts a batch's final refusals, and gives those that meet a ban its wait. They are counted even
+    /// if the client leaves. A shadow rule's hold nothing up.
+    pub(super) async fn strike(self: &Arc<Self>, batch: &mut Batch) {
+        if !self.has_bans {
+            return;
+        }
+        let now = batch.question.now;
+        let strikes = batch.charges.iter_mut().filter(|charge| self.is_strike(charge));
+        let started: Vec<_> = strikes
+            .map(|charge| (runtime::detach(self.clone().count_strike(*charge, now)), charge))
+            .collect();
+        for (strike, charge) in started.into_iter().filter(|(_, charge)| charge.binds) {
+            match strike.await {
+                Some(Strike::Started(length)) => {
+                    charge.ban(length);
+                    charge.source = Source::NewBan;
+                }
+                Some(Strike::DuringBan(time_left)) => charge.ban(time_left),
+                Some(Strike::Counted | Strike::Dropped) | None => {}
+            }
+        }
+    }
+
+    async fn count_strike(self: Arc<Self>, charge: Charge, now: Nanos) -> Strike {
+        let rule = &self.rules[charge.rule()];
+        let strike = self.context.backend.strike(&rule.store, &charge, now).await;
+        match strike {
+            Strike::Started(length) => rule.count_ban(length),
+            Strike::Dropped => rule.count_dropped_ban(),
+            Strike::Counted | Strike::DuringBan(_) => {}
+        }
+        strike
+    }
+
+    /// Bans a key for `length`, or lifts its ban if that is zero. False if there is no room, or the rule
+    /// has no bans.
+    pub(crate) async fn set_ban(
+        &self,
+        rule: &CompiledRule,
+        key: KeyHash,
+        length: Nanos,
+    ) -> Result<bool, StoreError> {
+        let Some(bans) = &rule.store.bans else { return Ok(false) };
+        let now = self.clock().now();
+        let is_set = self.context.backend.set_ban((&rule.store, bans), key, length, now).await?;
+        if !is_set {
+            rule.count_dropped_ban();
+        } else if length > 0 {
+            rule.count_ban(length);
+        }
+        Ok(is_set)
+    }
+}
+
+impl CompiledRule {
+    fn count_ban(&self, length: Nanos) {
+        let (length, is_shadow) = (Duration::from_nanos(length), self.config.shadow);
+        tracing::debug!(rule = ?self.name, ?length, is_shadow, "banned a key");
+        self.count_ban_event(if is_shadow { BanEvent::Shadow } else { BanEvent::Started });
+    }
+
+    fn count_dropped_ban(&self) {
+        if self.bans.warned_of_no_room.is_first() {
+            tracing::warn!(rule = ?self.name, "the rule has no room for more bans, and is dropping new ones");
+        }
+        self.count_ban_event(BanEvent::Dropped);
+    }
+
+    fn count_ban_event(&self, event: BanEvent) {
+        self.bans.totals[event as usize].fetch_add(1, Relaxed);
+        #[cfg(feature = "metrics")]
+        self.series.count_bans(event, 1);
+    }
+}

@@ -1,0 +1,226 @@
+//! The bans on one rule's keys that this node knows of, and the refusals that count towards more.
+//!
+//! They are kept apart from the counts, so that a flood of keys cannot evict them. For a rule in
+//! Redis this is a copy of what Redis has said, and the place for bans that start during an outage.
+//! `redis/lua/ban.lua` mirrors [`BanList::strike`].
+
+use std::collections::{HashMap, VecDeque};
+
+use parking_lot::{Mutex, RwLock};
+
+use crate::clock::{Nanos, SECOND};
+use crate::key_hash::{KeyHash, random_hasher};
+
+/// The most keys that a rule keeps bans for, and as many again that it keeps refusals for.
+const MAX_KEYS: usize = 100_000;
+/// Up to this many refusals are timed one by one. More are timed in this many parts of their window.
+const EXACT_REFUSALS: u32 = 32;
+/// A copy of a ban in Redis is believed for this long, so that lifting it shows on every node.
+#[cfg(feature = "redis")]
+const COPY_LIFETIME: Nanos = SECOND;
+const PURGE_INTERVAL: Nanos = SECOND;
+
+/// A [`Ban`](crate::Ban), checked.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct BanTerms {
+    pub(crate) length: Nanos,
+    pub(crate) refusals: u32,
+    pub(crate) within: Nanos,
+    /// The longest that doubling makes a ban, and the quiet time that forgets it. Zero for no doubling.
+    pub(crate) longest: Nanos,
+}
+
+/// What one more refusal led to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Strike {
+    Counted,
+    /// A ban of this length.
+    Started(Nanos),
+    /// The key was banned already, with this much time left.
+    DuringBan(Nanos),
+    /// It would have started a ban, but there is no room for one.
+    Dropped,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct KnownBan {
+    pub(crate) time_left: Nanos,
+    /// False for a copy that Redis should be asked about again.
+    pub(crate) is_certain: bool,
+}
+
+pub(crate) struct BanList {
+    bans: RwLock<Table<Record>>,
+    refusals: Mutex<Table<Refusals>>,
+}
+
+#[derive(Clone, Copy)]
+struct Record {
+    ends: Nanos,
+    /// The length to double, until `forgotten_at`.
+    length: Nanos,
+    forgotten_at: Nanos,
+    /// Set if it is a copy.
+    belief: Option<Belief>,
+}
+
+/// The requests for which a copy is believed. Redis is asked about others, for their rule's own wait.
+#[derive(Clone, Copy, Default)]
+struct Belief {
+    until: Nanos,
+    cost: u32,
+}
+
+/// When refusals stop counting, and how many do then, soonest first.
+type Refusals = VecDeque<(Nanos, u32)>;
+
+struct Table<T> {
+    entries: HashMap<KeyHash, T, ahash::RandomState>,
+    max_keys: usize,
+    /// It is purged at this size, which doubles with what stays, so that each key pays for one visit.
+    purge_at: usize,
+    purged: Option<Nanos>,
+}
+
+impl<T> Table<T> {
+    fn new(max_keys: usize) -> Self {
+        let entries = HashMap::with_hasher(random_hasher());
+        Self { entries, max_keys: max_keys.min(MAX_KEYS), purge_at: 0, purged: None }
+    }
+
+    /// Whether `key` has a place or can get one. What is no longer `live` is dropped as the table
+    /// grows, and what is not `vital` when it is full.
+    fn make_room(
+        &mut self,
+        key: KeyHash,
+        now: Nanos,
+        live: impl Fn(&T) -> bool,
+        vital: impl Fn(&T) -> bool,
+    ) -> bool {
+        if self.entries.contains_key(&key) {
+            return true;
+        }
+        if self.entries.len() >= self.purge_at
+            && self.purged.is_none_or(|then| now >= then + PURGE_INTERVAL)
+        {
+            self.entries.retain(|_, entry| live(entry));
+            if self.entries.len() >= self.max_keys {
+                self.entries.retain(|_, entry| vital(entry));
+            }
+            self.purge_at = (2 * self.entries.len()).min(self.max_keys);
+            self.entries.shrink_to(self.purge_at);
+            self.purged = Some(now);
+        }
+        self.entries.len() < self.max_keys
+    }
+}
+
+impl Table<Record> {
+    fn insert(&mut self, key: KeyHash, record: Record, now: Nanos) -> bool {
+        let has_room = self.make_room(key, now, |old| old.forgotten_at > now, |old| old.ends > now);
+        if has_room {
+            self.entries.insert(key, record);
+        }
+        has_room
+    }
+}
+
+impl BanList {
+    pub(super) fn new(max_keys: usize) -> Self {
+        Self { bans: Table::new(max_keys).into(), refusals: Table::new(max_keys).into() }
+    }
+
+    pub(crate) fn find(&self, key: KeyHash, cost: u32, now: Nanos) -> Option<KnownBan> {
+        let record = *self.bans.read().entries.get(&key).filter(|record| record.ends > now)?;
+        let is_certain =
+            record.belief.is_none_or(|belief| now < belief.until && cost == belief.cost);
+        Some(KnownBan { time_left: record.ends - now, is_certain })
+    }
+
+    /// Counts a refusal, and bans the key if that makes enough.
+    pub(super) fn strike(&self, key: KeyHash, terms: &BanTerms, now: Nanos) -> Strike {
+        // Held throughout, so that refusals at the same moment start one ban.
+        let mut refusals = self.refusals.lock();
+        let last = self.bans.read().entries.get(&key).copied();
+        if let Some(last) = last.filter(|last| last.ends > now) {
+            return Strike::DuringBan(last.ends - now);
+        }
+        if terms.refusals > 1 {
+            let live = |times: &Refusals| times.back().is_some_and(|&(until, _)| until > now);
+            let is_repeated = |times: &Refusals| total(times) > 1;
+            if !refusals.make_room(key, now, live, is_repeated)
+                || count(refusals.entries.entry(key).or_default(), terms, now) < terms.refusals
+            {
+                return Strike::Counted;
+            }
+            refusals.entries.remove(&key);
+        }
+        let doubled = last.filter(|last| last.forgotten_at > now).map_or(0, |last| 2 * last.length);
+        let length = doubled.min(terms.longest).max(terms.length);
+        let ends = now + length;
+        let record = Record { ends, length, forgotten_at: ends + terms.longest, belief: None };
+        if self.bans.write().insert(key, record, now) {
+            Strike::Started(length)
+        } else {
+            Strike::Dropped
+        }
+    }
+
+    /// Bans a key for `length`, in the place of all that is known of it. False if there is no room.
+    pub(super) fn set(&self, key: KeyHash, length: Nanos, now: Nanos) -> bool {
+        self.refusals.lock().entries.remove(&key);
+        let mut bans = self.bans.write();
+        bans.entries.remove(&key);
+        let ends = now + length;
+        let record = Record { ends, length: 0, forgotten_at: ends, belief: None };
+        length == 0 || bans.insert(key, record, now)
+    }
+
+    /// Has Redis asked about the key again, since its count has changed.
+    #[cfg(feature = "redis")]
+    pub(super) fn doubt(&self, key: KeyHash) {
+        if let Some(Record { belief: Some(belief), .. }) = self.bans.write().entries.get_mut(&key) {
+            *belief = Belief::default();
+        }
+    }
+
+    /// Keeps what Redis says a key's ban has left, which may be nothing. With the cost that it was `asked`
+    /// about, Redis is spared the same request for a while.
+    /// A ban that began on this node alone runs to its end.
+    #[cfg(feature = "redis")]
+    pub(super) fn copy(&self, key: KeyHash, time_left: Nanos, asked: Option<u32>, now: Nanos) {
+        let ends = now + time_left;
+        let present = self.bans.read().entries.get(&key).copied();
+        match present {
+            Some(own) if own.belief.is_none() && own.ends >= ends => {}
+            None if time_left == 0 => {}
+            Some(_) if time_left == 0 => _ = self.bans.write().entries.remove(&key),
+            _ => {
+                let belief = asked.map(|cost| Belief { until: now + COPY_LIFETIME, cost });
+                let belief = Some(belief.unwrap_or_default());
+                let record = Record { ends, length: 0, forgotten_at: ends, belief };
+                self.bans.write().insert(key, record, now);
+            }
+        }
+    }
+}
+
+/// Adds a refusal, and returns how many count.
+fn count(times: &mut Refusals, terms: &BanTerms, now: Nanos) -> u32 {
+    times.retain(|&(until, _)| until > now);
+    let until = now + terms.within;
+    match times.back_mut() {
+        Some((last, count))
+            if terms.refusals > EXACT_REFUSALS
+                && until.saturating_sub(*last) < terms.within / Nanos::from(EXACT_REFUSALS) =>
+        {
+            *count += 1;
+        }
+        _ => times.push_back((until, 1)),
+    }
+    total(times)
+}
+
+fn total(times: &Refusals) -> u32 {
+    times.iter().map(|&(_, count)| count).sum()
+}
