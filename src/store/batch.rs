@@ -103,7 +103,7 @@ impl Mode {
     }
 
     /// Whether the cost is taken if, and only if, the batch is admitted.
-    #[inline]
+    #[cfg(feature = "redis")]
     pub(super) fn is_conditional(self) -> bool {
         matches!(self, Self::Ordinary | Self::Estimate)
     }
