@@ -169,9 +169,10 @@ impl HttpRules {
 
     /// The response to a request whose batch was refused.
     pub(crate) fn refuse(&self, batch: &Batch, request: &Parts) -> Response {
-        let prerendered = self.set.headline(batch).map(|charge| &self.prerendered[charge.rule()]);
-        let hook = self.responses.refusal_body.as_ref();
-        response::refuse(request, self.refusal(batch, Some(request)), prerendered, hook)
+        let refusal = self.refusal(batch, Some(request));
+        let headline = refusal.allowance().and_then(|_| self.set.headline(batch));
+        let prerendered = headline.map(|charge| &self.prerendered[charge.rule()]);
+        response::refuse(request, refusal, prerendered, self.responses.refusal_body.as_ref())
     }
 }
 

@@ -58,7 +58,9 @@ impl RuleSet {
         rules.sort_unstable();
         rules.dedup();
         let names = rules.iter().map(|&rule| self.rules[rule].name.clone()).collect();
-        let allowance = self.headline(batch).map(|charge| self.allowance(charge));
+        // A blocked quota has no figures, and those of a rule that has room would mislead.
+        let explains = |charge: &&Charge| reason != Reason::OverQuota || charge.blocks();
+        let allowance = self.headline(batch).filter(explains).map(|charge| self.allowance(charge));
         Refusal::new(reason, names, wait.map(Duration::from_nanos), allowance)
     }
 

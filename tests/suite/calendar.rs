@@ -152,3 +152,12 @@ fn they_are_written_and_read_as_text() {
     }
     assert!(Limiter::new("l", Quota::unlimited().burst(5)).is_err());
 }
+
+#[tokio::test]
+async fn a_blocked_plan_is_the_rule_that_its_refusal_names() {
+    let suspended = Rule::new("plan", Quota::per_minute(5)).quota_from(|_| Some(Quota::blocked()));
+    let rig = Rig::new(limits().rule(suspended).rule(Rule::new("other", Quota::per_minute(5))));
+    let reply = rig.send(anyone()).await;
+    assert_eq!((reply.verdict(), reply.header("ratelimit")), ((429, None), None));
+    assert_eq!(reply.json().await["violated-policies"], serde_json::json!(["plan"]));
+}
