@@ -29,13 +29,14 @@ pub struct Charge<'a> {
     key: KeyValue,
     cost: u32,
     mode: Mode,
+    is_shadow: bool,
     pub(crate) quota: Option<Quota>,
 }
 
 impl<'a> Charge<'a> {
     /// One unit, under the rule's own quota. The rule's routes and closures play no part.
     pub fn new(rule: &'a str, key: impl Into<KeyValue>) -> Self {
-        Self { rule, key: key.into(), cost: 1, mode: Mode::Ordinary, quota: None }
+        Self { rule, key: key.into(), cost: 1, mode: Mode::Ordinary, is_shadow: false, quota: None }
     }
 
     /// Takes this many units instead. A cost of 0 always passes.
@@ -62,6 +63,13 @@ impl<'a> Charge<'a> {
     /// It never refuses.
     pub fn refund(mut self) -> Self {
         self.mode = Mode::Refund;
+        self
+    }
+
+    /// Is counted and reported as a [shadow](crate::Rule::shadow) rule's charge is, and never refuses
+    /// or delays the decision. If it is added up with a charge that is no shadow, the sum is none.
+    pub fn shadow(mut self) -> Self {
+        self.is_shadow = true;
         self
     }
 
@@ -124,12 +132,14 @@ pub(crate) fn fill(
         let Some(earlier) = batch.charges.get_mut(index) else {
             let charge = rule.charge(batch, key, given.cost);
             charge.mode = given.mode;
+            charge.binds &= !given.is_shadow;
             if params != *rule.params() {
                 rule.note_own_quota();
                 charge.set_params(params, Scale::WHOLE);
             }
             continue;
         };
+        earlier.binds |= !given.is_shadow && !rule.config.shadow;
         match earlier.cost.checked_add(given.cost) {
             _ if given.mode == Mode::Check => earlier.cost = earlier.cost.max(given.cost),
             Some(sum) => earlier.cost = sum,

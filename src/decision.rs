@@ -205,7 +205,7 @@ impl Status {
         self.outcome
     }
 
-    /// Whether it is a [shadow](crate::Rule::shadow) rule, whose outcome holds nothing up.
+    /// Whether the rule or the charge is a [shadow](crate::Rule::shadow), whose outcome holds nothing up.
     pub fn is_shadow(&self) -> bool {
         self.is_shadow
     }

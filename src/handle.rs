@@ -37,7 +37,7 @@ use crate::rule::Rule;
 /// ```
 #[derive(Debug, Clone)]
 pub struct Handle {
-    rules: Arc<Live<HttpRules>>,
+    pub(crate) rules: Arc<Live<HttpRules>>,
 }
 
 impl Handle {

@@ -109,8 +109,11 @@ impl RuleSet {
     }
 
     fn is_strike(&self, charge: &Charge) -> bool {
+        let rule = &self.rules[charge.rule()];
         charge.is_refused()
-            && self.rules[charge.rule()].store.bans_on(charge).is_some()
+            && rule.store.bans_on(charge).is_some()
+            // A shadow charge must not start a ban that holds.
+            && (charge.binds || rule.config.shadow)
             && self.explain(charge).0 == Reason::OverQuota
     }
 

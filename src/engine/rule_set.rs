@@ -115,15 +115,16 @@ impl RuleSet {
         let set = self.clone();
         let mut lost = batch.clone();
         let made = runtime::detach(async move {
-            batch.charges.iter_mut().for_each(|charge| charge.binds = false);
+            let unbind = |charge: &mut Charge| std::mem::take(&mut charge.binds);
+            let bindings: Vec<bool> = batch.charges.iter_mut().map(unbind).collect();
             batch.question.is_customised = true;
             if let Some(pending) = set.ask_store(&mut batch) {
                 batch = pending.await;
             }
             batch.restore_order();
-            for charge in &mut batch.charges {
+            for (charge, binds) in batch.charges.iter_mut().zip(bindings) {
                 let rule = &set.rules[charge.rule()];
-                *charge = rule.adopt(*charge);
+                charge.binds = binds;
                 if charge.mode == Mode::Refund {
                     set.context
                         .queue

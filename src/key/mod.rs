@@ -126,6 +126,12 @@ impl Key {
         Self::new(KeySource::Route)
     }
 
+    /// The first of the rule's own [patterns](crate::Rule::route) that the request matches, so that each
+    /// has its own count. Unlike [`route`](Self::route), it needs no router.
+    pub fn pattern() -> Self {
+        Self::new(KeySource::Pattern(Vec::new()))
+    }
+
     /// Whatever `find` makes of the request.
     ///
     /// ```

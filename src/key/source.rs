@@ -25,6 +25,8 @@ pub(crate) enum KeySource {
     Cookie(String),
     /// With the patterns of the rule that uses it, once it is [bound](KeySource::bind) to one.
     PathParam(String, Vec<Pattern>),
+    /// Bound in the same way.
+    Pattern(Vec<Pattern>),
     /// An extension, by its type's name. An error in writing is a missing key.
     Extension(&'static str, Box<WriteText>),
     Closure(Box<WriteText>),
@@ -70,7 +72,7 @@ impl KeySource {
     /// Checks the key, and returns it as a rule with these patterns is to use it.
     pub(crate) fn bind(self: &Arc<Self>, patterns: &[Pattern]) -> Result<Arc<Self>, ConfigError> {
         self.check()?;
-        if !self.has_part(|part| matches!(part, Self::PathParam(..))) {
+        if !self.has_part(|part| matches!(part, Self::PathParam(..) | Self::Pattern(_))) {
             return Ok(self.clone());
         }
         Ok(match &**self {
@@ -83,6 +85,11 @@ impl KeySource {
                     format_args!("give the rule a route with {{{name}}} in it"),
                 ));
             }
+            Self::Pattern(_) if patterns.is_empty() => {
+                let fault = "the key is the rule's pattern, but it has none";
+                return Err(ConfigErrorKind::Key.error(fault, "give the rule a route"));
+            }
+            Self::Pattern(_) => Arc::new(Self::Pattern(patterns.to_vec())),
             Self::And(a, b) => Arc::new(Self::And(a.bind(patterns)?, b.bind(patterns)?)),
             Self::Or(a, b) => Arc::new(Self::Or(a.bind(patterns)?, b.bind(patterns)?)),
             _ => self.clone(),
@@ -91,7 +98,7 @@ impl KeySource {
 
     /// Whether a count belongs to one client, and not to all who use a route.
     pub(crate) fn names_a_client(&self) -> bool {
-        self.has_part(|part| !matches!(part, Self::Route))
+        self.has_part(|part| !matches!(part, Self::Route | Self::Pattern(_)))
     }
 
     pub(crate) fn has_closure(&self) -> bool {
@@ -179,6 +186,9 @@ impl KeySource {
                 route::read_parameter(patterns, name, request, &mut text.0)?;
                 digest(&text.0)
             }
+            Self::Pattern(patterns) => {
+                digest(route::first_match(patterns, request)?.text.as_bytes())
+            }
             Self::Extension(_, write) | Self::Closure(write) => {
                 let mut text = Text::default();
                 write(request, &mut text).ok()?;
@@ -210,6 +220,7 @@ impl fmt::Debug for KeySource {
             Self::Query(name) => write!(f, "query({name:?})"),
             Self::Cookie(name) => write!(f, "cookie({name:?})"),
             Self::PathParam(name, _) => write!(f, "path_param({name:?})"),
+            Self::Pattern(_) => f.write_str("pattern"),
             Self::Extension(name, _) => write!(f, "extension({name})"),
             Self::Closure(_) => f.write_str("closure"),
             Self::Route => f.write_str("route"),

@@ -11,8 +11,9 @@ use http::request::Parts;
 use super::wrap::RateLimitLayer;
 use crate::ban::NewBan;
 use crate::clock::ManualClock;
-use crate::engine::{Context, Live, Names, Refusal};
+use crate::engine::{Context, Live, Names, Refusal, RuleSet};
 use crate::error::ConfigError;
+use crate::handle::Handle;
 use crate::headers::Headers;
 use crate::http_rules::{HttpRules, ResponseSettings};
 use crate::key::{ClientFinder, ClientSettings, Key, Networks, ProxyHeader};
@@ -285,8 +286,41 @@ impl RateLimitBuilder {
     /// # Errors
     ///
     /// If a setting cannot work.
-    pub fn build(self) -> Result<RateLimitLayer, ConfigError> {
+    pub fn build(mut self) -> Result<RateLimitLayer, ConfigError> {
+        let name = self.name.take().unwrap_or_else(|| "default".to_owned());
+        let context = Context::new(name, &self.store, self.clock.take())?;
+        Ok(RateLimitLayer { rules: Live::new(self.compile(&context, None)?) })
+    }
+
+    /// Gives these settings to a layer that is serving, in the place of all of its own. Rules take over
+    /// usage by name, as in [`Handle::replace_rules`]. The layer keeps its store, clock and name.
+    ///
+    /// ```
+    /// use tower_weir::{Quota, RateLimitLayer};
+    ///
+    /// let settings = RateLimitLayer::builder().per_user(Quota::per_second(10));
+    /// let limits = settings.clone().build()?;
+    /// settings.trusted_hops(1).exempt_route("GET /health").apply_to(&limits.handle())?;
+    /// # Ok::<(), tower_weir::ConfigError>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If a setting cannot work. The layer is then as it was.
+    pub fn apply_to(self, layer: &Handle) -> Result<(), ConfigError> {
+        layer.rules.change(|present| self.compile(&present.set.context, Some(&present.set)))
+    }
+
+    fn compile(
+        self,
+        context: &Arc<Context>,
+        previous: Option<&RuleSet>,
+    ) -> Result<Arc<HttpRules>, ConfigError> {
         let user_key = self.user_key.unwrap_or_else(Key::ip);
+        // A key that a rule uses is checked with that rule, so that the error names it.
+        if self.rules.iter().all(|(_, origin)| *origin != Origin::PerUser) {
+            user_key.0.check()?;
+        }
         let rules = self.rules.into_iter().map(|(rule, origin)| match origin {
             Origin::PerUser => rule.key(user_key.clone()),
             Origin::Given | Origin::Global => rule,
@@ -299,12 +333,7 @@ impl RateLimitBuilder {
             exempt_networks: Networks::parse(&self.exempt_networks, "exempt_networks")?,
             exempt_conditions: self.exempt_conditions,
         };
-        let name = self.name.unwrap_or_else(|| "default".to_owned());
-        let context = Context::new(name, &self.store, self.clock)?;
-        let rules =
-            HttpRules::new(&context, matching.into(), self.responses, rules.collect(), None)?;
-        user_key.0.check()?;
-        Ok(RateLimitLayer { rules: Live::new(rules) })
+        HttpRules::new(context, matching.into(), self.responses, rules.collect(), previous)
     }
 }
 

@@ -141,6 +141,23 @@ pub(crate) fn read_parameter(
     request: &Head,
     value: &mut impl Extend<u8>,
 ) -> Option<()> {
+    try_patterns(patterns, request, |pattern, path| {
+        value.extend(pattern.parameter(name, path)?);
+        Some(())
+    })
+}
+
+/// The first of `patterns` that the request matches.
+pub(crate) fn first_match<'a>(patterns: &'a [Pattern], request: &Head) -> Option<&'a Pattern> {
+    try_patterns(patterns, request, |pattern, path| pattern.matches(path).then_some(pattern))
+}
+
+/// The first answer of `read`, over each reading of the path and each pattern for the method.
+fn try_patterns<'a, T>(
+    patterns: &'a [Pattern],
+    request: &Head,
+    mut read: impl FnMut(&'a Pattern, &spelling::Segments) -> Option<T>,
+) -> Option<T> {
     let paths = Paths::of(request, |_| true);
     // Merged slashes come first, or `/api//ada/x` would give `/api/{user}/{*rest}` an empty user
     // where a service nested at `/api` reads `ada`.
@@ -150,9 +167,8 @@ pub(crate) fn read_parameter(
         for spell in spellings {
             let segments = spell(path);
             let mut candidates = patterns.iter().filter(|pattern| pattern.covers(request.method));
-            if let Some(found) = candidates.find_map(|pattern| pattern.parameter(name, &segments)) {
-                value.extend(found);
-                return Some(());
+            if let Some(found) = candidates.find_map(|pattern| read(pattern, &segments)) {
+                return Some(found);
             }
         }
     }

@@ -16,6 +16,8 @@ const METHODS: &str = "GET HEAD POST PUT PATCH DELETE OPTIONS TRACE CONNECT QUER
 
 #[derive(Debug, Clone)]
 pub(crate) struct Pattern {
+    /// As it was given, without the spaces around it.
+    pub(crate) text: Box<str>,
     pub(super) method: Option<Method>,
     pub(super) written: Vec<Segment>,
     /// The same with its escapes decoded, to match a path that has been.
@@ -97,7 +99,7 @@ impl Pattern {
         }
         let decoded = segments.iter().map(Segment::decoded).collect();
         let is_grpc = method == Some(Method::POST) && has_grpc_shape(&segments);
-        Ok(Self { method, written: segments, decoded, is_grpc })
+        Ok(Self { text: text.into(), method, written: segments, decoded, is_grpc })
     }
 
     pub(super) fn covers(&self, method: &Method) -> bool {
@@ -108,25 +110,28 @@ impl Pattern {
         self.written.iter().any(|segment| segment.name() == Some(name))
     }
 
+    pub(super) fn matches(&self, path: &[Cow<[u8]>]) -> bool {
+        let length = self.decoded.len();
+        let takes_more = self.decoded.last().is_some_and(Segment::is_rest);
+        if path.len() < length || (path.len() > length && !takes_more) {
+            return false;
+        }
+        self.decoded.iter().zip(path).enumerate().all(|(index, (wanted, found))| {
+            match wanted.kind {
+                SegmentKind::Literal => wanted.text == **found,
+                _ => holds_parameter(found, &wanted.text, index + 1 == path.len()),
+            }
+        })
+    }
+
     /// The bytes of the parameter `name`, if the pattern has one and matches these segments.
     pub(super) fn parameter<'a>(
         &self,
         name: &str,
         path: &'a [Cow<[u8]>],
     ) -> Option<impl Iterator<Item = u8> + use<'a>> {
-        let length = self.decoded.len();
-        let takes_more = self.decoded.last().is_some_and(Segment::is_rest);
-        if path.len() < length || (path.len() > length && !takes_more) {
+        if !self.matches(path) {
             return None;
-        }
-        for (index, (wanted, found)) in self.decoded.iter().zip(path).enumerate() {
-            let matches = match wanted.kind {
-                SegmentKind::Literal => wanted.text == **found,
-                _ => holds_parameter(found, &wanted.text, index + 1 == path.len()),
-            };
-            if !matches {
-                return None;
-            }
         }
         let index = self.decoded.iter().position(|segment| segment.name() == Some(name))?;
         let segment = &self.decoded[index];

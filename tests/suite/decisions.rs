@@ -49,6 +49,38 @@ on_each_store!(
         }
     }
 
+    async fn a_shadow_charge_counts_but_neither_refuses_nor_bans(store: Store) {
+        let banning = rule(Quota::per_hour(1)).ban(tower_weir::Ban::lasting(secs(86_400)));
+        let rig = store.rig(limits().rule(banning));
+        let check = async |charges: &[Charge]| rig.handle().check(charges).await.unwrap();
+        let shadow = Charge::new("r", "a").shadow();
+        assert_eq!(
+            outcomes(&check(std::slice::from_ref(&shadow)).await),
+            [(Outcome::Allowed, Some(0))]
+        );
+        for (over, other) in [(shadow.clone(), "b"), (shadow.clone().unconditional(), "c")] {
+            let decision = check(&[over, Charge::new("r", other)]).await;
+            let expected = [(Outcome::Refused, Some(0)), (Outcome::Allowed, Some(0))];
+            assert_eq!(outcomes(&decision), expected);
+            assert!(decision.refusal().is_none() && decision.statuses()[0].is_shadow());
+        }
+        rig.advance(secs(7_200));
+        assert!(check(&[Charge::new("r", "a")]).await.refusal().is_none());
+        assert!(check(&[shadow, Charge::new("r", "a").cost(0)]).await.refusal().is_some());
+    }
+
+    async fn new_settings_keep_the_counts_and_bad_ones_change_nothing(store: Store) {
+        let settings = only(Quota::per_hour(2));
+        let rig = store.rig(settings.clone());
+        let health = || get("/health").header("x-user", "ada");
+        assert_eq!(rig.passes(3, health()).await, 2);
+        let exempting = settings.exempt_route("/health");
+        assert!(exempting.clone().trusted_hops(99).apply_to(&rig.handle()).is_err());
+        assert_eq!(rig.passes(1, health()).await, 0);
+        exempting.apply_to(&rig.handle()).unwrap();
+        assert_eq!((rig.passes(3, health()).await, rig.passes(1, user("ada")).await), (3, 0));
+    }
+
     async fn charges_to_one_key_are_added_up(store: Store) {
         let handle = store.rig(only(Quota::per_day(u32::MAX).fixed_window())).handle();
         let twice = async |cost| {

@@ -151,3 +151,17 @@ proptest! {
         }
     }
 }
+
+#[tokio::test]
+async fn a_pattern_key_has_a_count_for_each_pattern_however_it_is_spelled() {
+    let by_pattern = Rule::new("r", Quota::per_hour(1)).key(Key::pattern());
+    assert!(limits().rule(by_pattern.clone()).build().unwrap_err().to_string().contains("route"));
+    let rig = Rig::new(limits().rule(by_pattern.route("/users/{id}").route("GET /search")));
+    let mut statuses = Vec::new();
+    for path in ["/users/1", "//x/../%75sers/2", "/search", "/./search", "/other"] {
+        statuses.push(rig.send(get(path)).await.status());
+    }
+    assert_eq!(statuses, [200, 429, 200, 429, 200]);
+    rig.handle().reset("r", "GET /search").await.unwrap();
+    assert_eq!(rig.passes(2, get("/search")).await, 1);
+}
