@@ -1,0 +1,156 @@
+//! Puts a request's hits to the library, as one decision.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Instant;
+
+use arc_swap::ArcSwap;
+use tonic::Status;
+use tower_weir::{
+    Charge, ConfigError, Decision, Handle, Key, Outcome, Quota, RateLimitBuilder, Rule,
+};
+
+use super::grpc::{self, Decide};
+use super::matching::{self, Cost, Hit};
+use super::metrics::Metrics;
+use super::options::Options;
+use super::reply;
+use super::tree::Config;
+use super::wire::{Request, Response};
+
+pub(crate) struct Service {
+    limits: Handle,
+    config: ArcSwap<Config>,
+    options: Options,
+    metrics: Metrics,
+}
+
+impl Service {
+    /// `builder` has the store, and no rules.
+    pub(crate) fn new(
+        builder: RateLimitBuilder,
+        config: Config,
+        options: Options,
+    ) -> Result<Self, ConfigError> {
+        let service = Self {
+            limits: builder.name("envoy").build()?.handle(),
+            config: ArcSwap::default(),
+            metrics: Metrics::new(options.near_limit_ratio),
+            options,
+        };
+        service.set_config(config)?;
+        Ok(service)
+    }
+
+    pub(crate) fn options(&self) -> &Options {
+        &self.options
+    }
+
+    pub(crate) fn config(&self) -> Arc<Config> {
+        self.config.load_full()
+    }
+
+    pub(crate) fn set_config(&self, config: Config) -> Result<(), ConfigError> {
+        // Every charge brings its own quota, so the rule's is never used.
+        let rule = |domain| Rule::new(domain, Quota::per_second(1)).key(Key::extension::<String>());
+        // Requests under way may still charge the old domains, so those stay until the next change.
+        let old = self.config();
+        let domains: BTreeSet<&str> = old.domains().chain(config.domains()).collect();
+        if self.limits.replace_rules(domains.into_iter().map(rule)).is_err() {
+            self.limits.replace_rules(config.domains().map(rule))?;
+        }
+        self.config.store(Arc::new(config));
+        Ok(())
+    }
+
+    async fn answer(&self, request: &Request) -> Result<Response, Status> {
+        grpc::check(request)?;
+        let config = self.config();
+        let mut response = reply::without_limits(request.descriptors.len());
+        let Some((domain, tree)) = config.domain(&request.domain) else {
+            self.metrics.note_unknown_domain(&request.domain);
+            return Ok(response);
+        };
+        let mut hits = matching::hits(tree, request, &self.options);
+        for hit in hits.extract_if(.., |hit| hit.rate.is_none()) {
+            response.statuses[hit.index].limit_remaining = u32::MAX;
+            self.metrics.count(domain, &hit, None);
+        }
+
+        let decider = self.choose_quota_mode_decider(domain, &hits).await?;
+        let charges = hits.iter().map(|hit| {
+            let is_outvoted = self.is_quota_mode(hit) && decider != Some(&hit.key);
+            let charge = charge(domain, hit, hit.cost);
+            if hit.is_shadow() || is_outvoted { charge.shadow() } else { charge }
+        });
+        let decision = self.check(charges.collect()).await?;
+        for (hit, status) in hits.iter().zip(decision.statuses()) {
+            response.statuses[hit.index] = reply::status(hit, status);
+            self.metrics.count(domain, hit, Some(status));
+        }
+        if let Some(names) = &self.options.header_names {
+            reply::add_limit_headers(&mut response, names);
+        }
+        if let Some(refusal) = decision.refusal().filter(|_| !self.options.is_shadow) {
+            reply::refuse(&mut response, refusal).await;
+        }
+        Ok(response)
+    }
+
+    fn is_quota_mode(&self, hit: &Hit) -> bool {
+        self.options.is_quota_mode || hit.place.is_some_and(|place| place.node.is_quota_mode)
+    }
+
+    /// Hits in quota mode refuse only if all of them are over. So one of them decides for all, and the
+    /// rest are only counted. This returns its key: one that has room, or else the first that will.
+    async fn choose_quota_mode_decider<'a>(
+        &self,
+        domain: &str,
+        hits: &'a [Hit<'a>],
+    ) -> Result<Option<&'a Vec<u8>>, Status> {
+        let candidates: Vec<&Hit> = hits.iter().filter(|hit| self.is_quota_mode(hit)).collect();
+        if candidates.iter().any(|hit| hit.is_shadow() || matches!(hit.cost, Cost::Refund(_))) {
+            return Ok(None);
+        }
+        if candidates.len() < 2 {
+            return Ok(candidates.first().map(|hit| &hit.key));
+        }
+        let questions = candidates.iter().map(|hit| {
+            let question = charge(domain, hit, Cost::Check).shadow();
+            match hit.cost {
+                Cost::Ordinary(units) | Cost::Own(units) => question.cost(units),
+                Cost::Check | Cost::Refund(_) => question,
+            }
+        });
+        let decision = self.check(questions.collect()).await?;
+        let soonest = candidates.iter().zip(decision.statuses()).min_by_key(|(_, status)| {
+            let wait = status.retry_after();
+            (status.outcome() == Outcome::Refused, wait.is_none(), wait)
+        });
+        Ok(soonest.map(|(hit, _)| &hit.key))
+    }
+
+    async fn check(&self, charges: Vec<Charge<'_>>) -> Result<Decision, Status> {
+        self.limits.check(&charges).await.map_err(|error| Status::internal(error.to_string()))
+    }
+}
+
+fn charge<'a>(domain: &'a str, hit: &Hit, cost: Cost) -> Charge<'a> {
+    let quota = hit.rate.map_or(Quota::unlimited(), |rate| rate.quota);
+    let charge = Charge::new(domain, &hit.key[..]).quota(quota);
+    match cost {
+        Cost::Ordinary(units) => charge.cost(units),
+        Cost::Check => charge.check_only(),
+        Cost::Own(units) => charge.cost(units).unconditional(),
+        Cost::Refund(units) => charge.cost(units).refund(),
+    }
+}
+
+impl Decide for Service {
+    async fn decide(&self, request: Request) -> Result<Response, Status> {
+        let start = Instant::now();
+        let answer = self.answer(&request).await;
+        self.metrics.count_call(start.elapsed(), answer.is_ok());
+        answer
+    }
+}

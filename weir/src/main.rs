@@ -1,0 +1,38 @@
+//! The `weir` program: tower-weir's limits as a service. It uses only the library's public API.
+
+mod check;
+mod config_file;
+mod environment;
+mod envoy;
+mod logging;
+mod rules;
+mod serve;
+mod text;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Rate limits as a service, for Envoy, nginx, Caddy and any language.
+#[derive(Parser)]
+#[command(version)]
+enum Command {
+    /// Check a rules file or a folder of Envoy's YAML, and say what is wrong and where
+    Check(check::Arguments),
+    /// Answer Envoy's rate limit protocol, forward-auth and JSON. With no files, serve a sample
+    Serve(Box<serve::Arguments>),
+}
+
+fn main() -> ExitCode {
+    let result = match Command::parse() {
+        Command::Check(arguments) => check::run(&arguments),
+        Command::Serve(arguments) => serve::run(*arguments),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! The rules file: TOML that becomes a layer's settings.
+
+mod key;
+mod locate;
+mod schema;
+
+use std::fmt::Display;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Error, Result};
+use schema::{Text, items};
+use toml::Spanned;
+use tower_weir::{
+    Ban, ConfigError, Headers, MissingKey, ProxyHeader, RateLimitBuilder, RateLimitLayer, Rule,
+};
+
+use crate::config_file::ConfigFile;
+use crate::text;
+
+pub(crate) struct RulesFile {
+    source: ConfigFile,
+    file: schema::File,
+}
+
+impl RulesFile {
+    pub(crate) fn read(path: &Path) -> Result<Self> {
+        Self::parse(ConfigFile::read(path)?)
+    }
+
+    pub(crate) fn parse(source: ConfigFile) -> Result<Self> {
+        let file: schema::File = toml::from_str(&source.text).map_err(|error| {
+            let line = source.line_at(error.span().map_or(0, |span| span.start));
+            let shown = source.text.lines().nth(line - 1).unwrap_or_default().trim();
+            let shown: String = shown.chars().filter(|c| !c.is_control()).take(100).collect();
+            source.error(line, format_args!("{}; correct the line `{shown}`", error.message()))
+        })?;
+        // A file that is being rewritten is empty for a moment, and must not lift every limit.
+        if file.rule.is_empty() {
+            return Err(
+                source.error(1, "there are no rules; add a [[rule]] with a name and a quota")
+            );
+        }
+        Ok(Self { source, file })
+    }
+
+    /// The settings of `weir serve`, whose caller is a proxy unless the file says otherwise.
+    pub(crate) fn for_forward_auth(&self) -> Result<RateLimitBuilder> {
+        let mut builder = self.settings()?;
+        if self.file.trusted_proxies.is_none() && self.file.trusted_hops.is_none() {
+            builder = builder.trusted_hops(1);
+        }
+        for rule in &self.file.rule {
+            let needs_the_response = [
+                ("refund_when", rule.refund_when.as_ref().map(Spanned::span)),
+                ("in_flight", rule.in_flight.as_ref().map(Spanned::span)),
+                ("adaptive", rule.adaptive.as_ref().map(Spanned::span)),
+                ("estimate", rule.estimate.as_ref().map(Spanned::span)),
+            ];
+            if let Some((option, Some(span))) = needs_the_response.iter().find(|it| it.1.is_some())
+            {
+                let message = format_args!(
+                    "{option} needs the response, which forward-auth never sees; remove it, or use \
+                     the library's layer"
+                );
+                return Err(self.source.error(self.source.line_at(span.start), message));
+            }
+            builder = builder.rule(self.rule(rule)?);
+        }
+        Ok(builder)
+    }
+
+    /// All but the rules.
+    fn settings(&self) -> Result<RateLimitBuilder> {
+        let file = &self.file;
+        let mut builder = RateLimitLayer::builder()
+            .trusted_proxies(items(&file.trusted_proxies))
+            .exempt_networks(items(&file.exempt_networks));
+        for pattern in items(&file.exempt_routes) {
+            builder = builder.exempt_route(pattern);
+        }
+        if let Some(hops) = &file.trusted_hops {
+            builder = builder.trusted_hops(*hops.get_ref());
+        }
+        if let Some(bits) = &file.ipv6_prefix {
+            builder = builder.ipv6_prefix(*bits.get_ref());
+        }
+        if let Some(name) = &file.proxy_header {
+            builder = builder.proxy_header(match name.get_ref().trim().to_lowercase().as_str() {
+                "x-forwarded-for" => ProxyHeader::x_forwarded_for(),
+                "forwarded" => ProxyHeader::forwarded(),
+                name => ProxyHeader::single(name),
+            });
+        }
+        if let Some(style) = &file.headers {
+            let styles = [
+                ("ietf", Headers::Ietf),
+                ("draft12", Headers::Draft12),
+                ("legacy", Headers::Legacy),
+                ("none", Headers::None),
+            ];
+            builder = builder.headers(self.choice(style, &styles)?);
+        }
+        Ok(builder)
+    }
+
+    fn rule(&self, given: &schema::Rule) -> Result<Rule> {
+        let Some(quota) = &given.quota else {
+            return Err(self.error(&given.name, "the rule has no quota; add quota = \"10/s\""));
+        };
+        let parsed = quota.get_ref().parse().map_err(|error: ConfigError| self.error(quota, error));
+        let mut rule =
+            Rule::new(given.name.get_ref(), parsed?).except_networks(items(&given.except_networks));
+        if let Some(routes) = given.routes.as_ref().filter(|routes| routes.get_ref().0.is_empty()) {
+            let message = "routes is empty; add a pattern, or remove the line to cover every route";
+            return Err(self.error(routes, message));
+        }
+        for pattern in items(&given.routes) {
+            rule = rule.route(pattern);
+        }
+        for pattern in items(&given.except_routes) {
+            rule = rule.except_route(pattern);
+        }
+        if let Some(text) = &given.key {
+            let key = key::parse(text.get_ref(), given.routes.is_some());
+            rule = rule.key(key.map_err(|error| self.error(text, error))?);
+        }
+        if let Some(choice) = &given.on_missing_key {
+            let choices = [
+                ("share", MissingKey::Share),
+                ("skip", MissingKey::Skip),
+                ("reject", MissingKey::Reject),
+            ];
+            rule = rule.on_missing_key(self.choice(choice, &choices)?);
+        }
+        if let Some(cost) = given.cost {
+            rule = rule.cost(move |_| cost);
+        }
+        if let Some(ramp) = &given.warm_up {
+            rule = rule.warm_up(self.duration(ramp)?);
+        }
+        if let Some(zone) = &given.time_zone {
+            rule = rule.time_zone(zone.get_ref());
+        }
+        if let Some(ban) = &given.ban {
+            rule = rule.ban(self.ban(ban)?);
+        }
+        Ok(if given.shadow { rule.shadow() } else { rule })
+    }
+
+    fn ban(&self, given: &schema::Ban) -> Result<Ban> {
+        let mut ban = Ban::lasting(self.duration(&given.lasting)?);
+        match (given.after, &given.within) {
+            (Some(refusals), Some(within)) => ban = ban.after(refusals, self.duration(within)?),
+            (None, None) => {}
+            _ => return Err(self.error(&given.lasting, "after and within go together; give both")),
+        }
+        if let Some(longest) = &given.doubling_up_to {
+            ban = ban.doubling_up_to(self.duration(longest)?);
+        }
+        Ok(ban)
+    }
+
+    fn duration(&self, given: &Text) -> Result<Duration> {
+        text::duration(given.get_ref()).map_err(|error| self.error(given, error))
+    }
+
+    fn choice<T: Copy>(&self, given: &Text, choices: &[(&str, T)]) -> Result<T> {
+        let word = given.get_ref().trim();
+        let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(word));
+        found.map(|&(_, choice)| choice).ok_or_else(|| {
+            let names: Vec<&str> = choices.iter().map(|&(name, _)| name).collect();
+            self.error(
+                given,
+                format_args!("{word:?} is no choice; use one of {}", names.join(", ")),
+            )
+        })
+    }
+
+    fn error<T>(&self, at: &Spanned<T>, message: impl Display) -> Error {
+        self.source.error(self.source.line_at(at.span().start), message)
+    }
+}

@@ -1,0 +1,140 @@
+//! `weir serve`: loads the files, listens, reloads, and stops cleanly.
+
+mod auth;
+mod listeners;
+mod reload;
+mod routes;
+mod sample;
+mod shutdown;
+mod store;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use tower_weir::RateLimitLayer;
+
+use self::auth::ForwardAuth;
+use self::shutdown::Lifecycle;
+use self::store::Store;
+use crate::environment::{self, variable};
+use crate::rules::RulesFile;
+use crate::{envoy, logging, text};
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// A TOML file of rules, for /auth and /auth/nginx
+    #[arg(long, value_name = "FILE")]
+    rules: Option<PathBuf>,
+    /// A folder of envoyproxy/ratelimit's YAML, or one such file, for gRPC and /json
+    #[arg(long, value_name = "DIR")]
+    envoy: Option<PathBuf>,
+    /// How long to go on answering after SIGTERM, with the health checks failing
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = text::duration)]
+    drain: Duration,
+    #[command(flatten, next_help_heading = "Listeners")]
+    listeners: listeners::Arguments,
+    #[command(flatten, next_help_heading = "Store")]
+    store: store::Arguments,
+}
+
+pub(crate) fn run(mut arguments: Arguments) -> Result<()> {
+    logging::for_service(variable("LOG_LEVEL").as_deref(), variable("LOG_FORMAT").as_deref())?;
+    environment::warn_of_those_not_honoured();
+    arguments.envoy = arguments.envoy.or_else(folder_from_environment);
+    #[allow(deprecated, reason = "the other provider is a far longer build")]
+    let provider = rustls::crypto::ring::default_provider();
+    _ = provider.install_default();
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(serve(&arguments));
+    runtime.shutdown_background();
+    result
+}
+
+fn folder_from_environment() -> Option<PathBuf> {
+    let subdirectory = variable("RUNTIME_SUBDIRECTORY");
+    let default_root = subdirectory.as_ref().map(|_| "/srv/runtime_data/current".to_owned());
+    let root = variable("RUNTIME_ROOT").or(default_root)?;
+    let folder = variable("RUNTIME_APPDIRECTORY").unwrap_or_else(|| "config".to_owned());
+    Some(format!("{root}/{}/{folder}", subdirectory.unwrap_or_default()).into())
+}
+
+async fn serve(arguments: &Arguments) -> Result<()> {
+    let lifecycle = Lifecycle::start().await?;
+    let metrics = install_metrics()?;
+    let store = Store::new(&arguments.store)?;
+    let is_sample = arguments.rules.is_none() && arguments.envoy.is_none();
+    let layer = start_forward_auth(arguments, &store, is_sample)?;
+    let envoy = start_envoy(arguments, &store, is_sample)?;
+    store.connect().await;
+
+    let listeners = arguments.listeners.bind(envoy.is_some()).await?;
+    listeners.announce();
+    if is_sample {
+        sample::print_curl_lines(listeners.http_address);
+    }
+    let auth = layer.map(ForwardAuth::new);
+    let router = routes::router(auth, envoy.clone(), metrics, lifecycle.health());
+    lifecycle.run(listeners.serve(router, envoy, &lifecycle), arguments.drain).await
+}
+
+fn start_forward_auth(
+    arguments: &Arguments,
+    store: &Store,
+    is_sample: bool,
+) -> Result<Option<RateLimitLayer>> {
+    let build = |file: RulesFile| {
+        let builder = store.give_to(file.for_forward_auth()?.name("auth"), "");
+        builder.build().map_err(|error| file.locate(&error))
+    };
+    let Some(path) = arguments.rules.clone() else {
+        return is_sample.then(|| build(RulesFile::parse(sample::rules())?)).transpose();
+    };
+    let watch = reload::Watch::new(&path, |path| Ok(vec![path.to_owned()]));
+    let layer = build(RulesFile::read(&path)?)?;
+    let handle = layer.handle();
+    watch.spawn(move || {
+        let file = RulesFile::read(&path)?;
+        file.for_forward_auth()?.apply_to(&handle).map_err(|error| file.locate(&error))
+    })?;
+    Ok(Some(layer))
+}
+
+fn start_envoy(
+    arguments: &Arguments,
+    store: &Store,
+    is_sample: bool,
+) -> Result<Option<Arc<envoy::Service>>> {
+    let options = envoy::Options::from_environment()?;
+    let build = |config| -> Result<_> {
+        let builder = store.give_to(RateLimitLayer::builder(), ":envoy");
+        Ok(Arc::new(envoy::Service::new(builder, config, options.clone())?))
+    };
+    let Some(path) = arguments.envoy.clone() else {
+        let parse = || envoy::Config::parse([Ok(sample::envoy())], &options);
+        return is_sample.then(|| build(parse()?)).transpose();
+    };
+    let watch = reload::Watch::new(&path, |path| Ok(envoy::list_files(path)?.files));
+    let service = build(envoy::Config::read(&path, &options)?)?;
+    let reloaded = service.clone();
+    watch
+        .spawn(move || Ok(reloaded.set_config(envoy::Config::read(&path, reloaded.options())?)?))?;
+    Ok(Some(service))
+}
+
+fn install_metrics() -> Result<PrometheusHandle> {
+    let seconds = [0.0001, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.02, 0.05, 0.1, 0.5, 1.0];
+    let recorder = PrometheusBuilder::new().set_buckets(&seconds)?.install_recorder();
+    let handle = recorder.context("cannot record metrics")?;
+    let upkeep = handle.clone();
+    // A histogram keeps every sample until this runs, whether or not anything scrapes it.
+    tokio::spawn(async move {
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            upkeep.run_upkeep();
+        }
+    });
+    Ok(handle)
+}

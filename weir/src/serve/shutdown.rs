@@ -1,0 +1,121 @@
+//! Health, and the steps from a signal to the exit.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio::sync::{mpsc, watch};
+use tonic_health::ServingStatus;
+use tonic_health::pb::health_server::HealthServer;
+use tonic_health::server::{HealthReporter, HealthService};
+
+/// How long calls that are under way have to finish, once the listeners have closed.
+const GRACE: Duration = Duration::from_secs(10);
+/// The names that gRPC health answers for.
+const SERVICES: [&str; 2] = ["", "ratelimit"];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Serving,
+    /// Health checks fail, so that traffic moves away. Calls are still answered.
+    Draining,
+    Closing,
+}
+
+enum Signal {
+    Terminate,
+    Interrupt,
+}
+
+pub(super) struct Lifecycle {
+    stage: watch::Sender<Stage>,
+    grpc_health: HealthReporter,
+    signals: tokio::sync::Mutex<mpsc::UnboundedReceiver<Signal>>,
+}
+
+#[derive(Clone)]
+pub(super) struct Health(watch::Receiver<Stage>);
+
+impl Health {
+    pub(super) fn is_serving(&self) -> bool {
+        *self.0.borrow() == Stage::Serving
+    }
+
+    pub(super) async fn closing(mut self) {
+        _ = self.0.wait_for(|stage| *stage == Stage::Closing).await;
+    }
+}
+
+impl Lifecycle {
+    pub(super) async fn start() -> Result<Self> {
+        let lifecycle = Self {
+            stage: watch::Sender::new(Stage::Serving),
+            grpc_health: HealthReporter::new(),
+            signals: listen_for_signals()?.into(),
+        };
+        lifecycle.report(ServingStatus::Serving).await;
+        Ok(lifecycle)
+    }
+
+    pub(super) fn health(&self) -> Health {
+        Health(self.stage.subscribe())
+    }
+
+    pub(super) fn grpc_health(&self) -> HealthServer<HealthService> {
+        HealthServer::new(HealthService::from_health_reporter(self.grpc_health.clone()))
+    }
+
+    async fn report(&self, status: ServingStatus) {
+        for service in SERVICES {
+            self.grpc_health.set_service_status(service, status).await;
+        }
+    }
+
+    /// Runs the servers until they have drained after a signal.
+    pub(super) async fn run(
+        &self,
+        servers: impl Future<Output = Result<()>>,
+        drain: Duration,
+    ) -> Result<()> {
+        tokio::select! {
+            result = servers => result,
+            () = self.stop_at_signal(drain) => {
+                tracing::warn!("stopped with calls still under way");
+                Ok(())
+            }
+        }
+    }
+
+    /// Ctrl-C does not wait for traffic to move away. A further signal cuts each wait short.
+    async fn stop_at_signal(&self, drain: Duration) {
+        let mut signals = self.signals.lock().await;
+        let signal = signals.recv().await;
+        tracing::info!("stopping");
+        self.report(ServingStatus::NotServing).await;
+        self.stage.send_replace(Stage::Draining);
+        if let Some(Signal::Terminate) = signal {
+            _ = tokio::time::timeout(drain, signals.recv()).await;
+        }
+        self.stage.send_replace(Stage::Closing);
+        // A client that watches our health would otherwise keep its call open.
+        for service in SERVICES {
+            self.grpc_health.clone().clear_service_status(service).await;
+        }
+        _ = tokio::time::timeout(GRACE, signals.recv()).await;
+    }
+}
+
+fn listen_for_signals() -> Result<mpsc::UnboundedReceiver<Signal>> {
+    let (sender, receiver) = mpsc::unbounded_channel();
+    #[cfg(unix)]
+    {
+        use tokio::signal::unix::{SignalKind, signal};
+        let (mut terminations, sender) = (signal(SignalKind::terminate())?, sender.clone());
+        tokio::spawn(async move {
+            while terminations.recv().await.is_some() && sender.send(Signal::Terminate).is_ok() {}
+        });
+    }
+    tokio::spawn(async move {
+        while tokio::signal::ctrl_c().await.is_ok() && sender.send(Signal::Interrupt).is_ok() {}
+    });
+    Ok(receiver)
+}

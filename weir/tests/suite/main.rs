@@ -1,0 +1,10 @@
+//! Runs the built program as a user would, on loopback.
+
+mod check;
+mod envoy;
+mod forward_auth;
+mod grpc;
+mod operating;
+mod proxies;
+mod redis;
+mod support;

@@ -1,0 +1,97 @@
+//! Real proxies on loopback, and an application behind them.
+
+use std::net::{SocketAddr, TcpStream};
+use std::process::{Child, Command, Stdio};
+
+use tokio::runtime::Runtime;
+
+use super::{Folder, Weir, eventually, free_port};
+
+/// Answers 200 to everything.
+pub(crate) struct App {
+    pub(crate) address: SocketAddr,
+    _runtime: Runtime,
+}
+
+pub(crate) struct Proxy {
+    pub(crate) address: SocketAddr,
+    pub(crate) folder: Folder,
+    process: Child,
+}
+
+impl App {
+    pub(crate) fn start() -> Self {
+        let runtime = Runtime::new().unwrap();
+        let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        let address = listener.local_addr().unwrap();
+        runtime.spawn(axum::serve(listener, axum::Router::new().fallback("hello")).into_future());
+        Self { address, _runtime: runtime }
+    }
+}
+
+/// One of the manual's files, with the ports of these servers.
+pub(crate) fn with_ports(text: &str, weir: &Weir, app: &App) -> String {
+    let ports = [("8080", weir.http), ("8081", weir.grpc), ("3000", app.address)];
+    let marked = ports.iter().fold(text.replace("8000", "<proxy>"), |text, (port, _)| {
+        text.replace(port, &format!("<{port}>"))
+    });
+    ports.iter().fold(marked, |text, (port, address)| {
+        text.replace(&format!("<{port}>"), &address.port().to_string())
+    })
+}
+
+impl Proxy {
+    /// `http` is the inside of that block.
+    pub(crate) fn nginx(http: &str) -> Self {
+        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|kind| format!("{kind}_temp_path {kind};"))
+            .concat();
+        let file = format!(
+            "daemon off; master_process off; pid pid; error_log stderr crit; events {{}}
+             http {{ access_log access.log; {temporary} {http} }}"
+        );
+        Self::start("nginx -c config -e stderr -p .", &file)
+    }
+
+    pub(crate) fn caddy(site: &str) -> Self {
+        let file = format!("{{\nadmin off\nauto_https off\n}}\n{site}");
+        Self::start("caddy run --adapter caddyfile --config config", &file)
+    }
+
+    pub(crate) fn envoy(bootstrap: &str) -> Self {
+        // A busy test machine can miss the manual's timeout, and Envoy would then let a request pass.
+        let file = bootstrap.replace("timeout: 0.02s", "timeout: 20s");
+        let flags = "--concurrency 1 --disable-hot-restart --file-flush-interval-msec 50";
+        Self::start(&format!("envoy {flags} -c config.yaml"), &file)
+    }
+
+    fn start(command: &str, file: &str) -> Self {
+        let address = SocketAddr::from(([127, 0, 0, 1], free_port()));
+        let file = file.replace("<proxy>", &address.port().to_string());
+        let folder = Folder::with("config", &file);
+        folder.write("config.yaml", &file);
+        let mut words = command.split(' ');
+        let process = Command::new(words.next().unwrap())
+            .args(words)
+            .current_dir(folder.path(""))
+            .envs(["HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME"].map(|name| (name, folder.path(""))))
+            .stdout(Stdio::null())
+            .stderr(std::fs::File::create(folder.path("errors")).unwrap())
+            .spawn()
+            .expect("the proxy must be on the PATH; scripts/test fetches it");
+        let mut proxy = Self { address, folder, process };
+        eventually("the proxy listened", || {
+            let errors = std::fs::read_to_string(proxy.folder.path("errors")).unwrap();
+            assert!(proxy.process.try_wait().unwrap().is_none(), "the proxy exited: {errors}");
+            TcpStream::connect(address).is_ok()
+        });
+        proxy
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        _ = self.process.kill();
+        _ = self.process.wait();
+    }
+}
