@@ -1,6 +1,6 @@
 //! A charge as a caller states it, with no request at hand.
 
-use std::collections::HashMap;
+use smallvec::SmallVec;
 
 use crate::algorithm::{Kind, Params, Scale, Verdict};
 use crate::engine::CompiledRule;
@@ -9,7 +9,7 @@ use crate::http_rules::HttpRules;
 use crate::key::KeyValue;
 use crate::key_hash::KeyHash;
 use crate::quota::Quota;
-use crate::store::{Batch, Mode};
+use crate::store::{self, Batch, Mode};
 
 /// All of a batch's keys are locked at once, so this bounds how long others can wait for them.
 const MAX_CHARGES: usize = 256;
@@ -110,25 +110,29 @@ pub(crate) fn fill(
     batch: &mut Batch,
     charges: &[Charge],
     rules: &HttpRules,
-) -> Result<Vec<usize>, ConfigError> {
+) -> Result<SmallVec<[u8; 16]>, ConfigError> {
     if charges.len() > MAX_CHARGES {
         return Err(ConfigErrorKind::Rule.error("there are more than 256 charges", "send fewer"));
     }
-    let mut positions = Vec::with_capacity(charges.len());
-    let mut indices = HashMap::with_capacity(charges.len());
-    let mut quotas = HashMap::with_capacity(charges.len());
+    let mut positions = SmallVec::new();
     batch.question.is_customised = true;
     for given in charges {
         let (rule, key, params) =
             given.resolve(rules).map_err(|error| error.in_rule(given.rule))?;
-        if *quotas.entry((rule.index, key)).or_insert(params) != params {
+        // A search is quicker than a map, even of 256.
+        let has_same_key = |other: &store::Charge| other.key == key && other.rule() == rule.index;
+        let first = batch.charges.iter().position(has_same_key).unwrap_or(batch.charges.len());
+        if batch.charges.get(first).is_some_and(|other| *other.configured(rule.params()) != params)
+        {
             let fault = "two charges give one key different quotas";
             return Err(ConfigErrorKind::Quota
                 .error(fault, "give each its own key")
                 .in_rule(given.rule));
         }
-        let index = *indices.entry((rule.index, key, given.mode)).or_insert(batch.charges.len());
-        positions.push(index);
+        let is_twin = |other: &store::Charge| has_same_key(other) && other.mode == given.mode;
+        let twin = batch.charges[first..].iter().position(is_twin);
+        let index = twin.map_or(batch.charges.len(), |offset| first + offset);
+        positions.push(index as u8);
         let Some(earlier) = batch.charges.get_mut(index) else {
             let charge = rule.charge(batch, key, given.cost);
             charge.mode = given.mode;

@@ -28,7 +28,7 @@ pub struct Decision {
     delay: Duration,
     statuses: Vec<Status>,
     client_ip: Option<IpAddr>,
-    _slots: Option<Permit<HttpRules>>,
+    _slots: Option<Box<Permit<HttpRules>>>,
 }
 
 /// One charge's part in a [`Decision`].
@@ -63,14 +63,16 @@ impl Decision {
     ) -> Result<Self, ConfigError> {
         let mut batch = Batch::default();
         let positions = charge::fill(&mut batch, charges, rules)?;
-        answer_in_advance(&rules.set, &mut batch).await;
+        if batch.charges.iter().any(|charge| charge.mode != Mode::Ordinary) {
+            Box::pin(answer_in_advance(&rules.set, &mut batch)).await;
+        }
         decide(rules, &mut batch).await;
 
         batch.restore_order();
         let mut statuses = Vec::with_capacity(charges.len());
         for (given, index) in charges.iter().zip(positions) {
-            let status = Status::new(&rules.set, &batch.charges[index]);
-            statuses.push(Status { quota: given.quota.or(status.quota), ..status });
+            let status = Status::new(&rules.set, &batch.charges[usize::from(index)], given.quota);
+            statuses.push(status);
         }
         Ok(Self::new(rules, &batch, statuses, None))
     }
@@ -81,7 +83,8 @@ impl Decision {
         decide(rules, &mut batch).await;
 
         batch.charges.sort_unstable_by_key(store::Charge::rule);
-        let statuses = batch.charges.iter().map(|charge| Status::new(&rules.set, charge)).collect();
+        let statuses =
+            batch.charges.iter().map(|charge| Status::new(&rules.set, charge, None)).collect();
         Self::new(rules, &batch, statuses, Some(request))
     }
 
@@ -99,7 +102,7 @@ impl Decision {
             refusal,
             statuses,
             client_ip: request.and_then(|request| rules.matcher.client_ip(request)),
-            _slots: holds_slots.then(|| Permit::unobserved(rules, batch)),
+            _slots: holds_slots.then(|| Box::new(Permit::unobserved(rules, batch))),
         }
     }
 
@@ -158,7 +161,8 @@ async fn answer_in_advance(set: &Arc<RuleSet>, batch: &mut Batch) {
 async fn decide(rules: &Arc<HttpRules>, batch: &mut Batch) {
     batch.question.wants_usage = true;
     if let Action::Ask(pending) = engine::decide(rules, batch, OnDelay::Report) {
-        (_, *batch) = pending.await.finish().await;
+        // Boxed, or every caller's future would be large enough for a call to Redis.
+        (_, *batch) = Box::pin(async { pending.await.finish().await }).await;
     }
 }
 
@@ -173,9 +177,9 @@ impl fmt::Debug for Decision {
 }
 
 impl Status {
-    fn new(set: &RuleSet, charge: &store::Charge) -> Self {
+    fn new(set: &RuleSet, charge: &store::Charge, given: Option<Quota>) -> Self {
         let rule = &set.rules[charge.rule()];
-        let plan = charge.own_params().filter(|own| *own != rule.params());
+        let plan = || charge.own_params().filter(|own| *own != rule.params());
         Self {
             rule: rule.name.clone(),
             outcome: match charge.verdict {
@@ -185,7 +189,7 @@ impl Status {
                 None => Outcome::NotAsked,
             },
             is_shadow: !charge.binds,
-            quota: plan.map_or(rule.config.quota(), |plan| plan.quota()),
+            quota: given.or_else(|| plan().map_or(rule.config.quota(), |plan| plan.quota())),
             allowance: (charge.has_usage() || charge.is_banned()).then(|| set.allowance(charge)),
             retry_after: if charge.is_refused() {
                 set.explain(charge).1.map(Duration::from_nanos)

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::net::IpAddr;
 
+use smallvec::SmallVec;
+
 use super::client::ClientFinder;
 use super::fields::host_name;
 use super::source::{KeySource, digest_text};
@@ -30,7 +32,7 @@ pub struct KeyValue(Value);
 #[derive(Clone)]
 enum Value {
     Shared,
-    Text(Vec<u8>),
+    Text(SmallVec<[u8; 48]>),
     Address(IpAddr),
     Pair(Box<(Value, Value)>),
     Fallback(Box<Value>),
@@ -100,13 +102,13 @@ impl From<&str> for KeyValue {
 
 impl From<String> for KeyValue {
     fn from(text: String) -> Self {
-        Self(Value::Text(text.into_bytes()))
+        Self(Value::Text(text.into_bytes().into()))
     }
 }
 
 impl From<&[u8]> for KeyValue {
     fn from(bytes: &[u8]) -> Self {
-        Self(Value::Text(bytes.to_vec()))
+        Self(Value::Text(SmallVec::from_slice(bytes)))
     }
 }
 

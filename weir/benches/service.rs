@@ -86,7 +86,9 @@ async fn serve_bare() {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     println!("{}", listener.local_addr().unwrap());
     let connections = TcpIncoming::from(listener).with_nodelay(Some(true));
-    let server = Server::builder().add_service(grpc::GrpcService(Arc::new(AlwaysOk)));
+    let (_, health) = tonic_health::server::health_reporter();
+    let server =
+        Server::builder().add_service(health).add_service(grpc::GrpcService(Arc::new(AlwaysOk)));
     server.serve_with_incoming(connections).await.unwrap();
 }
 

@@ -77,9 +77,13 @@ impl Service {
             self.metrics.count(domain, &hit, None);
         }
 
-        let decider = self.choose_quota_mode_decider(domain, &hits).await?;
+        // The rare steps are boxed, since this future is copied for every call.
+        let mut decider = None;
+        if hits.iter().any(|hit| self.is_quota_mode(hit)) {
+            decider = Box::pin(self.choose_quota_mode_decider(domain, &hits)).await?;
+        }
         let charges = hits.iter().map(|hit| {
-            let is_outvoted = self.is_quota_mode(hit) && decider != Some(&hit.key);
+            let is_outvoted = self.is_quota_mode(hit) && decider != Some(&*hit.key);
             let charge = charge(domain, hit, hit.cost);
             if hit.is_shadow() || is_outvoted { charge.shadow() } else { charge }
         });
@@ -92,7 +96,7 @@ impl Service {
             reply::add_limit_headers(&mut response, names);
         }
         if let Some(refusal) = decision.refusal().filter(|_| !self.options.is_shadow) {
-            reply::refuse(&mut response, refusal).await;
+            Box::pin(reply::refuse(&mut response, refusal)).await;
         }
         Ok(response)
     }
@@ -107,13 +111,13 @@ impl Service {
         &self,
         domain: &str,
         hits: &'a [Hit<'a>],
-    ) -> Result<Option<&'a Vec<u8>>, Status> {
+    ) -> Result<Option<&'a [u8]>, Status> {
         let candidates: Vec<&Hit> = hits.iter().filter(|hit| self.is_quota_mode(hit)).collect();
         if candidates.iter().any(|hit| hit.is_shadow() || matches!(hit.cost, Cost::Refund(_))) {
             return Ok(None);
         }
         if candidates.len() < 2 {
-            return Ok(candidates.first().map(|hit| &hit.key));
+            return Ok(candidates.first().map(|hit| &*hit.key));
         }
         let questions = candidates.iter().map(|hit| {
             let question = charge(domain, hit, Cost::Check).shadow();
@@ -127,7 +131,7 @@ impl Service {
             let wait = status.retry_after();
             (status.outcome() == Outcome::Refused, wait.is_none(), wait)
         });
-        Ok(soonest.map(|(hit, _)| &hit.key))
+        Ok(soonest.map(|(hit, _)| &*hit.key))
     }
 
     async fn check(&self, charges: Vec<Charge<'_>>) -> Result<Decision, Status> {

@@ -52,7 +52,8 @@ impl<D: Decide> tower::Service<http::Request<Body>> for GrpcService<D> {
         let decider = self.0.clone();
         let method = tower::service_fn(move |request: tonic::Request<Request>| {
             let decider = decider.clone();
-            async move { decider.decide(request.into_inner()).await.map(tonic::Response::new) }
+            let request = request.into_inner();
+            Box::pin(async move { decider.decide(request).await.map(tonic::Response::new) })
         });
         Box::pin(async move {
             if call.uri().path() != METHOD {

@@ -1,9 +1,13 @@
 //! From a request's descriptors to the limits that they meet.
 
+use smallvec::SmallVec;
+
 use super::options::Options;
 use super::tree::{Level, Limit, Node};
 use super::unit::{Rate, Unit};
 use super::wire::{Descriptor, Request};
+
+type Key = SmallVec<[u8; 48]>;
 
 /// A descriptor that has met a limit.
 pub(super) struct Hit<'a> {
@@ -15,7 +19,7 @@ pub(super) struct Hit<'a> {
     /// `None` if it is unlimited.
     pub(super) rate: Option<Rate>,
     /// What names its count. These bytes are hashed into Redis keys, so they can never change.
-    pub(super) key: Vec<u8>,
+    pub(super) key: Key,
     pub(super) cost: Cost,
 }
 
@@ -66,7 +70,7 @@ impl Cost {
 pub(super) fn hits<'a>(domain: &'a Level, request: &'a Request, options: &Options) -> Vec<Hit<'a>> {
     let mut hits = Vec::with_capacity(request.descriptors.len());
     for (index, descriptor) in request.descriptors.iter().enumerate() {
-        let mut key = Vec::with_capacity(96);
+        let mut key = Key::new();
         let mut place = walk(domain, descriptor, &mut key);
         let mut rate = place.and_then(|place| place.limit.rate);
         if let Some(given) = overriding_rate(descriptor, options) {
@@ -90,7 +94,7 @@ pub(super) fn hits<'a>(domain: &'a Level, request: &'a Request, options: &Option
 }
 
 /// Follows the entries down the tree, a level each and with no backtracking, and writes the key.
-fn walk<'a>(domain: &'a Level, descriptor: &Descriptor, key: &mut Vec<u8>) -> Option<Place<'a>> {
+fn walk<'a>(domain: &'a Level, descriptor: &Descriptor, key: &mut Key) -> Option<Place<'a>> {
     let mut leading = [None; 2];
     let mut last: Option<&Node> = None;
     key.push(0);
@@ -113,8 +117,8 @@ fn overriding_rate(descriptor: &Descriptor, options: &Options) -> Option<Rate> {
     Some(Rate::per(unit, given.requests_per_unit, options.has_calendar_months))
 }
 
-fn override_key(descriptor: &Descriptor, unit: Unit) -> Vec<u8> {
-    let mut key = vec![unit as u8];
+fn override_key(descriptor: &Descriptor, unit: Unit) -> Key {
+    let mut key = Key::from_slice(&[unit as u8]);
     for entry in &descriptor.entries {
         append(&mut key, &entry.key);
         append(&mut key, &entry.value);
@@ -123,9 +127,9 @@ fn override_key(descriptor: &Descriptor, unit: Unit) -> Vec<u8> {
 }
 
 /// Each part has its length before it, so that no two lists of entries give one key.
-fn append(key: &mut Vec<u8>, part: &[u8]) {
-    key.extend((part.len() as u32).to_be_bytes());
-    key.extend(part);
+fn append(key: &mut Key, part: &[u8]) {
+    key.extend_from_slice(&(part.len() as u32).to_be_bytes());
+    key.extend_from_slice(part);
 }
 
 fn drop_replaced(hits: &mut Vec<Hit>) {

@@ -72,9 +72,11 @@ fn envoy_counts_a_header_that_is_not_utf8_and_a_cost_reported_when_the_stream_en
         "typed_per_filter_config: {{ ratelimit: {{ \
            '@type': type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute, \
            rate_limits: [ {{ {user} }}, {{ {tokens}, hits_addend: {{ number: 0 }} }}, \
-             {{ {tokens}, hits_addend: {{ number: 150 }}, apply_on_stream_done: true }} ] }} }}, route:",
+             {{ {tokens}, hits_addend: {{ number: 150 }}, apply_on_stream_done: true }}, \
+             {{ {refund}, hits_addend: {{ number: 250, is_negative_hits: true }} }} ] }} }}, route:",
         user = by("user"),
         tokens = by("tokens"),
+        refund = by("tokens").replace("header_name: tokens", "header_name: refund"),
     );
     let file = with_ports(manuals_block("yaml", 1), &weir, &app);
     let envoy = Proxy::envoy(&file.replace(" route: {", &format!(" {per_route} {{")));
@@ -87,4 +89,7 @@ fn envoy_counts_a_header_that_is_not_utf8_and_a_cost_reported_when_the_stream_en
     let reported = r#"ratelimit_service_rate_limit_total_hits{domain="shop",key1="tokens"}"#;
     eventually("Envoy reported the cost", || weir.metric(reported) == 150);
     assert_eq!([status(b"tokens: ada"), status(b"tokens: bob")], [429, 200]);
+    // Envoy reports for the refused request too.
+    eventually("Envoy reported every cost", || weir.metric(reported) > 450);
+    assert_eq!([status(b"refund: ada"), status(b"tokens: ada")], [200, 200]);
 }
