@@ -11,6 +11,7 @@ use crate::text;
 
 const MAX_BYTES: u64 = 16 << 20;
 
+#[derive(Default)]
 pub(crate) struct ConfigFile {
     pub(crate) name: String,
     pub(crate) text: String,

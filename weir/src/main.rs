@@ -1,10 +1,13 @@
-//! The `weir` program: tower-weir's limits as a service. It uses only the library's public API.
+//! The `weir` program: tower-weir's limits as a service, and replayed over access logs.
+//!
+//! It uses only the library's public API.
 
 mod check;
 mod config_file;
 mod environment;
 mod envoy;
 mod logging;
+mod replay;
 mod rules;
 mod serve;
 mod text;
@@ -13,7 +16,7 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-/// Rate limits as a service, for Envoy, nginx, Caddy and any language.
+/// Rate limits as a service for Envoy, nginx, Caddy and any language, and a way to choose them.
 #[derive(Parser)]
 #[command(version)]
 enum Command {
@@ -21,12 +24,15 @@ enum Command {
     Check(check::Arguments),
     /// Answer Envoy's rate limit protocol, forward-auth and JSON. With no files, serve a sample
     Serve(Box<serve::Arguments>),
+    /// Read access logs, and say which limits fit them or what yours would have done
+    Replay(replay::Arguments),
 }
 
 fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Check(arguments) => check::run(&arguments),
         Command::Serve(arguments) => serve::run(*arguments),
+        Command::Replay(arguments) => replay::run(&arguments),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

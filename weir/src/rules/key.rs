@@ -8,45 +8,58 @@ const MAX_WORDS: usize = 31;
 const REMEDY: &str = "write ip, bearer, host, route, header:NAME, query:NAME, cookie:NAME or \
                       path_param:NAME, and join them with and, or";
 
+/// The part of a request that a simple key reads.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) enum Source {
+    Address,
+    Path,
+    Query,
+    /// By its name in lower case.
+    Header(String),
+}
+
+pub(super) struct ParsedKey {
+    pub(super) key: Key,
+    /// For each side of an `or`, all that it reads.
+    pub(super) alternatives: Vec<Vec<Source>>,
+}
+
 /// `and` binds more tightly than `or`.
-pub(super) fn parse(text: &str, has_routes: bool) -> Result<Key, String> {
+pub(super) fn parse(text: &str, has_routes: bool) -> Result<ParsedKey, String> {
     let tidy = text.split(':').map(str::trim).collect::<Vec<_>>().join(":");
     let words: Vec<&str> = tidy.split_whitespace().collect();
     if words.len() > MAX_WORDS {
         return Err("the key has more than 16 parts; use fewer".to_owned());
     }
-    let simple = |words: &[&str]| match words {
-        [word] => simple_key(word, has_routes),
-        _ => None,
-    };
-    let pair = |words: &[&str]| join(words, "and", simple, Key::and);
-    join(&words, "or", pair, Key::or).ok_or_else(|| format!("{text:?} is not a key; {REMEDY}"))
+    let not_a_key = || format!("{text:?} is not a key; {REMEDY}");
+    let mut keys = Vec::new();
+    let mut alternatives = Vec::new();
+    for alternative in words.split(|word| word.eq_ignore_ascii_case("or")) {
+        let parts = alternative.split(|word| word.eq_ignore_ascii_case("and"));
+        let parts = parts.map(|words| simple_key(words, has_routes)).collect::<Option<_>>();
+        let (parts, sources): (Vec<Key>, Vec<Source>) = parts.ok_or_else(not_a_key)?;
+        keys.extend(parts.into_iter().reduce(Key::and));
+        alternatives.push(sources);
+    }
+    Ok(ParsedKey { key: keys.into_iter().reduce(Key::or).ok_or_else(not_a_key)?, alternatives })
 }
 
-fn join(
-    words: &[&str],
-    operator: &str,
-    read: impl Fn(&[&str]) -> Option<Key>,
-    combine: fn(Key, Key) -> Key,
-) -> Option<Key> {
-    let operands = words.split(|word| word.eq_ignore_ascii_case(operator)).map(read);
-    operands.collect::<Option<Vec<_>>>()?.into_iter().reduce(combine)
-}
-
-fn simple_key(word: &str, has_routes: bool) -> Option<Key> {
+fn simple_key(words: &[&str], has_routes: bool) -> Option<(Key, Source)> {
+    let [word] = words else { return None };
     let (kind, name) = word.split_once(':').unwrap_or((word, ""));
+    let header = |name: &str| Source::Header(name.to_lowercase());
     Some(match (kind.to_lowercase().replace('-', "_").as_str(), name) {
-        ("ip", "") => Key::ip(),
-        ("bearer", "") => Key::bearer(),
-        ("host", "") => Key::host(),
-        ("route", "") if has_routes => Key::pattern(),
+        ("ip", "") => (Key::ip(), Source::Address),
+        ("bearer", "") => (Key::bearer(), header("authorization")),
+        ("host", "") => (Key::host(), header("host")),
+        ("route", "") if has_routes => (Key::pattern(), Source::Path),
         // With no router and no pattern, each path is a route.
-        ("route", "") => Key::from_fn(|request| Some(normalised_path(request.uri.path()))),
+        ("route", "") => (Key::from_fn(|it| Some(normalised_path(it.uri.path()))), Source::Path),
         (_, "") => return None,
-        ("header", name) => Key::header(name),
-        ("query", name) => Key::query(name),
-        ("cookie", name) => Key::cookie(name),
-        ("path_param", name) => Key::path_param(name),
+        ("header", name) => (Key::header(name), header(name)),
+        ("query", name) => (Key::query(name), Source::Query),
+        ("cookie", name) => (Key::cookie(name), header("cookie")),
+        ("path_param", name) => (Key::path_param(name), Source::Path),
         _ => return None,
     })
 }

@@ -2,6 +2,7 @@
 
 mod key;
 mod locate;
+mod replay;
 mod schema;
 
 use std::fmt::Display;
@@ -15,12 +16,28 @@ use tower_weir::{
     Ban, ConfigError, Headers, MissingKey, ProxyHeader, RateLimitBuilder, RateLimitLayer, Rule,
 };
 
+pub(crate) use self::key::Source;
+pub(crate) use self::replay::{LoggedStatus, ReplayedRule};
 use crate::config_file::ConfigFile;
 use crate::text;
 
+#[derive(Default)]
 pub(crate) struct RulesFile {
     source: ConfigFile,
     file: schema::File,
+}
+
+/// Which proxies to believe.
+#[derive(Clone, Copy)]
+pub(crate) struct Trust<'a> {
+    pub(crate) networks: &'a [String],
+    pub(crate) hops: usize,
+}
+
+impl Trust<'_> {
+    fn hops(hops: usize) -> Self {
+        Self { networks: &[], hops }
+    }
 }
 
 impl RulesFile {
@@ -46,10 +63,7 @@ impl RulesFile {
 
     /// The settings of `weir serve`, whose caller is a proxy unless the file says otherwise.
     pub(crate) fn for_forward_auth(&self) -> Result<RateLimitBuilder> {
-        let mut builder = self.settings()?;
-        if self.file.trusted_proxies.is_none() && self.file.trusted_hops.is_none() {
-            builder = builder.trusted_hops(1);
-        }
+        let mut builder = self.settings(self.trust().unwrap_or(Trust::hops(1)))?;
         for rule in &self.file.rule {
             let needs_the_response = [
                 ("refund_when", rule.refund_when.as_ref().map(Spanned::span)),
@@ -70,17 +84,22 @@ impl RulesFile {
         Ok(builder)
     }
 
+    fn trust(&self) -> Option<Trust<'_>> {
+        let schema::File { trusted_proxies, trusted_hops, .. } = &self.file;
+        let hops = trusted_hops.as_ref().map_or(0, |hops| *hops.get_ref());
+        (trusted_proxies.is_some() || trusted_hops.is_some())
+            .then(|| Trust { networks: items(trusted_proxies), hops })
+    }
+
     /// All but the rules.
-    fn settings(&self) -> Result<RateLimitBuilder> {
+    fn settings(&self, trust: Trust) -> Result<RateLimitBuilder> {
         let file = &self.file;
         let mut builder = RateLimitLayer::builder()
-            .trusted_proxies(items(&file.trusted_proxies))
+            .trusted_proxies(trust.networks)
+            .trusted_hops(trust.hops)
             .exempt_networks(items(&file.exempt_networks));
         for pattern in items(&file.exempt_routes) {
             builder = builder.exempt_route(pattern);
-        }
-        if let Some(hops) = &file.trusted_hops {
-            builder = builder.trusted_hops(*hops.get_ref());
         }
         if let Some(bits) = &file.ipv6_prefix {
             builder = builder.ipv6_prefix(*bits.get_ref());
@@ -121,9 +140,8 @@ impl RulesFile {
         for pattern in items(&given.except_routes) {
             rule = rule.except_route(pattern);
         }
-        if let Some(text) = &given.key {
-            let key = key::parse(text.get_ref(), given.routes.is_some());
-            rule = rule.key(key.map_err(|error| self.error(text, error))?);
+        if let Some(parsed) = self.key(given)? {
+            rule = rule.key(parsed.key);
         }
         if let Some(choice) = &given.on_missing_key {
             let choices = [
@@ -146,6 +164,12 @@ impl RulesFile {
             rule = rule.ban(self.ban(ban)?);
         }
         Ok(if given.shadow { rule.shadow() } else { rule })
+    }
+
+    fn key(&self, rule: &schema::Rule) -> Result<Option<key::ParsedKey>> {
+        let Some(text) = &rule.key else { return Ok(None) };
+        let parsed = key::parse(text.get_ref(), rule.routes.is_some());
+        parsed.map(Some).map_err(|error| self.error(text, error))
     }
 
     fn ban(&self, given: &schema::Ban) -> Result<Ban> {

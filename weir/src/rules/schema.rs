@@ -38,7 +38,7 @@ pub(super) struct Rule {
     pub(super) time_zone: Option<Text>,
     pub(super) ban: Option<Ban>,
 
-    // These need the response. They are read so that they can be refused with that cause.
+    // These need the response. Forward-auth refuses them, and a replay does what it can.
     pub(super) refund_when: Option<Spanned<List>>,
     pub(super) in_flight: Option<Spanned<u32>>,
     pub(super) adaptive: Option<Spanned<de::IgnoredAny>>,

@@ -7,4 +7,7 @@ mod grpc;
 mod operating;
 mod proxies;
 mod redis;
+mod replay;
+mod replay_input;
+mod replay_live;
 mod support;

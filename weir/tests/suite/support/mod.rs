@@ -43,6 +43,14 @@ pub(crate) fn domain(nodes: &str) -> String {
     format!("domain: d\ndescriptors:\n{nodes}")
 }
 
+/// A line of a combined log, this many seconds into 5 March 2026.
+pub(crate) fn logged(second: u64, client: &str, request: &str, status: u16) -> String {
+    let time = format!("{:02}:{:02}:{:02}", second / 3_600, second / 60 % 60, second % 60);
+    format!(
+        "{client} - - [05/Mar/2026:{time} +0000] \"{request} HTTP/1.1\" {status} 5 \"-\" \"curl\"\n"
+    )
+}
+
 pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(30);
     while !holds() {

@@ -72,6 +72,18 @@ impl Folder {
         }
     }
 
+    /// The JSON of a replay, in which every line is accounted for.
+    #[track_caller]
+    pub(crate) fn replay(&self, arguments: &str) -> Value {
+        let ended = self.run(&format!("replay --json {arguments}"));
+        assert!(ended.is_success, "{}", ended.stderr);
+        let report: Value = serde_json::from_str(&ended.stdout).unwrap();
+        let [lines, requests, skipped] =
+            ["lines", "requests", "skipped"].map(|it| report[it].as_u64().unwrap());
+        assert_eq!(lines, requests + skipped);
+        report
+    }
+
     pub(crate) fn serve(self, arguments: &str) -> Weir {
         self.serve_on(&format!("--http 0 --grpc 0 {arguments}"))
     }

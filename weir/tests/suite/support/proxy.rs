@@ -7,7 +7,6 @@ use tokio::runtime::Runtime;
 
 use super::{Folder, Weir, eventually, free_port};
 
-/// Answers 200 to everything.
 pub(crate) struct App {
     pub(crate) address: SocketAddr,
     _runtime: Runtime,
@@ -21,10 +20,17 @@ pub(crate) struct Proxy {
 
 impl App {
     pub(crate) fn start() -> Self {
+        Self::serving(axum::Router::new().fallback("hello"))
+    }
+
+    pub(crate) fn serving(router: axum::Router) -> Self {
         let runtime = Runtime::new().unwrap();
         let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
         let address = listener.local_addr().unwrap();
-        runtime.spawn(axum::serve(listener, axum::Router::new().fallback("hello")).into_future());
+        runtime.spawn(
+            axum::serve(listener, router.into_make_service_with_connect_info::<SocketAddr>())
+                .into_future(),
+        );
         Self { address, _runtime: runtime }
     }
 }

@@ -1,0 +1,82 @@
+//! `weir replay` beside GoAccess on one combined log, and its memory as the log grows.
+//!
+//!     cargo bench -p weir --bench replay
+//!
+//! It needs Linux, `goaccess` on the PATH, and 3 GB for temporary files.
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+const CLIENTS: u64 = 50_000;
+const AGENT: &str = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0 Safari/537.36";
+
+/// One day's requests, a little out of order, in which a few clients send most.
+fn write_log(path: &Path, lines: u64) {
+    let mut log = BufWriter::new(File::create(path).unwrap());
+    let mut state = 1_u64;
+    let mut below = |limit: u64| {
+        state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+        (state >> 33) % limit
+    };
+    for line in 0..lines {
+        let client = if below(5) == 0 { below(10) } else { below(CLIENTS) };
+        let [.., high, low] = client.to_be_bytes();
+        let time = line * 86_390 / lines + below(3);
+        let (hour, minute, second) = (time / 3_600, time / 60 % 60, time % 60);
+        let path = match below(4) {
+            0 => "/".to_owned(),
+            1 => format!("/search?q=word{}", below(500)),
+            2 => format!("/assets/file-{}.js", below(50)),
+            _ => format!("/items/{}", below(2_000)),
+        };
+        let time = format!("05/Mar/2026:{hour:02}:{minute:02}:{second:02} +0000");
+        let rest = format!(r#"200 {} "https://shop.example/" "{AGENT}""#, below(20_000));
+        writeln!(log, r#"198.18.{high}.{low} - - [{time}] "GET {path} HTTP/1.1" {rest}"#).unwrap();
+    }
+    log.flush().unwrap();
+}
+
+/// Its time in seconds, and its peak memory in MB.
+fn measure(command: &mut Command) -> (f64, f64) {
+    let start = Instant::now();
+    let child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+    let mut child = child.expect("goaccess must be on the PATH");
+    let peak = |id: u32| {
+        let status = std::fs::read_to_string(format!("/proc/{id}/status")).ok()?;
+        let line = status.lines().find(|line| line.starts_with("VmHWM"))?;
+        Some(line.split_whitespace().nth(1)?.parse::<f64>().ok()? * 1.024 / 1000.0)
+    };
+    let mut megabytes = 0.0;
+    while child.try_wait().unwrap().is_none() {
+        megabytes = peak(child.id()).unwrap_or(megabytes);
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    assert!(child.wait().unwrap().success());
+    (start.elapsed().as_secs_f64(), megabytes)
+}
+
+fn main() {
+    let folder = tempfile::tempdir().unwrap();
+    let log = folder.path().join("access.log");
+    let mut weir = Command::new(env!("CARGO_BIN_EXE_weir"));
+    weir.args(["replay", "--limit", "15/min"]).arg(&log);
+    let mut goaccess = Command::new("goaccess");
+    goaccess.arg(&log).args(["--log-format=COMBINED", "--no-progress", "-o"]);
+    goaccess.arg(folder.path().join("report.json"));
+
+    write_log(&log, 1_000_000);
+    println!("| lines a second | weir | GoAccess | ratio |\n|---|--:|--:|--:|");
+    for round in 1..=3 {
+        let (ours, theirs) = (1e6 / measure(&mut weir).0, 1e6 / measure(&mut goaccess).0);
+        println!("| round {round} | {ours:.0} | {theirs:.0} | {:.1} |", ours / theirs);
+    }
+    println!("\n| lines from {CLIENTS} clients | seconds | peak memory, MB |\n|--:|--:|--:|");
+    for lines in [1_000_000, 10_000_000] {
+        write_log(&log, lines);
+        let (seconds, megabytes) = measure(&mut weir);
+        println!("| {lines} | {seconds:.1} | {megabytes:.0} |");
+    }
+}

@@ -1,0 +1,94 @@
+//! A log's lines, whatever its compression, encoding and line ends.
+
+use std::io::{self, Cursor, ErrorKind, Read};
+
+use encoding_rs::UTF_8;
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use flate2::read::MultiGzDecoder;
+use memchr::memchr_iter;
+
+use crate::text;
+
+pub(super) const MAX_LINE_BYTES: usize = 1 << 20;
+const READ_BYTES: usize = 128 << 10;
+
+pub(super) enum Line<'a> {
+    /// Without its line end.
+    Whole(&'a [u8]),
+    /// The start of one that is too long.
+    TooLong(&'a [u8]),
+    /// What came before the input failed.
+    CutOff(&'a [u8]),
+}
+
+type Input<'a> = Box<dyn Read + 'a>;
+
+/// Shows `each` every line, until it or the input fails.
+pub(super) fn for_each_line(
+    input: impl Read,
+    mut each: impl FnMut(Line) -> io::Result<()>,
+) -> io::Result<Ending> {
+    let mut input = match decode(Box::new(input)) {
+        Ok(input) => input,
+        Err(error) => return Ok(Ending::Failed(error)),
+    };
+    let mut buffer = vec![0; MAX_LINE_BYTES + 1 + READ_BYTES];
+    let mut held = 0;
+    let mut is_skipping = false;
+    loop {
+        let read = match input.read(&mut buffer[held..held + READ_BYTES]) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+            Ok(read @ 1..) => read,
+            Ok(0) if held == 0 => return Ok(Ending::Clean),
+            Ok(0) => return each(line(&buffer[..held])).map(|()| Ending::Clean),
+            Err(error) if held == 0 => return Ok(Ending::Failed(error)),
+            Err(error) => {
+                return each(Line::CutOff(&buffer[..held])).map(|()| Ending::Failed(error));
+            }
+        };
+        let end = held + read;
+        let mut start = 0;
+        for line_end in memchr_iter(b'\n', &buffer[held..end]).map(|offset| held + offset) {
+            if !std::mem::take(&mut is_skipping) {
+                each(line(&buffer[start..line_end]))?;
+            }
+            start = line_end + 1;
+        }
+        if !is_skipping && end - start > MAX_LINE_BYTES + 1 {
+            each(Line::TooLong(&buffer[start..end]))?;
+            is_skipping = true;
+        }
+        held = if is_skipping { 0 } else { end - start };
+        buffer.copy_within(start..start + held, 0);
+    }
+}
+
+pub(super) enum Ending {
+    Clean,
+    Failed(io::Error),
+}
+
+/// Joined files can have a byte-order mark on any line.
+fn line(bytes: &[u8]) -> Line<'_> {
+    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes).trim_ascii_end();
+    if bytes.len() > MAX_LINE_BYTES { Line::TooLong(bytes) } else { Line::Whole(bytes) }
+}
+
+/// Goes by the content and not by the name, which a pipe does not have.
+fn decode(input: Input<'_>) -> io::Result<Input<'_>> {
+    let (mut start, mut input) = peek(input)?;
+    if start.starts_with(&[0x1f, 0x8b]) {
+        (start, input) = peek(Box::new(MultiGzDecoder::new(input)))?;
+    }
+    let encoding = text::encoding(&start);
+    if encoding == UTF_8 {
+        return Ok(input);
+    }
+    Ok(Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(input)))
+}
+
+fn peek(mut input: Input<'_>) -> io::Result<(Vec<u8>, Input<'_>)> {
+    let mut start = Vec::new();
+    input.by_ref().take(4).read_to_end(&mut start)?;
+    Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
+}
