@@ -11,10 +11,12 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 const CLIENTS: u64 = 50_000;
-const AGENT: &str = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0 Safari/537.36";
+/// GoAccess spends much of its time on the user agent.
+const AGENTS: [(&str, &str); 2] = [("a browser's", BROWSER), ("curl's", "curl/8.5")];
+const BROWSER: &str = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0 Safari/537.36";
 
 /// One day's requests, a little out of order, in which a few clients send most.
-fn write_log(path: &Path, lines: u64) {
+fn write_log(path: &Path, lines: u64, agent: &str) {
     let mut log = BufWriter::new(File::create(path).unwrap());
     let mut state = 1_u64;
     let mut below = |limit: u64| {
@@ -33,7 +35,7 @@ fn write_log(path: &Path, lines: u64) {
             _ => format!("/items/{}", below(2_000)),
         };
         let time = format!("05/Mar/2026:{hour:02}:{minute:02}:{second:02} +0000");
-        let rest = format!(r#"200 {} "https://shop.example/" "{AGENT}""#, below(20_000));
+        let rest = format!(r#"200 {} "https://shop.example/" "{agent}""#, below(20_000));
         writeln!(log, r#"198.18.{high}.{low} - - [{time}] "GET {path} HTTP/1.1" {rest}"#).unwrap();
     }
     log.flush().unwrap();
@@ -67,15 +69,17 @@ fn main() {
     goaccess.arg(&log).args(["--log-format=COMBINED", "--no-progress", "-o"]);
     goaccess.arg(folder.path().join("report.json"));
 
-    write_log(&log, 1_000_000);
-    println!("| lines a second | weir | GoAccess | ratio |\n|---|--:|--:|--:|");
-    for round in 1..=3 {
-        let (ours, theirs) = (1e6 / measure(&mut weir).0, 1e6 / measure(&mut goaccess).0);
-        println!("| round {round} | {ours:.0} | {theirs:.0} | {:.1} |", ours / theirs);
+    println!("| user agent | weir, lines a second | GoAccess | ratio |\n|---|--:|--:|--:|");
+    for (name, agent) in AGENTS {
+        write_log(&log, 500_000, agent);
+        for _ in 0..3 {
+            let (ours, theirs) = (5e5 / measure(&mut weir).0, 5e5 / measure(&mut goaccess).0);
+            println!("| {name} | {ours:.0} | {theirs:.0} | {:.1} |", ours / theirs);
+        }
     }
     println!("\n| lines from {CLIENTS} clients | seconds | peak memory, MB |\n|--:|--:|--:|");
     for lines in [1_000_000, 10_000_000] {
-        write_log(&log, lines);
+        write_log(&log, lines, BROWSER);
         let (seconds, megabytes) = measure(&mut weir);
         println!("| {lines} | {seconds:.1} | {megabytes:.0} |");
     }

@@ -31,8 +31,7 @@ impl ForwardAuth {
             Ok(request) => request,
             Err(cause) => return (StatusCode::BAD_REQUEST, cause).into_response(),
         };
-        let admit = tower::service_fn(async |_| Ok::<_, Infallible>(Response::new(Body::empty())));
-        let Ok(mut response) = self.layer.layer(admit).oneshot(request).await;
+        let Ok(mut response) = self.layer.layer(tower::service_fn(admit)).oneshot(request).await;
         // The layer would refuse a gRPC call with 200, which a proxy takes for leave to pass, and a HEAD
         // request with no body.
         match response.extensions_mut().remove::<Refusal>() {
@@ -86,4 +85,8 @@ impl ForwardAuth {
         request.extensions_mut().insert(ConnectInfo(peer));
         Ok(request)
     }
+}
+
+async fn admit(_: Request) -> Result<Response, Infallible> {
+    Ok(Response::new(Body::empty()))
 }
