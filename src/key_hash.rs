@@ -4,30 +4,35 @@ use std::hash::{BuildHasher, Hasher};
 
 /// The digest of an identity. The identity cannot be read back from it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-#[repr(Rust, packed(8))]
 pub(crate) struct KeyHash {
-    bits: u128,
+    high: u64,
+    low: u64,
     /// Sixteen bits, in a whole word because copying a short field with its padding stalls the CPU.
     hash_tag: u64,
 }
 
 impl KeyHash {
     /// The one count of a rule with no key, and of requests whose key is missing.
-    pub(crate) const SHARED: Self = Self { bits: 0, hash_tag: 0 };
+    pub(crate) const SHARED: Self = Self { high: 0, low: 0, hash_tag: 0 };
 
     #[inline]
     fn new(high: u64, low: u64) -> Self {
-        Self { bits: u128::from(high) << 64 | u128::from(low), hash_tag: high >> 48 }
+        Self { high, low, hash_tag: high >> 48 }
     }
 
     #[inline]
     pub(crate) fn high(self) -> u64 {
-        (self.bits >> 64) as u64
+        self.high
     }
 
     #[inline]
     pub(crate) fn low(self) -> u64 {
-        self.bits as u64
+        self.low
+    }
+
+    #[inline]
+    fn bits(self) -> u128 {
+        u128::from(self.high) << 64 | u128::from(self.low)
     }
 
     /// Alike for the keys that one client leads, so a Redis Cluster keeps them in one slot.
@@ -42,7 +47,7 @@ impl KeyHash {
     }
 
     pub(crate) fn to_bytes(self) -> [u8; 16] {
-        self.bits.to_be_bytes()
+        self.bits().to_be_bytes()
     }
 }
 
@@ -105,7 +110,7 @@ impl KeyHasher {
     #[inline]
     pub(crate) fn arm(&self, first: bool, id: KeyHash) -> KeyHash {
         let tag = if first { Tag::First } else { Tag::Second };
-        KeyHash { hash_tag: id.hash_tag, ..self.number(tag, id.bits) }
+        KeyHash { hash_tag: id.hash_tag, ..self.number(tag, id.bits()) }
     }
 
     #[inline(always)]

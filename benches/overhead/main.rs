@@ -88,6 +88,13 @@ fn against_tower_governor() {
             three_tiers(usual, pace, Headers::Ietf)
         });
     }
+    // What the clock and the live rules cost before anything is counted.
+    compare("no rule, beside one global rule", || {
+        [
+            ours(usual, plain()),
+            Runner::new(usual, FLEETING.governor(GlobalKeyExtractor).layer(Bare)),
+        ]
+    });
     let two = Traffic { threads: 2, ..usual };
     compare("two threads, spread keys", || one_rule(two, FLEETING));
     compare("two threads, one global rule", || {

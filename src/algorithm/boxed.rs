@@ -37,8 +37,7 @@ impl BoxedState {
         Self { params, packed, list: Entries::new(), carried: None }
     }
 
-    #[cfg(feature = "redis")]
-    pub(super) fn with_list(params: Params, list: Entries) -> Self {
+    pub(crate) fn with_list(params: Params, list: Entries) -> Self {
         Self { list, ..Self::new(params, 0) }
     }
 
@@ -55,6 +54,12 @@ impl BoxedState {
     /// The number that says all there is to say about this state, given its params.
     pub(crate) fn as_packed(&self) -> Option<PackedState> {
         (!self.params.kind.keeps_a_list() && self.carried.is_none()).then_some(self.packed)
+    }
+
+    /// Takes out the list, if that says all there is to say about this state, given its params.
+    pub(crate) fn take_list(&mut self) -> Option<Entries> {
+        (self.params.kind.keeps_a_list() && self.carried.is_none())
+            .then(|| std::mem::take(&mut self.list))
     }
 
     /// Lets go of what has run out by `now`. The other methods expect this to have been done.

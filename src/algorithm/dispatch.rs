@@ -23,6 +23,13 @@ impl State<'static> {
     }
 }
 
+impl<'a> State<'a> {
+    #[inline]
+    pub(crate) fn list(list: &'a Entries) -> Self {
+        Self { packed: 0, list }
+    }
+}
+
 impl Params {
     /// The state of a key that has not been seen, for a rule created at `born`.
     #[inline]
@@ -82,7 +89,8 @@ impl Params {
         }
     }
 
-    pub(super) fn refund(
+    #[inline]
+    pub(crate) fn refund(
         &self,
         packed: &mut PackedState,
         list: &mut Entries,
@@ -98,16 +106,6 @@ impl Params {
             Kind::SlidingWindow | Kind::SlidingLog => list.refund(refund),
             Kind::Blocked | Kind::Unlimited => {}
         }
-    }
-
-    /// As [`refund`](Self::refund), for a state that has no list.
-    pub(crate) fn refund_packed(
-        &self,
-        packed: &mut PackedState,
-        now: Nanos,
-        refund: ConvertedRefund,
-    ) {
-        self.refund(packed, &mut Entries::new(), now, refund);
     }
 
     #[inline]

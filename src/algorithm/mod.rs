@@ -49,5 +49,6 @@ pub(crate) use params::{Kind, Params};
 pub(crate) use queueing::Arrival;
 pub(crate) use refund::Refund;
 pub(crate) use scale::Scale;
+pub(crate) use sliding::Entries;
 #[cfg(feature = "redis")]
 pub(crate) use snapshot::Snapshot;

@@ -29,16 +29,23 @@ pub(crate) struct ConvertedRefund {
 impl Refund {
     /// The refund for a key that is now counted in `to`, unless the units no longer count.
     /// `converted_at` is when the key is last known to have moved.
+    #[inline]
     pub(crate) fn converted_to(
         &self,
         to: &Params,
         converted_at: Nanos,
         now: Nanos,
     ) -> Option<ConvertedRefund> {
-        let Self { cost, params: from, scale, mark, .. } = *self;
-        if from == *to || from.has_same_windows(to) {
+        let Self { cost, scale, mark, .. } = *self;
+        if self.params == *to || self.params.has_same_windows(to) {
             return Some(ConvertedRefund { cost, scale, mark, is_carried: false });
         }
+        self.carried_to(to, converted_at, now)
+    }
+
+    #[cold]
+    fn carried_to(&self, to: &Params, converted_at: Nanos, now: Nanos) -> Option<ConvertedRefund> {
+        let Self { cost, params: from, scale, mark, .. } = *self;
         let since = if converted_at >= self.charged_at { converted_at } else { now };
         let lasted = mark.checked_sub(since).filter(|&time| time > 0)?;
         // The units up to and including these that the key was using then. A window does not say.

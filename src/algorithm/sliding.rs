@@ -14,18 +14,20 @@ use crate::clock::Nanos;
 const SPARE_ENTRIES: usize = 1_000;
 
 #[derive(Debug, Clone, Copy)]
+#[repr(Rust, packed(4))]
 struct Entry {
     expiry: Nanos,
     /// Units charged up to and including this entry, wrapping. With running totals a large cost
     /// finds its wait by binary search, and not by walking the list.
-    total: u64,
+    total: u32,
 }
 
-#[derive(Debug)]
-pub(super) struct Entries {
+/// No more than `u32::MAX` units are ever in use, so differences of wrapped totals are exact.
+#[derive(Debug, Default)]
+pub(crate) struct Entries {
     list: VecDeque<Entry>,
     /// The running total of the entries that have been dropped.
-    dropped: u64,
+    dropped: u32,
 }
 
 impl Entries {
@@ -34,20 +36,28 @@ impl Entries {
     }
 
     /// Drops what has stopped counting. The other methods expect this to have been done.
-    pub(super) fn advance(&mut self, now: Nanos) {
+    #[inline]
+    pub(crate) fn advance(&mut self, now: Nanos) {
         if self.list.front().is_none_or(|oldest| oldest.expiry > now) {
             return;
         }
+        if self.expiry() <= now {
+            self.list.clear();
+        } else {
+            self.drop_expired(now);
+        }
+        if self.list.capacity() > 4 * self.list.len().max(4) {
+            self.list.shrink_to(2 * self.list.len());
+        }
+    }
+
+    fn drop_expired(&mut self, now: Nanos) {
         let expired = match self.list.get(1) {
-            _ if self.expiry() <= now => self.list.len(),
             Some(second) if second.expiry > now => 1,
             _ => self.list.partition_point(|entry| entry.expiry <= now),
         };
         self.dropped = self.total_before(expired);
         self.list.drain(..expired);
-        if self.list.capacity() > 4 * self.list.len().max(4) {
-            self.list.shrink_to(2 * self.list.len());
-        }
     }
 
     pub(super) fn check(&self, params: &Params, now: Nanos, cost: u32) -> Verdict {
@@ -60,7 +70,7 @@ impl Entries {
         }
     }
 
-    pub(super) fn commit(&mut self, params: &Params, now: Nanos, cost: u32) {
+    pub(crate) fn commit(&mut self, params: &Params, now: Nanos, cost: u32) {
         self.push(params.window_end(now), cost);
     }
 
@@ -81,14 +91,14 @@ impl Entries {
         };
         self.list.truncate(self.index_holding(kept) + 1);
         if let Some(newest) = self.list.back_mut() {
-            newest.total = self.dropped.wrapping_add(kept.into());
+            newest.total = self.dropped.wrapping_add(kept);
         }
     }
 
     /// Adds units that count until `expiry`, or as long as the newest if that is longer.
     #[inline]
     pub(super) fn push(&mut self, expiry: Nanos, cost: u32) {
-        let total = self.total_before(self.list.len()).wrapping_add(cost.into());
+        let total = self.total_before(self.list.len()).wrapping_add(cost);
         match self.list.back_mut() {
             Some(newest) if newest.expiry >= expiry => newest.total = total,
             _ => self.list.push_back(Entry { expiry, total }),
@@ -109,7 +119,7 @@ impl Entries {
         };
         let Some(index) = found else { return };
         let held = self.list[index].total.wrapping_sub(self.total_before(index));
-        let returned = held.min(refund.cost.into());
+        let returned = held.min(refund.cost);
         for entry in self.list.range_mut(index..) {
             entry.total = entry.total.wrapping_sub(returned);
         }
@@ -123,10 +133,10 @@ impl Entries {
     }
 
     fn used(&self) -> u32 {
-        self.total_before(self.list.len()).wrapping_sub(self.dropped) as u32
+        self.total_before(self.list.len()).wrapping_sub(self.dropped)
     }
 
-    fn total_before(&self, index: usize) -> u64 {
+    fn total_before(&self, index: usize) -> u32 {
         index.checked_sub(1).map_or(self.dropped, |previous| self.list[previous].total)
     }
 
@@ -137,7 +147,7 @@ impl Entries {
 
     /// The entry at which the units in use, from the oldest, add up to `units`.
     fn index_holding(&self, units: u32) -> usize {
-        let too_few = |entry: &Entry| entry.total.wrapping_sub(self.dropped) < u64::from(units);
+        let too_few = |entry: &Entry| entry.total.wrapping_sub(self.dropped) < units;
         match self.list.front() {
             Some(oldest) if too_few(oldest) => self.list.partition_point(too_few),
             _ => 0,

@@ -43,21 +43,27 @@ impl RuleSet {
 impl<R: Owner> Permit<R> {
     /// A permit for an admitted batch whose answer will never be seen. It holds only the slots.
     pub(crate) fn unobserved(owner: &Arc<R>, batch: &Batch) -> Self {
-        let mut permit = Self::begin(owner, batch);
+        let mut permit = Self::new(owner);
+        permit.begin(batch);
         // An instant error says nothing about latency.
         permit.answer(Ending::ClientError, |_, _| false);
         permit
     }
 
-    /// A permit for an admitted batch whose work begins now, and will have an answer.
-    pub(crate) fn begin(owner: &Arc<R>, batch: &Batch) -> Self {
-        let mut permit = Self {
+    /// A permit with no duties. It is large, so it is put where it will stay before it is given any.
+    #[inline]
+    pub(crate) fn new(owner: &Arc<R>) -> Self {
+        Self {
             owner: owner.clone(),
             duties: SmallVec::new(),
             settlements: Vec::new(),
             shown: Vec::new(),
-        };
-        let set = owner.rule_set();
+        }
+    }
+
+    /// Takes on the duties of an admitted batch whose work begins now, and will have an answer.
+    pub(crate) fn begin(&mut self, batch: &Batch) {
+        let set = self.owner.rule_set();
         let mut is_refundable = false;
         for charge in batch.charges.iter().filter(|charge| !charge.is_refused()) {
             let rule = &set.rules[charge.rule()];
@@ -65,28 +71,27 @@ impl<R: Owner> Permit<R> {
                 && let Some(ticket) =
                     shedder.begin(set.work(charge, &batch.question), batch.question.now)
             {
-                permit.duties.push(Duty::Timed { rule: rule.index, ticket });
+                self.duties.push(Duty::Timed { rule: rule.index, ticket });
             }
             if rule.config.has_estimate {
                 if charge.source != Source::Quota {
-                    permit.settlements.push(Settlement::open(set, charge, batch.question.now));
+                    self.settlements.push(Settlement::open(set, charge, batch.question.now));
                     is_refundable = true;
                 }
                 continue;
             }
             let Some(receipt) = charge.receipt(rule.params(), batch.question.now) else { continue };
             if rule.params().kind == Kind::InFlight {
-                permit.duties.push(Duty::Slot(receipt));
+                self.duties.push(Duty::Slot(receipt));
             } else if rule.config.refundable {
-                permit.duties.push(Duty::Refundable(receipt));
+                self.duties.push(Duty::Refundable(receipt));
                 is_refundable = true;
             }
         }
         if is_refundable && batch.question.wants_usage {
             let shown = batch.charges.iter().filter(|charge| charge.is_shown());
-            permit.shown = shown.map(|charge| (charge.rule(), set.figures(charge))).collect();
+            self.shown = shown.map(|charge| (charge.rule(), set.figures(charge))).collect();
         }
-        permit
     }
 
     pub(crate) fn owner(&self) -> &R {
@@ -99,14 +104,16 @@ impl<R: Owner> Permit<R> {
 
     /// The work has an answer. `refunds` says whether that undoes a rule's charge.
     pub(crate) fn answer(&mut self, ending: Ending, refunds: impl Fn(&R, usize) -> bool) {
-        // One at a time, so that if `refunds` panics, the drop releases each duty exactly once.
-        while let Some(index) = self.duties.iter().position(|duty| !matches!(duty, Duty::Slot(_))) {
-            match self.duties.swap_remove(index) {
-                Duty::Refundable(receipt) if refunds(&self.owner, receipt.rule) => {
-                    self.refund(receipt)
+        // Each is removed once it is done, so that if `refunds` panics, the drop releases the rest.
+        for index in (0..self.duties.len()).rev() {
+            match &self.duties[index] {
+                Duty::Slot(_) => continue,
+                &Duty::Refundable(receipt) if refunds(&self.owner, receipt.rule) => {
+                    self.refund(receipt);
                 }
                 duty => self.release(duty, ending),
             }
+            self.duties.swap_remove(index);
         }
         for settlement in std::mem::take(&mut self.settlements) {
             let rule = settlement.rule().index;
@@ -143,9 +150,9 @@ impl<R: Owner> Permit<R> {
         }
     }
 
-    fn release(&self, duty: Duty, ending: Ending) {
+    fn release(&self, duty: &Duty, ending: Ending) {
         let set = self.owner.rule_set();
-        match duty {
+        match *duty {
             Duty::Slot(receipt) => set.refund(receipt),
             Duty::Timed { rule, ticket } => {
                 if let Some(shedder) = &set.rules[rule].shedder {
@@ -160,7 +167,7 @@ impl<R: Owner> Permit<R> {
 impl<R: Owner> Drop for Permit<R> {
     fn drop(&mut self) {
         for duty in &self.duties {
-            self.release(*duty, Ending::Abandoned);
+            self.release(duty, Ending::Abandoned);
         }
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::config::RuleConfig;
 use super::context::Context;
 use super::rule::CompiledRule;
+use crate::algorithm::Kind;
 use crate::algorithm::Verdict;
 use crate::clock::Clock;
 use crate::error::{ConfigError, StoreError};
@@ -105,7 +106,11 @@ impl RuleSet {
     }
 
     pub(super) fn refund(&self, receipt: Receipt) {
-        let (rule, now) = (self.store_rule(receipt.rule), self.clock().now());
+        let rule = self.store_rule(receipt.rule);
+        // Time means nothing to a slot in flight, and reading it takes as long as the rest.
+        let is_timeless =
+            receipt.refund.params.kind == Kind::InFlight && self.context.queue.is_empty();
+        let now = if is_timeless { receipt.refund.charged_at } else { self.clock().now() };
         self.context.backend.refund(rule, receipt, now);
         self.context.queue.wake_first((rule.serial(), receipt.key), now);
     }

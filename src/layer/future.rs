@@ -84,7 +84,10 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
         mut request: Request<B>,
     ) -> Self {
         rules.expose_allowance(batch, request.extensions_mut());
-        let permit = rules.set.needs_permit(batch).then(|| Permit::begin(rules, batch));
+        let mut permit = rules.set.needs_permit(batch).then(|| Permit::new(rules));
+        if let Some(permit) = &mut permit {
+            permit.begin(batch);
+        }
         if let Some(permit) = permit.as_ref().filter(|_| rules.set.has_estimates) {
             ActualCost::insert(rules, permit.settlements(), request.extensions_mut());
         }
@@ -128,17 +131,17 @@ where
                     return future.poll(cx).map_ok(|response| response.map(Body::new));
                 }
                 StateProjection::Called { future, headers, permit, decided_at } => {
-                    let result = ready!(future.poll(cx));
-                    let permit = permit.take();
-                    return Poll::Ready(result.map(|mut response| {
+                    let result = ready!(future.poll(cx)).map(|mut response| {
                         if let Some(headers) = headers.take() {
                             headers.apply(response.headers_mut());
                         }
-                        match permit {
-                            Some(permit) => settle(permit, *decided_at, response),
-                            None => response.map(Body::new),
+                        if let Some(permit) = permit {
+                            settle(permit, *decided_at, &mut response);
                         }
-                    }));
+                        hold_slots(permit, response)
+                    });
+                    *permit = None;
+                    return Poll::Ready(result);
                 }
                 StateProjection::Waiting { waiting } => {
                     let decided = ready!(waiting.as_mut().expect(FINISHED).poll(cx));
@@ -155,15 +158,8 @@ where
     }
 }
 
-/// Tells the permit how the request ended, and leaves its slots with the response's body.
-fn settle<R>(
-    mut permit: Permit<HttpRules>,
-    decided_at: Nanos,
-    mut response: Response<R>,
-) -> Response<Body>
-where
-    R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
-{
+/// Tells the permit how the request ended, and adds any headers that waited for that.
+fn settle<R>(permit: &mut Permit<HttpRules>, decided_at: Nanos, response: &mut Response<R>) {
     let status = grpc::effective_status(response.status(), response.headers());
     permit.answer(ending(status), |rules, rule| {
         rules.matcher.rules[rule].given.refund.as_ref().is_some_and(|refunds| refunds(status))
@@ -173,26 +169,27 @@ where
     {
         headers.apply(response.headers_mut());
     }
-    if !permit.holds_slots() {
-        return response.map(Body::new);
-    }
-    match SlotGuard::attached_to(response.extensions()) {
-        Some(guard) => {
-            guard.keep(permit);
-            hold_until_sent(guard, response)
-        }
-        None => hold_until_sent(permit, response),
-    }
 }
 
-fn hold_until_sent<R>(slots: impl Send + 'static, response: Response<R>) -> Response<Body>
+/// Leaves a permit's slots with the response's body, and with the handler's guard if it has one.
+#[inline]
+fn hold_slots<R>(permit: &mut Option<Permit<HttpRules>>, response: Response<R>) -> Response<Body>
 where
     R: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
 {
+    if !permit.as_ref().is_some_and(Permit::holds_slots) {
+        return response.map(Body::new);
+    }
+    let guard = SlotGuard::attached_to(response.extensions());
+    if let Some(guard) = &guard
+        && let Some(permit) = permit.take()
+    {
+        guard.keep(permit);
+    }
     if response.body().is_end_stream() {
         return response.map(Body::new);
     }
-    response.map(|inner| Body::new(HeldBody { inner, slots: Some(slots) }))
+    response.map(|inner| Body::new(HeldBody { inner, slots: Some((permit.take(), guard)) }))
 }
 
 fn ending(status: StatusCode) -> Ending {

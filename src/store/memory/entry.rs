@@ -1,7 +1,7 @@
-//! One key and its state, in 24 bytes. The state is inline or boxed, and no other file knows which.
+//! One key and its state, in 24 bytes. The state has three forms, which only this file tells apart.
 
 use crate::algorithm::{
-    BoxedState, Checked, Conversion, Demand, PackedState, Params, Refund, State, Usage,
+    BoxedState, Checked, Conversion, Demand, Entries, PackedState, Params, Refund, State, Usage,
 };
 use crate::clock::Nanos;
 use crate::key_hash::KeyHash;
@@ -37,7 +37,9 @@ pub(super) struct Standing {
 pub(super) enum Entry {
     /// A packed state of 96 bits, in the shard's params.
     Inline { check: [u8; 3], low: u32, hash: u64, high: u64 },
-    /// A sliding window or log, or state in params of its own.
+    /// A sliding window or log, in the shard's params.
+    List { check: [u8; 3], hash: u64, list: Box<Entries> },
+    /// Any state, with params of its own. The rarer changes are all made in this form.
     Boxed { check: [u8; 3], hash: u64, state: Box<BoxedState> },
 }
 
@@ -65,20 +67,29 @@ impl Entry {
         packed: PackedState,
         shard: &Params,
     ) -> Self {
-        if params == shard && !params.kind.keeps_a_list() {
-            return Self::inline(key, packed);
+        if params != shard {
+            Self::boxed(key, BoxedState::new(*params, packed))
+        } else if params.kind.keeps_a_list() {
+            Self::list(key, Entries::default())
+        } else {
+            Self::inline(key, packed)
         }
-        Self::boxed(key, BoxedState::new(*params, packed))
     }
 
     /// An entry with this state, in its smallest form.
-    #[cfg(feature = "redis")]
-    pub(super) fn holding(key: Fingerprint, state: BoxedState, shard: &Params) -> Self {
+    pub(super) fn holding(key: Fingerprint, mut state: BoxedState, shard: &Params) -> Self {
+        Self::smaller(key, &mut state, shard).unwrap_or_else(|| Self::boxed(key, state))
+    }
+
+    /// The state in a smaller form, if it has one. Any list is then taken from it.
+    #[inline]
+    fn smaller(key: Fingerprint, state: &mut BoxedState, shard: &Params) -> Option<Self> {
+        if state.params() != shard {
+            return None;
+        }
         match state.as_packed() {
-            Some(packed) if packed >> INLINE_BITS == 0 => {
-                Self::new(key, state.params(), packed, shard)
-            }
-            _ => Self::boxed(key, state),
+            Some(packed) => (packed >> INLINE_BITS == 0).then(|| Self::inline(key, packed)),
+            None => state.take_list().map(|list| Self::list(key, list)),
         }
     }
 
@@ -88,13 +99,19 @@ impl Entry {
         Self::Inline { check: key.check, hash: key.hash, low, high }
     }
 
+    fn list(key: Fingerprint, list: Entries) -> Self {
+        Self::List { check: key.check, hash: key.hash, list: Box::new(list) }
+    }
+
     fn boxed(key: Fingerprint, state: BoxedState) -> Self {
         Self::Boxed { check: key.check, hash: key.hash, state: Box::new(state) }
     }
 
     #[inline]
     pub(super) fn key(&self) -> Fingerprint {
-        let (Self::Inline { hash, check, .. } | Self::Boxed { hash, check, .. }) = *self;
+        let (Self::Inline { hash, check, .. }
+        | Self::List { hash, check, .. }
+        | Self::Boxed { hash, check, .. }) = *self;
         Fingerprint { hash, check }
     }
 
@@ -102,20 +119,28 @@ impl Entry {
     #[inline]
     pub(super) fn params<'a>(&'a self, shard: &'a Params) -> &'a Params {
         match self {
-            Self::Inline { .. } => shard,
+            Self::Inline { .. } | Self::List { .. } => shard,
             Self::Boxed { state, .. } => state.params(),
+        }
+    }
+
+    /// Lets go of what has run out by `now`.
+    #[inline]
+    fn advance(&mut self, now: Nanos) {
+        match self {
+            Self::Inline { .. } => {}
+            Self::List { list, .. } => list.advance(now),
+            Self::Boxed { state, .. } => state.advance(now),
         }
     }
 
     /// Brings it up to `now`, and into the params that a charge wants: its `own`, or the shard's.
     #[inline]
     pub(super) fn prepare(&mut self, own: Option<&Params>, shard: &Params, at: Conversion) {
+        self.advance(at.now);
         let is_in_other_params = match self {
-            Self::Inline { .. } => own.is_some_and(|own| own != shard),
-            Self::Boxed { state, .. } => {
-                state.advance(at.now);
-                state.params() != own.unwrap_or(shard)
-            }
+            Self::Inline { .. } | Self::List { .. } => own.is_some_and(|own| own != shard),
+            Self::Boxed { state, .. } => state.params() != own.unwrap_or(shard),
         };
         if is_in_other_params {
             self.convert(own.unwrap_or(shard), shard, at);
@@ -146,23 +171,19 @@ impl Entry {
     /// the `new`.
     fn edit(&mut self, old: &Params, new: &Params, edit: impl FnOnce(&mut BoxedState)) {
         let key = self.key();
-        let as_inline = |state: &BoxedState| {
-            let packed = state.as_packed()?;
-            (packed >> INLINE_BITS == 0 && state.params() == new).then(|| Self::inline(key, packed))
-        };
-        match self {
-            Self::Inline { high, low, .. } => {
-                let mut state = BoxedState::new(*old, join(*high, *low));
-                edit(&mut state);
-                *self = as_inline(&state).unwrap_or_else(|| Self::boxed(key, state));
-            }
+        let mut state = match self {
+            Self::Inline { high, low, .. } => BoxedState::new(*old, join(*high, *low)),
+            Self::List { list, .. } => BoxedState::with_list(*old, std::mem::take(list)),
             Self::Boxed { state, .. } => {
                 edit(state);
-                if let Some(inline) = as_inline(state) {
-                    *self = inline;
+                if let Some(smaller) = Self::smaller(key, state, new) {
+                    *self = smaller;
                 }
+                return;
             }
-        }
+        };
+        edit(&mut state);
+        *self = Self::holding(key, state, new);
     }
 
     #[inline(always)]
@@ -171,6 +192,7 @@ impl Entry {
             Self::Inline { high, low, .. } => {
                 in_force.check(State::packed(join(*high, *low)), demand)
             }
+            Self::List { list, .. } => in_force.check(State::list(list), demand),
             Self::Boxed { state, .. } => state.check(in_force, demand),
         }
     }
@@ -179,13 +201,16 @@ impl Entry {
     pub(super) fn commit(&mut self, next: PackedState, shard: &Params, now: Nanos, cost: u32) {
         match self {
             Self::Inline { high, low, .. } => (*high, *low) = split(next),
-            Self::Boxed { .. } => self.commit_boxed(next, shard, now, cost),
+            _ => self.commit_on_heap(next, shard, now, cost),
         }
     }
 
     #[inline(never)]
-    fn commit_boxed(&mut self, next: PackedState, shard: &Params, now: Nanos, cost: u32) {
-        self.edit(shard, shard, |state| state.commit(next, now, cost));
+    fn commit_on_heap(&mut self, next: PackedState, shard: &Params, now: Nanos, cost: u32) {
+        match self {
+            Self::List { list, .. } => list.commit(shard, now, cost),
+            _ => self.edit(shard, shard, |state| state.commit(next, now, cost)),
+        }
     }
 
     pub(super) fn overdraw(&mut self, shard: &Params, in_force: &Params, demand: Demand) {
@@ -198,18 +223,22 @@ impl Entry {
 
     /// `changed_at` is when the shard's params last changed.
     pub(super) fn refund(&mut self, shard: &Params, changed_at: Nanos, now: Nanos, refund: Refund) {
+        self.advance(now);
+        let converted = || refund.converted_to(shard, changed_at, now);
         match self {
             Self::Inline { high, low, .. } => {
                 let mut packed = join(*high, *low);
-                if let Some(refund) = refund.converted_to(shard, changed_at, now) {
-                    shard.refund_packed(&mut packed, now, refund);
+                if let Some(refund) = converted() {
+                    shard.refund(&mut packed, &mut Entries::default(), now, refund);
                 }
                 (*high, *low) = split(packed);
             }
-            Self::Boxed { state, .. } => {
-                state.advance(now);
-                state.refund(changed_at, now, refund);
+            Self::List { list, .. } => {
+                if let Some(refund) = converted() {
+                    shard.refund(&mut 0, list, now, refund);
+                }
             }
+            Self::Boxed { state, .. } => state.refund(changed_at, now, refund),
         }
     }
 
@@ -217,6 +246,7 @@ impl Entry {
     pub(super) fn usage(&self, in_force: &Params, now: Nanos) -> Usage {
         match self {
             Self::Inline { high, low, .. } => in_force.usage(State::packed(join(*high, *low)), now),
+            Self::List { list, .. } => in_force.usage(State::list(list), now),
             Self::Boxed { state, .. } => state.usage(in_force, now),
         }
     }
@@ -225,14 +255,13 @@ impl Entry {
     pub(super) fn expiry(&self, shard: &Params) -> Nanos {
         match self {
             Self::Inline { high, low, .. } => shard.expiry(State::packed(join(*high, *low))),
+            Self::List { list, .. } => shard.expiry(State::list(list)),
             Self::Boxed { state, .. } => state.expiry(),
         }
     }
 
     pub(super) fn standing(&mut self, shard: &Params, now: Nanos) -> Standing {
-        if let Self::Boxed { state, .. } = self {
-            state.advance(now);
-        }
+        self.advance(now);
         let params = self.params(shard);
         let fullness = f64::from(self.usage(params, now).used) / f64::from(params.limit);
         Standing { expiry: self.expiry(shard), fullness }
@@ -240,12 +269,11 @@ impl Entry {
 
     /// The share of its limit that the key uses, fractions of a unit included.
     pub(super) fn fullness(&mut self, shard: &Params, now: Nanos) -> f64 {
+        self.advance(now);
         match self {
             Self::Inline { high, low, .. } => shard.fullness(State::packed(join(*high, *low)), now),
-            Self::Boxed { state, .. } => {
-                state.advance(now);
-                state.fullness(now)
-            }
+            Self::List { list, .. } => shard.fullness(State::list(list), now),
+            Self::Boxed { state, .. } => state.fullness(now),
         }
     }
 }

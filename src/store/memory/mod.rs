@@ -1,7 +1,7 @@
 //! Counts in this process.
 //!
 //! Each rule has a [`KeyTable`], split by the key's hash into shards, each a hash table behind its
-//! own lock. An entry is 24 bytes: a fingerprint of the key, and its state either inline or boxed.
+//! own lock. An entry is 24 bytes: a fingerprint of the key, and its state or a pointer to that.
 //! All the tables share one cap on keys (`capacity.rs`), which `eviction.rs` enforces.
 //! Passing requests do all the `upkeep.rs`, so the store has no thread.
 //!

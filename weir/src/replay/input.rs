@@ -5,7 +5,7 @@ use std::io::{self, Cursor, ErrorKind, Read};
 use encoding_rs::UTF_8;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
-use memchr::memchr_iter;
+use memchr::memchr2_iter;
 
 use crate::text;
 
@@ -32,9 +32,10 @@ pub(super) fn for_each_line(
         Ok(input) => input,
         Err(error) => return Ok(Ending::Failed(error)),
     };
-    let mut buffer = vec![0; MAX_LINE_BYTES + 1 + READ_BYTES];
+    let mut buffer = vec![0; MAX_LINE_BYTES + READ_BYTES];
     let mut held = 0;
     let mut is_skipping = false;
+    let mut follows_cr = false;
     loop {
         let read = match input.read(&mut buffer[held..held + READ_BYTES]) {
             Err(error) if error.kind() == ErrorKind::Interrupted => continue,
@@ -48,13 +49,15 @@ pub(super) fn for_each_line(
         };
         let end = held + read;
         let mut start = 0;
-        for line_end in memchr_iter(b'\n', &buffer[held..end]).map(|offset| held + offset) {
-            if !std::mem::take(&mut is_skipping) {
+        for line_end in memchr2_iter(b'\n', b'\r', &buffer[held..end]).map(|offset| held + offset) {
+            let ends_crlf = follows_cr && line_end == start && buffer[line_end] == b'\n';
+            follows_cr = buffer[line_end] == b'\r';
+            if !std::mem::take(&mut is_skipping) && !ends_crlf {
                 each(line(&buffer[start..line_end]))?;
             }
             start = line_end + 1;
         }
-        if !is_skipping && end - start > MAX_LINE_BYTES + 1 {
+        if !is_skipping && end - start > MAX_LINE_BYTES {
             each(Line::TooLong(&buffer[start..end]))?;
             is_skipping = true;
         }

@@ -36,7 +36,8 @@ fn encoding_compression_prefixes_and_order_change_nothing() {
     let windows = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
     let utf16 =
         |order: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(order).collect::<Vec<_>>();
-    let variants: [Vec<u8>; 8] = [
+    let variants: [Vec<u8>; 9] = [
+        clean.replace('\n', "\r").into(),
         windows.clone().into(),
         utf16(u16::to_le_bytes),
         gzip(utf16(u16::to_be_bytes)),
