@@ -42,8 +42,8 @@
 //!
 //! | feature | adds |
 //! |---|---|
-//! | `axum` (default) | reads axum's `ConnectInfo`, matched route and original path |
-//! | `tonic` | reads the peer's address from tonic |
+//! | `axum` (default) | reads axum 0.8's `ConnectInfo`, matched route and original path |
+//! | `tonic` | reads the peer's address from tonic 0.14 |
 //! | `redis` | `RedisStore`, for limits shared between servers |
 //! | `redis-tls` | `rediss://` addresses, through rustls |
 //! | `metrics` | figures through the `metrics` crate |
@@ -121,6 +121,10 @@ mod manual {
         operating: "../docs/operating.md",
         overload: "../docs/overload.md",
         testing: "../docs/testing.md",
+        memory: "../docs/memory.md",
+        recipes: "../docs/recipes.md",
+        responses: "../docs/responses.md",
+        routes: "../docs/routes.md",
     }
 
     #[cfg(feature = "redis")]

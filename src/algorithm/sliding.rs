@@ -101,7 +101,13 @@ impl Entries {
         let total = self.total_before(self.list.len()).wrapping_add(cost);
         match self.list.back_mut() {
             Some(newest) if newest.expiry >= expiry => newest.total = total,
-            _ => self.list.push_back(Entry { expiry, total }),
+            _ => {
+                // Most keys come once or twice, and the list would start with room for four.
+                if self.list.capacity() == 0 {
+                    self.list.reserve_exact(2);
+                }
+                self.list.push_back(Entry { expiry, total });
+            }
         }
     }
 

@@ -260,3 +260,16 @@ fn a_config_error_says_which_kind_of_setting_is_at_fault() {
         assert_eq!(builder.build().unwrap_err().kind(), kind);
     }
 }
+
+/// Losing one of these would break a user's program, and no other test would notice.
+#[test]
+fn public_types_and_futures_can_go_to_other_threads() {
+    use tower_weir::{ActualCost, Ban, NewBan, SlotGuard, Status};
+    fn is_shareable<T: Send + Sync + Unpin + std::fmt::Debug>() {}
+    is_shareable::<(ActualCost, Ban, Charge, Decision, NewBan, Outcome, SlotGuard, Status)>();
+
+    let handle = only(Quota::per_hour(1)).build().unwrap().handle();
+    let check = async move { handle.check(&[Charge::new("r", "a")]).await };
+    let decided = std::thread::spawn(|| futures_util::FutureExt::now_or_never(check));
+    assert!(decided.join().unwrap().unwrap().unwrap().refusal().is_none());
+}

@@ -16,6 +16,8 @@ use crate::clock::{Clock, Nanos, SECOND};
 use crate::key_hash::KeyHash;
 
 const SWEEP_INTERVAL: Nanos = SECOND;
+/// Sweeps that find little to reclaim are spaced out, up to this.
+const LONGEST_REST: Nanos = 128 * SECOND;
 /// About the most keys that one sweep looks at.
 const SWEEP: usize = 16_384;
 const WARNING_INTERVAL: Nanos = 60 * SECOND;
@@ -35,6 +37,9 @@ struct State {
     warned_at: Option<Nanos>,
     /// The clock's skew, as the tables know it.
     skew: Nanos,
+    swept_at: Nanos,
+    /// How long after that the next sweep is.
+    rest: Nanos,
 }
 
 impl Upkeep {
@@ -90,6 +95,10 @@ impl Upkeep {
             state.skew = self.clock.skew();
             state.directory.all().for_each(|table| table.set_skew(state.skew));
         }
+        if now < state.swept_at + state.rest {
+            return;
+        }
+        let held = self.capacity.held();
         let mut work = 0;
         for table in state.directory.round(&self.capacity) {
             work += table.sweep(SWEEP - work, now, now.saturating_sub(GRACE));
@@ -97,6 +106,10 @@ impl Upkeep {
                 break;
             }
         }
+        // With light traffic, as in a replayed log, sweeps would otherwise be most of the work.
+        let was_worthwhile = held.saturating_sub(self.capacity.held()) >= work / 8;
+        state.rest = if was_worthwhile { 0 } else { (2 * state.rest).clamp(SECOND, LONGEST_REST) };
+        state.swept_at = now;
         if self.capacity.held() < self.capacity.cap() - self.capacity.probation() {
             state.eviction = Eviction::default();
         }

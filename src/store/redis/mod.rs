@@ -14,7 +14,7 @@
 //! refuses. Charges that were never reached keep no verdict. Too many are never admitted, but for
 //! a moment a refused request can make another look over its limit.
 //!
-//! The key names (`keys.rs`) and the stored bytes are format 1, which docs/redis.md describes.
+//! The key names (`keys.rs`) and the stored bytes are format 1, which docs/redis-format.md describes.
 
 mod backend;
 mod bans;

@@ -18,7 +18,7 @@ async fn key_names_hold_a_digest_and_one_pair_of_braces() {
     Rig::new(builder.store(server.store())).send(get("/a").header("x-user", "{ada}")).await;
     let mut keys = server.keys();
     keys.sort();
-    // Worked out apart from this crate, by the method in docs/redis.md.
+    // Worked out apart from this crate, by the method in docs/redis-format.md.
     let expected = [
         "weir:v1:{0000}:global:00000000000000000000000000000000",
         "weir:v1:{1faa}:GET /%7B*rest%7D:1faa32fc0cd412b752d4fce08b8a0dcc",

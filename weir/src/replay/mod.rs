@@ -88,6 +88,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         rules: &rules,
         headers: parser.headers(),
         ipv6_prefix: file.ipv6_prefix(),
+        needs_routes: arguments.rules.is_some(),
     };
     let results = simulate::run(&setting, &reading, requests)?;
     let report = Report::new(reading, &rules, results);

@@ -29,6 +29,8 @@ pub(super) struct Setting<'a> {
     /// The headers that records have, by index.
     pub(super) headers: &'a [HeaderName],
     pub(super) ipv6_prefix: u8,
+    /// Whether any rule could read a request's method or target.
+    pub(super) needs_routes: bool,
 }
 
 struct Simulation<'a> {
@@ -92,8 +94,10 @@ impl Simulation<'_> {
     /// Makes `request` the one that the record describes. Returns its peer.
     fn describe(&mut self, record: &Record) -> Option<IpAddr> {
         let request = &mut self.request;
-        request.method = Method::from_bytes(&record.method).unwrap_or_default();
-        request.uri = text::target(&record.target).unwrap_or_default();
+        if self.setting.needs_routes {
+            request.method = Method::from_bytes(&record.method).unwrap_or_default();
+            request.uri = text::target(&record.target).unwrap_or_default();
+        }
         request.headers.clear();
         for (index, value) in &record.headers {
             if let Ok(value) = HeaderValue::from_bytes(value) {
