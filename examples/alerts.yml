@@ -28,3 +28,11 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} answers 503 because it cannot ask Redis in time"
           description: "Redis is well. Look for a flood, a blocked runtime, or a timeout that is too short."
+
+      - alert: RateLimitCountsLost
+        expr: increase(weir_redis_lost_writes_total[5m]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} has lost charges or refunds"
+          description: "Redis has been out for more keys than the node's journal holds."

@@ -17,6 +17,7 @@ use axum::routing::post;
 use axum::{Extension, Form, Router, middleware};
 use futures_util::{StreamExt, stream};
 use tokio::net::TcpListener;
+use tokio::sync::watch;
 use tower_weir::{ActualCost, Ban, Key, Quota, RateLimitLayer, Rule};
 
 const ESTIMATED_TOKENS: u32 = 50;
@@ -72,30 +73,50 @@ fn by_plan(name: &str, part: fn(Plan) -> Quota) -> Rule {
         .quota_from(move |request: &Parts| Some(part(request.extensions.get::<Customer>()?.plan)))
 }
 
-/// Counts the tokens that are sent, and states their number when the stream ends or its client leaves.
+/// Counts the tokens that are sent. Dropping it settles the request, also if its client has left.
 struct Meter {
     cost: ActualCost,
     tokens: u32,
 }
 
-impl Drop for Meter {
-    fn drop(&mut self) {
+impl Meter {
+    fn new(cost: ActualCost) -> Self {
+        let meter = Self { cost, tokens: 0 };
+        meter.state();
+        meter
+    }
+
+    fn count_token(&mut self) {
+        self.tokens += 1;
+        self.state();
+    }
+
+    fn state(&self) {
         self.cost.set("tokens", self.tokens);
         self.cost.set("monthly-tokens", self.tokens);
     }
 }
 
+/// Says when the server is stopping, so that streams end and do not hold it up.
+#[derive(Clone)]
+struct Stopping(watch::Receiver<bool>);
+
 /// Streams as many tokens as the request's body asks for, a few milliseconds apart.
-async fn complete(Extension(cost): Extension<ActualCost>, wanted: String) -> Body {
+async fn complete(
+    Extension(cost): Extension<ActualCost>,
+    Extension(Stopping(mut stopping)): Extension<Stopping>,
+    wanted: String,
+) -> Body {
     let wanted = wanted.trim().parse().unwrap_or(20).min(MAX_TOKENS);
-    let tokens = stream::unfold(Meter { cost, tokens: 0 }, move |mut meter| async move {
+    let tokens = stream::unfold(Meter::new(cost), move |mut meter| async move {
         if meter.tokens == wanted {
             return None;
         }
         tokio::time::sleep(Duration::from_millis(2)).await;
-        meter.tokens += 1;
+        meter.count_token();
         Some(("la ", meter))
     });
+    let tokens = tokens.take_until(async move { _ = stopping.wait_for(|&stops| stops).await });
     Body::from_stream(tokens.chain(stream::iter(["\n"])).map(Ok::<_, Infallible>))
 }
 
@@ -126,9 +147,12 @@ async fn main() -> Result<(), Box<dyn Error>> {
         .rule(failed_logins)
         .on_ban(|ban, _| println!("Banned {:?} for {:?}", ban.client_ip(), ban.length()))
         .build()?;
+    let handle = limits.handle();
+    let (stop, stopping) = watch::channel(false);
     let app = Router::new()
         .route("/complete", post(complete))
         .route("/login", post(login))
+        .layer(Extension(Stopping(stopping)))
         .layer(limits)
         // Added last, so it runs first, and the limits see the customer.
         .layer(middleware::map_request(authenticate));
@@ -141,5 +165,30 @@ async fn main() -> Result<(), Box<dyn Error>> {
     println!("Listening on {url}. Try the first twice, and then with paid-key or suspended-key:");
     println!("  curl -i -H 'x-api-key: free-key' -d 400 {url}/complete");
     println!("  curl -s -o /dev/null -w '%{{http_code}} ' -d password=wrong '{url}/login?n=[1-6]'");
-    Ok(axum::serve(listener, app.into_make_service_with_connect_info::<SocketAddr>()).await?)
+
+    let signal = async move {
+        stop_signal().await;
+        stop.send_replace(true);
+    };
+    let service = app.into_make_service_with_connect_info::<SocketAddr>();
+    axum::serve(listener, service).with_graceful_shutdown(signal).await?;
+    // Every stream has ended and stated its cost. A shared store may not have heard of it yet.
+    handle.flush().await?;
+    println!("Stopped, with every cost counted.");
+    Ok(())
+}
+
+/// Ctrl-C, or the SIGTERM of a deploy.
+async fn stop_signal() {
+    #[cfg(unix)]
+    {
+        use tokio::signal::unix::{SignalKind, signal};
+        if let Ok(mut terminate) = signal(SignalKind::terminate()) {
+            return tokio::select! {
+                _ = terminate.recv() => {}
+                _ = tokio::signal::ctrl_c() => {}
+            };
+        }
+    }
+    _ = tokio::signal::ctrl_c().await;
 }

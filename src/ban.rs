@@ -20,7 +20,8 @@ use crate::store::BanTerms;
 /// let logins = Rule::new("logins", Quota::per_minute(5)).key(Key::ip()).ban(ban);
 /// ```
 ///
-/// Only the rule's own refusals for being over its quota count. Requests during a ban are refused
+/// Only the rule's own refusals for being over its quota count, and only if the client's settled usage
+/// leaves no room. So good requests that are open at once earn no ban. Requests during a ban are refused
 /// with [`Reason::Banned`](crate::Reason::Banned), cost nothing and do not lengthen it.
 ///
 /// Each time is from 1 ms to 20 years.

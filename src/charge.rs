@@ -47,6 +47,8 @@ impl<'a> Charge<'a> {
 
     /// Only asks whether there is room for the cost, and takes nothing. With no room it refuses the
     /// decision. At the default cost of 1, it asks whether anything is left.
+    ///
+    /// It leaves its key in the quota that it is counted in.
     pub fn check_only(mut self) -> Self {
         self.mode = Mode::Check;
         self
@@ -54,6 +56,8 @@ impl<'a> Charge<'a> {
 
     /// Takes the cost whatever the decision, even into debt: for work that has been done. With no room
     /// it still refuses the decision, so that the ordinary charges pay nothing.
+    ///
+    /// Unless it is given a [`quota`](Self::quota), it is made in the one that its key is counted in.
     pub fn unconditional(mut self) -> Self {
         self.mode = Mode::Unconditional;
         self
@@ -137,8 +141,10 @@ pub(crate) fn fill(
             let charge = rule.charge(batch, key, given.cost);
             charge.mode = given.mode;
             charge.binds &= !given.is_shadow;
+            // A late write that names no quota is made in the one that its key has.
+            charge.is_as_found =
+                given.mode.is_forced() && given.quota.is_none() && rule.has_own_quotas();
             if params != *rule.params() {
-                rule.note_own_quota();
                 charge.set_params(params, Scale::WHOLE);
             }
             continue;
@@ -152,6 +158,14 @@ pub(crate) fn fill(
             }
             None => earlier.verdict = Some(Verdict::Never),
         }
+    }
+
+    let stores_its_quota =
+        |it: &&store::Charge| matches!(it.mode, Mode::Ordinary | Mode::Unconditional);
+    for charge in
+        batch.charges.iter().filter(|it| it.own_params().is_some()).filter(stores_its_quota)
+    {
+        rules.set.rules[charge.rule()].note_own_quota();
     }
     Ok(positions)
 }

@@ -80,6 +80,8 @@ impl Decision {
     pub(crate) async fn on_request(rules: &Arc<HttpRules>, request: &Parts) -> Self {
         let mut batch = Batch::default();
         rules.select(&request.into(), &mut batch);
+        // With no response to see, nothing can come back.
+        batch.charges.iter_mut().for_each(|charge| charge.opens = false);
         decide(rules, &mut batch).await;
 
         batch.charges.sort_unstable_by_key(store::Charge::rule);
@@ -131,31 +133,56 @@ impl Decision {
 /// Answers the charges that cannot be part of the one commit: refunds, then unconditional charges,
 /// then any check on a key that an ordinary charge is about to lock.
 async fn answer_in_advance(set: &Arc<RuleSet>, batch: &mut Batch) {
-    for mode in [Mode::Refund, Mode::Unconditional, Mode::Check] {
-        let shares_its_key = |check: &store::Charge| {
-            let mut ordinary = batch.charges.iter().filter(|other| other.mode == Mode::Ordinary);
-            ordinary.any(|other| (other.rule(), other.key) == (check.rule(), check.key))
-        };
-        let is_due = |charge: &&store::Charge| {
-            charge.mode == mode && (mode.is_forced() || shares_its_key(charge))
-        };
-        let charges: SmallVec<_> = batch.charges.iter().filter(is_due).copied().collect();
-        if charges.is_empty() {
-            continue;
-        }
-        let mut round =
-            Batch { charges, question: Question { wants_usage: true, ..batch.question } };
-        if mode.is_forced() {
-            round = set.force(round).await;
-        } else if let Some(pending) = set.ask_store(&mut round) {
+    let question = Question { wants_usage: true, ..batch.question };
+    let round = |is_due: &dyn Fn(&store::Charge) -> bool| {
+        let charges: SmallVec<_> = batch.charges.iter().copied().filter(is_due).collect();
+        (!charges.is_empty()).then_some(Batch { charges, question })
+    };
+    let shares_its_key = |check: &store::Charge| {
+        let mut ordinary = batch.charges.iter().filter(|other| other.mode == Mode::Ordinary);
+        ordinary.any(|other| (other.rule(), other.key) == (check.rule(), check.key))
+    };
+
+    // Both forced rounds start before the first await, since the caller may leave at any.
+    let refunds = round(&|charge| charge.mode == Mode::Refund).map(|round| refund(set, round));
+    let unconditional =
+        round(&|charge| charge.mode == Mode::Unconditional).map(|round| set.force(round));
+    let checks = round(&|charge| charge.mode == Mode::Check && shares_its_key(charge));
+
+    let mut answers = SmallVec::<[store::Charge; 4]>::new();
+    if let Some(refunds) = refunds {
+        answers.extend(refunds.await.charges);
+    }
+    if let Some(unconditional) = unconditional {
+        answers.extend(unconditional.await.charges);
+    }
+    if let Some(mut round) = checks {
+        round.question.asks_all = true;
+        // Its twin is about to move the key to their quota, so its wait must be in that.
+        round.charges.iter_mut().for_each(|check| check.mode = Mode::Estimate);
+        if let Some(pending) = set.ask_store(&mut round) {
             round = pending.await;
         }
-        for mut answer in round.charges {
-            // One that was not asked, after another's refusal, is not to be asked with its twin.
-            answer.verdict.get_or_insert(Verdict::NOW);
-            batch.charges[usize::from(answer.position())] = answer;
-        }
+        answers.extend(round.charges);
     }
+
+    for mut answer in answers {
+        // One that was not asked is not to be asked with its twin.
+        answer.verdict.get_or_insert(Verdict::NOW);
+        batch.charges[usize::from(answer.position())] = answer;
+    }
+    // The rest are still asked, for their waits and their bans.
+    batch.question.asks_all = batch.is_refused();
+}
+
+/// Makes a round of refunds, and reads what each key then has left.
+fn refund(set: &Arc<RuleSet>, mut round: Batch) -> impl Future<Output = Batch> + use<> {
+    let keys =
+        round.charges.iter().map(|charge| (&set.rules[charge.rule()], charge.key, charge.cost));
+    // The reading goes behind them, so there is no need to wait for both.
+    drop(set.adjust(Mode::Refund, keys));
+    round.charges.iter_mut().for_each(|charge| charge.cost = 0);
+    set.force(round)
 }
 
 async fn decide(rules: &Arc<HttpRules>, batch: &mut Batch) {

@@ -129,9 +129,12 @@ impl StoreError {
 
 impl fmt::Display for StoreError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.kind != StoreErrorKind::Settings {
-            f.write_str("Redis did not answer: ")?;
-        }
+        f.write_str(match self.kind {
+            StoreErrorKind::Settings => "",
+            StoreErrorKind::Unavailable | StoreErrorKind::Timeout => "Redis did not answer: ",
+            StoreErrorKind::Denied => "Redis denied access: ",
+            StoreErrorKind::Server => "Redis answered with an error: ",
+        })?;
         f.write_str(&self.cause)
     }
 }

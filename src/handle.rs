@@ -90,6 +90,9 @@ impl Handle {
     /// Puts `rule` in the place of the one with its name, whose usage and figures it takes over, or
     /// adds it if there is none. The other rules stay as they are.
     ///
+    /// With another key, or a change of [`local`](Rule::local), it starts with no counts and no bans, and
+    /// that is logged.
+    ///
     /// # Errors
     ///
     /// If the rule cannot work.
@@ -160,7 +163,7 @@ impl Handle {
     pub async fn reset(&self, rule: &str, key: impl Into<KeyValue>) -> Result<(), LookupError> {
         let rules = self.rules.load_full();
         let (rule, key) = locate(&rules, rule, &key.into())?;
-        Ok(rules.set.reset(rule, key).await?)
+        Ok(rules.set.reset(&[(rule, key)]).await?)
     }
 
     /// Bans one key under a rule that has a [`Ban`](crate::Ban), in the place of any ban that it has.
@@ -197,6 +200,21 @@ impl Handle {
     /// If the rule or the key is wrong, or a shared store does not answer.
     pub async fn lift_ban(&self, rule: &str, key: impl Into<KeyValue>) -> Result<(), LookupError> {
         self.ban(rule, key, Duration::ZERO).await
+    }
+
+    /// Returns once the store has all that this node has counted: late costs, refunds, and what was
+    /// admitted in an outage. Leased tokens go back too. In memory it is ready at once.
+    ///
+    /// Call it last in a graceful shutdown, when every [`ActualCost`](crate::ActualCost) has been dropped. A
+    /// request that is still open stays charged at its estimate, or at its total so far if that is more.
+    /// It works on any runtime, also once the one that served the requests has gone.
+    ///
+    /// # Errors
+    ///
+    /// If a shared store takes none of them for three seconds. They are then kept, and written back if
+    /// the store returns while the process lives.
+    pub async fn flush(&self) -> Result<(), StoreError> {
+        self.rules.load_full().set.flush().await
     }
 
     /// The figures now.

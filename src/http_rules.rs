@@ -51,29 +51,57 @@ impl HttpRules {
         matching: Arc<MatcherSettings>,
         responses: ResponseSettings,
         rules: Vec<Rule>,
-        previous: Option<&RuleSet>,
+        previous: Option<&Self>,
     ) -> Result<Arc<Self>, ConfigError> {
         let configs = rules.iter().map(|rule| (*rule.config).clone()).collect();
         let matcher = Matcher::new(matching, rules)?;
-        let set = RuleSet::new(context, configs, previous)?;
+        let set = RuleSet::new(context, configs, previous.map(|rules| &*rules.set))?;
         let prerendered = (set.rules.iter())
             .map(|rule| {
                 Prerendered::new(&rule.name, &Figures::new(rule.params(), Usage::default()))
             })
             .collect();
-        Ok(Arc::new(Self {
+        let rules = Arc::new(Self {
             matcher,
             set,
             responses,
             prerendered,
             warned_of_unknown_estimate: Once::default(),
-        }))
+        });
+        if let Some(previous) = previous {
+            rules.warn_of_lost_counts(previous);
+        }
+        Ok(rules)
+    }
+
+    /// A rule takes over the usage of the one that had its name only if both count the same things.
+    fn warn_of_lost_counts(&self, previous: &Self) {
+        for rule in &self.set.rules {
+            let Some(old) = previous.set.find(&rule.name) else { continue };
+            let change = if self.describe_key(rule) != previous.describe_key(old) {
+                "its key has changed, so a client whose value is now another"
+            } else if rule.store.source() != old.store.source() {
+                "it has moved between Redis and this node, so each client"
+            } else if rule.store.serial() != old.store.serial() {
+                "it has changed between a quota and a cap, so each client"
+            } else {
+                continue;
+            };
+            tracing::warn!(rule = ?rule.name, "{change} starts with no count and no ban");
+        }
+    }
+
+    /// Two closures cannot be told apart.
+    fn describe_key(&self, rule: &CompiledRule) -> Option<(String, Option<u8>)> {
+        let key = self.matcher.rules[rule.index].key.as_ref()?;
+        let prefix = key.uses_address().then(|| self.matcher.settings.clients.ipv6_prefix());
+        Some((format!("{key:?}"), prefix))
     }
 
     /// The same settings with other rules.
     pub(crate) fn with_rules(&self, rules: Vec<Rule>) -> Result<Arc<Self>, ConfigError> {
         let matching = self.matcher.settings.clone();
-        Self::new(&self.set.context, matching, self.responses.clone(), rules, Some(&self.set))
+        Self::new(&self.set.context, matching, self.responses.clone(), rules, Some(self))
     }
 
     pub(crate) fn given(&self) -> Vec<Rule> {

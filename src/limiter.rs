@@ -9,10 +9,10 @@ use crate::clock::{ManualClock, nanos};
 use crate::engine::{
     Action, Context, Limit, Live, Names, OnDelay, Refusal, RuleConfig, RuleSet, Stats, Step, decide,
 };
-use crate::error::{ConfigError, StoreError, StoreErrorKind};
+use crate::error::{ConfigError, StoreError};
 use crate::quota::{MAX_SPAN, Quota};
 use crate::runtime::block_on;
-use crate::store::{Batch, Mode, Scope, Settings, Source, Store};
+use crate::store::{Batch, Mode, Scope, Settings, Store};
 
 /// Limits anything by key: a queue consumer, calls to a third party's API, messages on a socket.
 ///
@@ -120,24 +120,19 @@ impl Limiter {
     ///
     /// # Errors
     ///
-    /// If the store is shared and does not answer.
+    /// As for [`charge`](Self::charge).
     pub async fn refund(&self, key: &str, units: u32) -> Result<(), StoreError> {
         self.force(key, units, Mode::Refund).await
     }
 
     async fn force(&self, key: &str, units: u32, mode: Mode) -> Result<(), StoreError> {
-        let made = {
+        let sent = {
             let set = self.rules.load();
-            let mut batch = Batch::default();
-            for rule in &set.rules {
-                rule.charge(&mut batch, rule.store.hasher.text(key.as_bytes()), units).mode = mode;
-            }
-            Box::pin(set.force(batch))
+            let keys =
+                set.rules.iter().map(|rule| (rule, rule.store.hasher.text(key.as_bytes()), units));
+            set.adjust(mode, keys)
         };
-        if made.await.charges.iter().any(|charge| charge.source == Source::OutagePolicy) {
-            return Err(StoreErrorKind::Unavailable.error("the units were not counted there"));
-        }
-        Ok(())
+        sent.await
     }
 
     /// The whole units that `key` has left. For a leaky bucket, the free places.
@@ -162,10 +157,18 @@ impl Limiter {
     /// If the store is shared and does not answer.
     pub async fn reset(&self, key: &str) -> Result<(), StoreError> {
         let set = self.rules.load_full();
-        for rule in &set.rules {
-            set.reset(rule, rule.store.hasher.text(key.as_bytes())).await?;
-        }
-        Ok(())
+        let keys = set.rules.iter().map(|rule| (rule, rule.store.hasher.text(key.as_bytes())));
+        set.reset(&keys.collect::<Vec<_>>()).await
+    }
+
+    /// Returns once the store has every charge and refund that this node has made. Call it before the
+    /// process ends. See [`Handle::flush`](crate::Handle::flush).
+    ///
+    /// # Errors
+    ///
+    /// If a shared store takes none of them for three seconds.
+    pub async fn flush(&self) -> Result<(), StoreError> {
+        self.rules.load_full().flush().await
     }
 
     /// [`try_acquire`](Self::try_acquire) for a plain thread.
@@ -225,6 +228,15 @@ impl Limiter {
     /// As for `reset`.
     pub fn reset_blocking(&self, key: &str) -> Result<(), StoreError> {
         block_on(self.reset(key))
+    }
+
+    /// [`flush`](Self::flush) for a plain thread.
+    ///
+    /// # Errors
+    ///
+    /// As for `flush`.
+    pub fn flush_blocking(&self) -> Result<(), StoreError> {
+        block_on(self.flush())
     }
 
     /// Changes the quota of the rule with this name, which for the first quota is the limiter's own.

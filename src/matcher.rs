@@ -15,7 +15,7 @@ use crate::key_hash::{KeyHash, KeyHasher};
 use crate::quota::Quota;
 use crate::route::{Pattern, Routes, likely_mistake};
 use crate::rule::{OnRequest, Rule};
-use crate::store::{Batch, Charge, Mode, Source};
+use crate::store::{Batch, Charge, Source};
 use crate::warnings::{Once, Warnings};
 
 /// The settings that stay when the rules are replaced.
@@ -224,6 +224,7 @@ impl Matcher {
             None => return Continue(()),
         };
         let charge = compiled.charge(batch, key, cost);
+        charge.opens = compiled.opens;
         if let Some(parts) = request.parts {
             rule.customise(compiled, parts, charge);
         }
@@ -314,10 +315,7 @@ impl RequestRule {
             charge.set_params(params, Scale::WHOLE);
         }
         if compiled.config.has_estimate {
-            // An estimate of nothing passes only while something is left.
-            charge.mode = if charge.cost == 0 { Mode::Check } else { Mode::Estimate };
-            charge.cost = charge.cost.max(1);
-            charge.fit_estimate(compiled.params());
+            charge.estimate(compiled.params());
         }
     }
 
@@ -359,6 +357,13 @@ impl MatcherSettings {
         let (key, fair_key) = (bind(&given.key)?, bind(&given.fair_key)?);
         for mistake in key.iter().chain(&fair_key).filter_map(|key| key.likely_mistake()) {
             self.warnings.warn(name, mistake);
+        }
+        let is_shared_at_times =
+            |key: &Arc<KeySource>| key.names_a_client() && key.may_name_no_client();
+        if given.config.ban.is_some() && key.as_ref().is_some_and(is_shared_at_times) {
+            let message = "the key can fall back on the route alone, so one client could get a route \
+                           banned for all; fall back on Key::ip() instead";
+            self.warnings.warn(name, message.to_owned());
         }
         Ok(RequestRule {
             key,

@@ -154,8 +154,9 @@ impl Rule {
     /// As [`cost`](Self::cost), for a request whose real cost is known only later. The handler
     /// corrects it through [`ActualCost`](crate::ActualCost). If it never does, the estimate stands.
     ///
-    /// The estimate is taken on arrival, so parallel requests cannot outrun the limit. One of 0 passes
-    /// only while something is left, and one above the whole quota counts as the whole quota.
+    /// The estimate is taken on arrival, so parallel requests cannot outrun the limit. It stays reserved
+    /// until the handler drops its last `ActualCost`. An estimate of 0, or one above the whole quota, passes
+    /// while anything is left. The latter then reserves the whole quota, even into debt.
     ///
     /// ```
     /// use tower_weir::{Key, Quota, Rule};

@@ -19,13 +19,15 @@ pub(crate) struct BoxedState {
     carried: Option<Carried>,
 }
 
-/// Marks usage that came from other params, with no charge since.
+/// Marks usage that came from other params, with no request served since.
 ///
 /// Usage moves in full, or changing back would be a fresh allowance. But 1,000 units would take a
 /// quota of one a minute most of a day to pay off. So they are forgotten once the old params would
 /// have let them go and a whole allowance of the new params has had time to return.
 #[derive(Debug, Clone, Copy)]
 struct Carried {
+    /// When the usage was first carried. A late charge to a bucket moves this on, to the moment when
+    /// such charges alone would be paid off, so that they are not forgotten with the rest.
     since: Nanos,
     /// Never zero, which keeps the `Option` around this as small as this is.
     until: NonZeroU64,
@@ -65,10 +67,12 @@ impl BoxedState {
     /// Lets go of what has run out by `now`. The other methods expect this to have been done.
     #[inline]
     pub(crate) fn advance(&mut self, now: Nanos) {
-        if self.forgotten_at() <= now {
-            *self = Self::new(self.params, 0);
-        } else {
-            self.list.advance(now);
+        match self.carried {
+            Some(Carried { since, until }) if until.get() <= now => {
+                let late = if since > now { self.packed.min(self.params.ticks(since)) } else { 0 };
+                *self = Self::new(self.params, late);
+            }
+            _ => self.list.advance(now),
         }
     }
 
@@ -82,13 +86,19 @@ impl BoxedState {
             *self = Self::new(*to, to.blank(born));
             return;
         }
-        let (since, until) = match self.carried {
-            Some(carried) => (carried.since, carried.until.get()),
-            None => (now, self.expiry()),
-        };
+
+        let late = self.late_until();
+        let since = self.carried.map_or(now, |carried| carried.since.min(now));
+        let until = self.carried.map_or_else(|| self.expiry(), |carried| carried.until.get());
         let until = NonZeroU64::new(until.max(since + to.span()));
         self.carried = until.map(|until| Carried { since, until });
         self.params = *to;
+        if late > now && to.kind.is_bucket() {
+            let late = to.time(bucket::convert(&from, to, from.ticks(late), now));
+            self.carried = until.map(|until| Carried { since: late, until });
+        } else if late > now {
+            self.carried = None;
+        }
         if from.kind.is_bucket() && to.kind.is_bucket() {
             self.packed = bucket::convert(&from, to, self.packed, now);
         } else if !from.has_same_windows(to) {
@@ -103,17 +113,44 @@ impl BoxedState {
 
     /// Drops the mark of a conversion if the usage will have run out by then anyway.
     pub(crate) fn simplify(&mut self) {
-        if self.params.expiry(self.state()) <= self.forgotten_at() {
+        if self.natural_expiry() <= self.forgotten_at() {
             self.carried = None;
         }
     }
 
     pub(crate) fn check(&self, in_force: &Params, demand: Demand) -> Checked {
         let mut checked = in_force.check(self.state(), demand);
-        if let Verdict::Refuse { wait } = &mut checked.verdict {
-            *wait = (*wait).min(self.forgotten_at().saturating_sub(demand.now));
+        if let Verdict::Refuse { wait } = &mut checked.verdict
+            && self.carried.is_some()
+        {
+            let late = State::packed(self.params.ticks(self.late_until()));
+            let late_wait = match self.params.kind.is_bucket().then(|| in_force.check(late, demand))
+            {
+                Some(Checked { verdict: Verdict::Refuse { wait }, .. }) => wait,
+                _ => 0,
+            };
+            *wait = late_wait.max(self.forgotten_at().saturating_sub(demand.now)).min(*wait);
         }
         checked
+    }
+
+    /// Answers a read that is made under another quota, whose limit is all that it takes from that.
+    /// Units come back at this state's pace, since nothing moves it to the other.
+    pub(crate) fn read_under(&self, limit: u32, cost: u32, now: Nanos) -> (Verdict, Usage) {
+        let used = self.params.usage(self.state(), now).used;
+        let next = self.until_down_to(&self.params, used.min(limit).saturating_sub(1), now);
+        let verdict = match limit.checked_sub(cost) {
+            None => Verdict::Never,
+            Some(room) if used <= room || cost == 0 => Verdict::NOW,
+            Some(room) => Verdict::Refuse { wait: self.until_down_to(&self.params, room, now) },
+        };
+        (verdict, Usage { used, next })
+    }
+
+    fn until_down_to(&self, in_force: &Params, units: u32, now: Nanos) -> Nanos {
+        let late = self.late_until().saturating_sub(in_force.refill_time(units));
+        let forgotten = self.forgotten_at().max(late).saturating_sub(now);
+        in_force.until_down_to(self.state(), units, now).min(forgotten)
     }
 
     /// Takes a cost that [`check`](Self::check) passed with this `next` state.
@@ -124,27 +161,57 @@ impl BoxedState {
         self.carried = None;
     }
 
+    /// Takes the cost of a request that is being served, whether or not it fits.
     pub(crate) fn overdraw(&mut self, in_force: &Params, demand: Demand) {
         in_force.overdraw(&mut self.packed, &mut self.list, demand);
         self.carried = None;
     }
 
-    pub(crate) fn give_back(&mut self, in_force: &Params, units: u32) {
-        in_force.give_back(&mut self.packed, &mut self.list, units);
+    /// Takes a cost after the fact. Usage from other params is still forgotten when it would have been.
+    pub(crate) fn charge_late(&mut self, in_force: &Params, demand: Demand) {
+        self.simplify();
+        in_force.overdraw(&mut self.packed, &mut self.list, demand);
+
+        let ends = self.natural_expiry();
+        match &mut self.carried {
+            Some(Carried { since, .. }) if in_force.kind.is_bucket() => {
+                let start = demand.now.max(*since);
+                *since = start.saturating_add(in_force.refill_time(demand.cost)).min(ends);
+            }
+            // A window lets go of carried usage within one period anyway.
+            _ => self.carried = None,
+        }
     }
 
-    /// `converted_at` is when it may have been converted, unless it knows better itself.
-    pub(crate) fn refund(&mut self, converted_at: Nanos, now: Nanos, refund: Refund) {
-        let converted_at = self.carried.map_or(converted_at, |carried| carried.since);
-        if let Some(refund) = refund.converted_to(&self.params, converted_at, now) {
-            self.params.refund(&mut self.packed, &mut self.list, now, refund);
+    /// Frees `units` of those in use, the newest first.
+    pub(crate) fn give_back(&mut self, in_force: &Params, units: u32, now: Nanos) {
+        in_force.give_back(&mut self.packed, &mut self.list, units);
+        self.shorten_late(in_force.refill_time(units), now);
+    }
+
+    pub(crate) fn refund(&mut self, now: Nanos, refund: Refund) {
+        self.params.refund(&mut self.packed, &mut self.list, now, refund);
+        if !refund.is_carried {
+            self.shorten_late(self.params.scaled(refund.scale).refill_time(refund.cost), now);
+        }
+    }
+
+    fn shorten_late(&mut self, by: Nanos, now: Nanos) {
+        if let Some(Carried { since, .. }) = &mut self.carried
+            && *since > now
+        {
+            *since = since.saturating_sub(by).max(now);
         }
     }
 
     #[inline]
     pub(crate) fn usage(&self, in_force: &Params, now: Nanos) -> Usage {
         let usage = in_force.usage(self.state(), now);
-        Usage { next: usage.next.min(self.forgotten_at().saturating_sub(now)), ..usage }
+        if self.carried.is_none() {
+            return usage;
+        }
+        let one_more_free = usage.used.min(in_force.limit).saturating_sub(1);
+        Usage { next: self.until_down_to(in_force, one_more_free, now), ..usage }
     }
 
     /// The share of the limit that is in use.
@@ -155,7 +222,19 @@ impl BoxedState {
     /// When the state stops mattering.
     #[inline]
     pub(crate) fn expiry(&self) -> Nanos {
-        self.params.expiry(self.state()).min(self.forgotten_at())
+        self.natural_expiry().min(self.forgotten_at().max(self.late_until()))
+    }
+
+    /// The expiry if no usage is forgotten, as none is once the key has been served again.
+    #[inline]
+    pub(crate) fn natural_expiry(&self) -> Nanos {
+        self.params.expiry(self.state())
+    }
+
+    /// When the late charges on top of carried usage are paid off. It is past if there are none.
+    #[inline]
+    fn late_until(&self) -> Nanos {
+        self.carried.map_or(0, |carried| carried.since)
     }
 
     #[inline]

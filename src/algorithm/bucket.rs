@@ -7,7 +7,7 @@
 use super::contract::{Checked, Demand, PackedState, Usage, Verdict};
 use super::gcra::{Conformance, Gcra};
 use super::params::{Kind, Params};
-use super::refund::ConvertedRefund;
+use super::refund::Refund;
 use crate::clock::{DAY, Nanos};
 
 /// A bucket owes at most what it refills in this long, or a whole burst if that is more.
@@ -15,18 +15,18 @@ const MAX_OVERDRAFT: Nanos = 30 * DAY;
 
 #[inline]
 fn debt(params: &Params, full_at: PackedState, now: Nanos) -> u128 {
-    full_at.saturating_sub(params.ticks(now))
+    full_at.saturating_sub(params.tick_of(now))
 }
 
 /// A bucket from which `units` were taken at `now`.
 #[inline]
 pub(super) fn holding(params: &Params, units: u32, now: Nanos) -> PackedState {
-    params.ticks(now) + params.refill_ticks(units)
+    params.tick_of(now) + params.refill_ticks(units)
 }
 
 #[inline(always)]
 pub(super) fn check(params: &Params, full_at: PackedState, demand: Demand) -> Checked {
-    let start = params.ticks(demand.now);
+    let start = params.tick_of(demand.now);
     let debt = full_at.saturating_sub(start);
     // Reserved moments can take the debt beyond the bucket's size, which governor never sees.
     let in_bucket = debt.min(params.refill_ticks(params.limit));
@@ -56,7 +56,7 @@ pub(super) fn overdraw(params: &Params, full_at: PackedState, demand: Demand) ->
     let burst = params.refill_ticks(params.limit);
     let deepest = burst + burst.max(params.ticks(MAX_OVERDRAFT));
     let debt = debt(params, full_at, demand.now) + params.refill_ticks(demand.cost);
-    params.ticks(demand.now) + debt.min(deepest)
+    params.tick_of(demand.now) + debt.min(deepest)
 }
 
 /// The verdict on a request that cannot go at once. `shortfall` is the ticks until its units fit.
@@ -68,7 +68,7 @@ fn wait_or_refuse(
     now: Nanos,
     timeout: Option<Nanos>,
 ) -> Verdict {
-    let start = params.ticks(now);
+    let start = params.tick_of(now);
     let after = |ticks| params.time(start + ticks).saturating_sub(now);
     let (delay, until_room) = if params.kind == Kind::LeakyBucket {
         (after(debt), after(shortfall))
@@ -100,14 +100,24 @@ pub(super) fn used(params: &Params, full_at: PackedState, now: Nanos) -> f64 {
     debt as f64 / params.interval as f64
 }
 
+/// The time until no more than `units` are in use.
+pub(super) fn until_down_to(
+    params: &Params,
+    full_at: PackedState,
+    units: u32,
+    now: Nanos,
+) -> Nanos {
+    params.time(full_at.saturating_sub(params.refill_ticks(units))).saturating_sub(now)
+}
+
 pub(super) fn refund(
     params: &Params,
     full_at: PackedState,
     now: Nanos,
-    refund: ConvertedRefund,
+    refund: Refund,
 ) -> PackedState {
     // What has refilled since the charge is back already, and must not come back twice.
-    let outstanding = debt(params, params.ticks(refund.mark), now);
+    let outstanding = debt(params, params.tick_of(refund.mark), now);
     full_at.saturating_sub(params.scaled(refund.scale).refill_ticks(refund.cost).min(outstanding))
 }
 

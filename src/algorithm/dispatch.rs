@@ -3,7 +3,7 @@
 
 use super::contract::{Checked, Demand, PackedState, Usage, Verdict};
 use super::params::{Kind, Params};
-use super::refund::ConvertedRefund;
+use super::refund::Refund;
 use super::sliding::Entries;
 use super::{bucket, fixed_window, in_flight};
 use crate::clock::Nanos;
@@ -95,15 +95,15 @@ impl Params {
         packed: &mut PackedState,
         list: &mut Entries,
         now: Nanos,
-        refund: ConvertedRefund,
+        refund: Refund,
     ) {
         match self.kind {
             Kind::TokenBucket | Kind::LeakyBucket => {
                 *packed = bucket::refund(self, *packed, now, refund);
             }
-            Kind::FixedWindow => *packed = fixed_window::refund(*packed, refund),
+            Kind::FixedWindow => *packed = fixed_window::refund(*packed, now, refund),
             Kind::InFlight => *packed = packed.saturating_sub(refund.cost.into()),
-            Kind::SlidingWindow | Kind::SlidingLog => list.refund(refund),
+            Kind::SlidingWindow | Kind::SlidingLog => list.refund(now, refund),
             Kind::Blocked | Kind::Unlimited => {}
         }
     }
@@ -116,6 +116,20 @@ impl Params {
             Kind::InFlight => Usage { used: state.packed as u32, next: 0 },
             Kind::SlidingWindow | Kind::SlidingLog => state.list.usage(self, now),
             Kind::Blocked | Kind::Unlimited => Usage::default(),
+        }
+    }
+
+    /// The time until no more than `units` are in use.
+    pub(super) fn until_down_to(&self, state: State, units: u32, now: Nanos) -> Nanos {
+        match self.kind {
+            Kind::TokenBucket | Kind::LeakyBucket => {
+                bucket::until_down_to(self, state.packed, units, now)
+            }
+            Kind::SlidingWindow | Kind::SlidingLog => state.list.until_down_to(units, now),
+            Kind::FixedWindow | Kind::InFlight | Kind::Blocked | Kind::Unlimited => {
+                let usage = self.usage(state, now);
+                if usage.used > units { usage.next } else { 0 }
+            }
         }
     }
 

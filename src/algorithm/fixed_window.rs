@@ -2,7 +2,7 @@
 
 use super::contract::{Checked, Demand, PackedState, Usage, Verdict};
 use super::params::Params;
-use super::refund::ConvertedRefund;
+use super::refund::Refund;
 use crate::clock::Nanos;
 
 #[inline]
@@ -68,8 +68,8 @@ pub(super) fn usage(state: PackedState, now: Nanos) -> Usage {
     }
 }
 
-pub(super) fn refund(state: PackedState, refund: ConvertedRefund) -> PackedState {
-    if end(state) != refund.mark && !refund.is_carried {
+pub(super) fn refund(state: PackedState, now: Nanos, refund: Refund) -> PackedState {
+    if refund.mark <= now {
         return state;
     }
     give_back(state, refund.cost)

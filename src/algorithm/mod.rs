@@ -24,7 +24,7 @@
 //! Waiting requests are in no key's state. `queueing.rs` works out what they mean for a newcomer.
 //!
 //! `quota/check.rs` bounds every setting, and the arithmetic relies on that against overflow.
-//! `store/redis/lua/` mirrors this folder, and `tests/suite/model.rs` holds both to one model.
+//! `store/redis/lua/` mirrors this folder, and `tests/suite/model/` holds both to one model.
 
 mod boxed;
 mod bucket;
@@ -47,7 +47,7 @@ pub(crate) use dispatch::State;
 pub(crate) use gcra::Gcra;
 pub(crate) use params::{Kind, Params};
 pub(crate) use queueing::Arrival;
-pub(crate) use refund::Refund;
+pub(crate) use refund::{Move, Refund};
 pub(crate) use scale::Scale;
 pub(crate) use sliding::Entries;
 #[cfg(feature = "redis")]

@@ -183,6 +183,17 @@ impl Params {
         }
     }
 
+    /// The most units that a key can be using for `cost` to be admitted, with any wait that the quota
+    /// allows. `None` if the cost never fits.
+    pub(crate) fn room_before(&self, cost: u32) -> Option<u32> {
+        let room = self.limit.checked_sub(cost)?;
+        let Some(max_wait) = self.max_wait() else { return Some(room) };
+        let refilled = self.ticks(max_wait) / u128::from(self.interval);
+        let refilled = u32::try_from(refilled).unwrap_or(u32::MAX);
+        let is_paced = self.kind == Kind::LeakyBucket;
+        Some(if is_paced { room.min(refilled) } else { room.saturating_add(refilled) })
+    }
+
     /// Whether tokens can be taken in batches ahead of use, which a queue's places cannot.
     pub(crate) fn is_leasable(&self) -> bool {
         self.kind == Kind::TokenBucket && self.max_delay(None) == 0
@@ -195,7 +206,7 @@ impl Params {
 
     /// Whether both are windows or logs of one length, so that their states are alike. Under another
     /// calendar, the window that is open runs to its end.
-    pub(super) fn has_same_windows(&self, other: &Self) -> bool {
+    pub(crate) fn has_same_windows(&self, other: &Self) -> bool {
         let boundaries = |params: &Self| (params.kind, params.period, params.segments);
         !self.kind.is_bucket() && boundaries(self) == boundaries(other)
     }
@@ -258,6 +269,14 @@ impl Params {
     #[inline]
     pub(crate) fn ticks(&self, time: Nanos) -> u128 {
         (u128::from(time) << FRACTION_BITS) >> (self.shift & 63)
+    }
+
+    /// A moment in ticks. A tick is longer than a nanosecond only under a very slow quota, and a charge
+    /// then counts from the next, so that no wait is too short.
+    #[inline]
+    pub(crate) fn tick_of(&self, moment: Nanos) -> u128 {
+        let shift = self.shift & 63;
+        ((u128::from(moment) << FRACTION_BITS) + u128::from((1_u64 << shift) - 1)) >> shift
     }
 
     /// The first nanosecond at which `ticks` have passed.

@@ -1,4 +1,4 @@
-//! Units to give back to a key, which may have moved to other params since it was charged.
+//! Units that a key may be given back, and where in its state they are.
 
 use super::params::Params;
 use super::scale::Scale;
@@ -7,66 +7,58 @@ use crate::clock::Nanos;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Refund {
     pub(crate) cost: u32,
-    /// What the units were charged under.
-    pub(crate) params: Params,
+    /// The share of the quota that was in force when the units were charged.
     pub(crate) scale: Scale,
-    pub(crate) charged_at: Nanos,
     /// The key's expiry just after the commit. It tells the algorithm which window or entry holds
     /// the units, and whether they have come back by themselves.
     pub(crate) mark: Nanos,
+    /// Whether the key has moved to other params since.
+    pub(crate) is_carried: bool,
 }
 
-/// A refund under the params that its key has now.
+/// A key's move to other params.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct ConvertedRefund {
-    pub(super) cost: u32,
-    pub(super) scale: Scale,
-    pub(super) mark: Nanos,
-    /// A conversion put all the key's units together, in what is now a list's oldest entry.
-    pub(super) is_carried: bool,
+pub(crate) struct Move<'a> {
+    pub(crate) from: &'a Params,
+    pub(crate) to: &'a Params,
+    pub(crate) now: Nanos,
+    /// When all that the key was using stops counting under the new params.
+    pub(crate) ends: Nanos,
 }
 
 impl Refund {
-    /// The refund for a key that is now counted in `to`, unless the units no longer count.
-    /// `converted_at` is when the key is last known to have moved.
-    #[inline]
-    pub(crate) fn converted_to(
-        &self,
-        to: &Params,
-        converted_at: Nanos,
-        now: Nanos,
-    ) -> Option<ConvertedRefund> {
-        let Self { cost, scale, mark, .. } = *self;
-        if self.params == *to || self.params.has_same_windows(to) {
-            return Some(ConvertedRefund { cost, scale, mark, is_carried: false });
-        }
-        self.carried_to(to, converted_at, now)
+    pub(crate) fn new(cost: u32, scale: Scale, mark: Nanos) -> Self {
+        Self { cost, scale, mark, is_carried: false }
     }
 
-    #[cold]
-    fn carried_to(&self, to: &Params, converted_at: Nanos, now: Nanos) -> Option<ConvertedRefund> {
-        let Self { cost, params: from, scale, mark, .. } = *self;
-        let since = if converted_at >= self.charged_at { converted_at } else { now };
-        let lasted = mark.checked_sub(since).filter(|&time| time > 0)?;
-        // The units up to and including these that the key was using then. A window does not say.
-        let units = if from.kind.is_bucket() {
-            from.ticks(lasted) as f64 / from.interval as f64
+    /// How many of the units still count, for a key that is in `params`.
+    pub(crate) fn outstanding(&self, params: &Params, now: Nanos) -> u32 {
+        let time_left = self.mark.saturating_sub(now);
+        if time_left == 0 {
+            return 0;
+        }
+        if !params.kind.is_bucket() {
+            return self.cost;
+        }
+        // The mark was rounded up, which must not make it a unit more.
+        let ticks = params.ticks(time_left - 1) + 1;
+        let units = ticks.div_ceil(params.scaled(self.scale).interval.into());
+        self.cost.min(u32::try_from(units).unwrap_or(u32::MAX))
+    }
+
+    /// Follows the units into their key's new params. `history.lua` mirrors this.
+    pub(crate) fn carry(&mut self, Move { from, to, now, ends }: Move) {
+        if from.has_same_windows(to) {
+            return;
+        }
+        self.cost = self.outstanding(from, now);
+        self.is_carried = true;
+        if from.kind.is_bucket() && to.kind.is_bucket() {
+            // The units up to and including these.
+            let place = from.ticks(self.mark.saturating_sub(now)) as f64 / from.interval as f64;
+            self.mark = now.saturating_add(to.time((place * to.interval as f64) as u128));
         } else {
-            from.limit.into()
-        };
-        let lasts = if to.kind.is_bucket() {
-            to.time((units * to.interval as f64) as u128)
-        } else {
-            to.period
-        };
-        let converted = ConvertedRefund {
-            cost: cost.min(units.ceil() as u32),
-            scale,
-            mark: since.saturating_add(lasts),
-            is_carried: true,
-        };
-        let still_counts =
-            if to.kind.is_bucket() { converted.mark > now } else { to.window_end(since) > now };
-        still_counts.then_some(converted)
+            self.mark = ends;
+        }
     }
 }

@@ -24,6 +24,18 @@ impl Scale {
         Self { whole: self.whole * parts, ..self }
     }
 
+    /// The reverse of [`divided_by`](Self::divided_by).
+    #[cfg(feature = "redis")]
+    pub(crate) fn times(self, parts: u32) -> Self {
+        Self { whole: self.whole / parts, ..self }
+    }
+
+    /// How many times as long a bucket's unit takes to refill.
+    #[cfg(feature = "redis")]
+    pub(crate) fn stretch(self) -> f64 {
+        f64::from(self.whole) / f64::from(self.parts)
+    }
+
     #[inline]
     pub(crate) fn is_whole(self) -> bool {
         self.parts == self.whole

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use super::contract::{Usage, Verdict};
 use super::params::Params;
-use super::refund::ConvertedRefund;
+use super::refund::Refund;
 use crate::clock::Nanos;
 
 /// How many entries beyond its count an overdrawn log keeps apart.
@@ -117,21 +117,33 @@ impl Entries {
         Usage { used, next: self.freed_at(for_one_more).saturating_sub(now) }
     }
 
-    pub(super) fn refund(&mut self, refund: ConvertedRefund) {
-        let found = if refund.is_carried {
-            self.list.front().map(|_| 0)
-        } else {
-            self.list.binary_search_by_key(&refund.mark, |entry| entry.expiry).ok()
-        };
-        let Some(index) = found else { return };
-        let held = self.list[index].total.wrapping_sub(self.total_before(index));
-        let returned = held.min(refund.cost);
-        for entry in self.list.range_mut(index..) {
-            entry.total = entry.total.wrapping_sub(returned);
+    /// The time until no more than `units` are in use.
+    pub(super) fn until_down_to(&self, units: u32, now: Nanos) -> Nanos {
+        match self.used().saturating_sub(units) {
+            0 => 0,
+            excess => self.freed_at(excess).saturating_sub(now),
         }
-        if returned == held {
-            self.list.remove(index);
+    }
+
+    /// Takes the units from the entry at their mark. If that has been joined to a later one, or has
+    /// too few, the later ones make up the rest, and then the earlier.
+    pub(super) fn refund(&mut self, now: Nanos, refund: Refund) {
+        if refund.mark <= now {
+            return;
         }
+        let first = self.list.partition_point(|entry| entry.expiry < refund.mark);
+        let before = self.total_before(first);
+        if self.total_before(self.list.len()).wrapping_sub(before) < refund.cost {
+            return self.give_back(refund.cost);
+        }
+
+        let mut emptied = 0;
+        for entry in self.list.range_mut(first..) {
+            let kept = entry.total.wrapping_sub(before).saturating_sub(refund.cost);
+            entry.total = before.wrapping_add(kept);
+            emptied += usize::from(kept == 0);
+        }
+        self.list.drain(first..first + emptied);
     }
 
     pub(super) fn expiry(&self) -> Nanos {

@@ -1,4 +1,4 @@
-//! Rebuilds a key's state from what a shared store said of it, as one node's share.
+//! Rebuilds a key's state from what a shared store said of it.
 
 use super::boxed::BoxedState;
 use super::contract::Usage;
@@ -19,36 +19,38 @@ pub(crate) struct Snapshot {
 }
 
 impl Snapshot {
-    /// The state that has one of `parts` equal parts of what was left, rounded down, when it is read
-    /// under that part of the quota. A list's units are taken to last as long as they could.
-    pub(crate) fn share(&self, params: &Params, parts: u32) -> BoxedState {
+    /// The state, with `extra` units charged on top. A list's units are taken to last as long as
+    /// they could.
+    pub(crate) fn state(&self, params: &Params, extra: u32) -> BoxedState {
         let Self { usage, lifetime, scale, now } = *self;
-        if usage.used == 0 {
+        let used = usage.used.saturating_add(extra);
+        let in_force = params.scaled(scale);
+        if used == 0 {
             return BoxedState::new(*params, 0);
         }
-        let whole = params.scaled(scale);
-        let share = scale.divided_by(parts).of(params.limit);
-        let left = whole.limit.saturating_sub(usage.used);
-        let used_with = |left: u32| share.saturating_sub(left / parts);
-        let used = used_with(left);
         match params.kind {
             Kind::TokenBucket | Kind::LeakyBucket => {
                 // The lifetime was rounded up, which must not make it a unit more.
-                let most =
-                    if usage.used == u32::MAX { u128::MAX } else { whole.refill_ticks(usage.used) };
-                let debt = whole.ticks(lifetime).min(most);
-                let in_no_share = whole.limit.saturating_sub(share.saturating_mul(parts));
-                let debt = debt.saturating_sub(whole.refill_ticks(in_no_share));
-                BoxedState::new(*params, whole.ticks(now) + debt)
+                let is_saturated = usage.used == u32::MAX;
+                let most = if is_saturated { u128::MAX } else { in_force.refill_ticks(usage.used) };
+                let debt = in_force.ticks(lifetime).min(most) + in_force.refill_ticks(extra);
+                BoxedState::new(*params, in_force.tick_of(now) + debt)
             }
-            Kind::FixedWindow => BoxedState::new(*params, fixed_window::pack(now + lifetime, used)),
+            Kind::FixedWindow => {
+                let end = if usage.used > 0 { now + lifetime } else { params.window_end(now) };
+                BoxedState::new(*params, fixed_window::pack(end, used))
+            }
             Kind::SlidingWindow | Kind::SlidingLog => {
-                let lasting = used_with(left.saturating_add(1));
+                // Those that must go before one more is free.
+                let first = usage.used.min(usage.used.saturating_sub(in_force.limit) + 1);
+                let entries = [
+                    (first, now + usage.next),
+                    (usage.used - first, now + lifetime),
+                    (used - usage.used, params.window_end(now)),
+                ];
                 let mut list = Entries::new();
-                for (units, time) in [(used - lasting, usage.next), (lasting, lifetime)] {
-                    if units > 0 {
-                        list.push(now + time, units);
-                    }
+                for (units, expiry) in entries.into_iter().filter(|&(units, _)| units > 0) {
+                    list.push(expiry, units);
                 }
                 BoxedState::with_list(*params, list)
             }

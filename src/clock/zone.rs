@@ -16,10 +16,11 @@ impl Zone {
     /// The zone with this IANA name, in any case.
     #[cfg(feature = "time-zone")]
     pub(crate) fn named(name: &str) -> Option<Self> {
-        let zone = jiff::tz::TimeZone::get(&name.trim().replace(' ', "_")).ok()?;
-        if zone.is_unknown() {
-            return None;
-        }
+        let name = name.trim().replace(' ', "_");
+        // Debian keeps older names, such as US/Eastern, in a package of their own.
+        let databases = [jiff::tz::db().clone(), jiff::tz::TimeZoneDatabase::bundled()];
+        let mut found = databases.iter().filter_map(|database| database.get(&name).ok());
+        let zone = found.find(|zone| !zone.is_unknown())?;
         let mut zones = ZONES.write();
         let index = zones.iter().position(|known| *known == zone).unwrap_or_else(|| {
             zones.push(zone);

@@ -16,6 +16,8 @@ pub(crate) struct WarmUp {
     /// Units asked for in this spell, refused ones included.
     demand: u64,
     last_spell_was_busy: bool,
+    /// When a request last met less than the whole quota.
+    last_cold: Option<Nanos>,
 }
 
 impl WarmUp {
@@ -29,12 +31,22 @@ impl WarmUp {
                 spell_start: now,
                 demand: 0,
                 last_spell_was_busy: warmth > self.warmth || warmth == 1.0,
+                last_cold: self.last_cold,
             };
         } else if self.demand == 0 {
             self.spell_start = now;
         }
         self.demand = self.demand.saturating_add(cost.into());
-        self.factor(params, ramp, now)
+
+        let factor = self.factor(params, ramp, now);
+        if cost > 0 && factor < 1.0 {
+            self.last_cold = Some(now);
+        }
+        factor
+    }
+
+    pub(crate) fn last_cold(&self) -> Option<Nanos> {
+        self.last_cold
     }
 
     fn factor(&self, params: &Params, ramp: Nanos, now: Nanos) -> f64 {

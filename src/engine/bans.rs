@@ -3,6 +3,7 @@
 //! A ban is looked up as part of the decision. A refusal is counted only once it is final, since a
 //! request that may wait is put to the store several times.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -94,27 +95,28 @@ impl RuleSet {
     }
 
     fn refund_all(&self, batch: &mut Batch) {
-        for charge in batch.charges.iter_mut().filter(|charge| !charge.mode.is_forced()) {
+        for charge in &mut batch.charges {
             let params = self.rules[charge.rule()].params();
-            if let Some(receipt) = charge.receipt(params, batch.question.now) {
-                self.refund(receipt);
-                (charge.mark, charge.usage) = (None, charge.usage.refunded(charge.cost));
+            if let Some(receipt) = charge.take_back(params, batch.question.now) {
+                self.refund(&receipt);
             }
         }
     }
 
     /// Whether any of a batch's final answers counts towards a ban.
     pub(super) fn has_strikes(&self, batch: &Batch) -> bool {
-        batch.charges.iter().any(|charge| self.is_strike(charge))
+        batch.charges.iter().any(|charge| self.is_strike(charge, batch.question.now))
     }
 
-    fn is_strike(&self, charge: &Charge) -> bool {
+    fn is_strike(&self, charge: &Charge, now: Nanos) -> bool {
         let rule = &self.rules[charge.rule()];
         charge.is_refused()
             && rule.store.bans_on(charge).is_some()
             // A shadow charge must not start a ban that holds.
             && (charge.binds || rule.config.shadow)
             && self.explain(charge).0 == Reason::OverQuota
+            && !charge.is_excused
+            && !rule.was_lately_cold(charge.configured(rule.params()), now)
     }
 
     /// Counts a batch's final refusals, and gives those that meet a ban its wait. They are counted even
@@ -124,7 +126,12 @@ impl RuleSet {
             return;
         }
         let now = batch.question.now;
-        let strikes = batch.charges.iter_mut().filter(|charge| self.is_strike(charge));
+        // A check and an ordinary charge may both have been refused on one key.
+        let mut struck = HashSet::new();
+        let is_first_strike = |charge: &&mut Charge| {
+            self.is_strike(charge, now) && struck.insert((charge.rule(), charge.key))
+        };
+        let strikes = batch.charges.iter_mut().filter(is_first_strike);
         let started: Vec<_> = strikes
             .map(|charge| (runtime::detach(self.clone().count_strike(*charge, now)), charge))
             .collect();

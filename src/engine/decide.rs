@@ -121,7 +121,7 @@ fn conclude_with_strikes<R: Owner>(owner: &Arc<R>, batch: &mut Batch) -> Action<
 }
 
 async fn count_and_strike<R: Owner>(owner: Arc<R>, mut batch: Batch) -> Step<R> {
-    owner.rule_set().count(&batch, |_| false);
+    owner.rule_set().count(&mut batch, |_| false);
     owner.rule_set().strike(&mut batch).await;
     Step::Decided(owner, batch)
 }
@@ -173,7 +173,8 @@ impl RuleSet {
 
     /// Counts a batch's final answers. `has_waited` tells the charges whose delay has been counted.
     #[inline(never)]
-    pub(super) fn count(&self, batch: &Batch, has_waited: impl Fn(usize) -> bool) {
+    pub(super) fn count(&self, batch: &mut Batch, has_waited: impl Fn(usize) -> bool) {
+        batch.charges.iter_mut().for_each(Charge::shorten_unknown_wait);
         let is_refused = batch.is_refused();
         for (index, charge) in batch.charges.iter().enumerate() {
             let rule = &self.rules[charge.rule()];

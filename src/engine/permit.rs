@@ -10,13 +10,13 @@ use super::rule_set::{Owner, RuleSet};
 use super::settlement::Settlement;
 use crate::algorithm::Kind;
 use crate::control::{Ending, Ticket};
-use crate::store::{Batch, Charge, Receipt, Source};
+use crate::store::{Amendment, Batch, Change, Charge, Receipt};
 
 pub(crate) struct Permit<R: Owner> {
     owner: Arc<R>,
     duties: SmallVec<[Duty; 2]>,
     /// The charges that were estimates.
-    settlements: Vec<Arc<Settlement>>,
+    settlements: SmallVec<[Arc<Settlement>; 2]>,
     /// Each rule that headers could describe. It is empty unless the handler could change them.
     shown: Vec<(usize, Figures)>,
 }
@@ -56,7 +56,7 @@ impl<R: Owner> Permit<R> {
         Self {
             owner: owner.clone(),
             duties: SmallVec::new(),
-            settlements: Vec::new(),
+            settlements: SmallVec::new(),
             shown: Vec::new(),
         }
     }
@@ -73,20 +73,15 @@ impl<R: Owner> Permit<R> {
             {
                 self.duties.push(Duty::Timed { rule: rule.index, ticket });
             }
-            if rule.config.has_estimate {
-                if charge.source != Source::Quota {
-                    self.settlements.push(Settlement::open(set, charge, batch.question.now));
-                    is_refundable = true;
-                }
-                continue;
-            }
-            let Some(receipt) = charge.receipt(rule.params(), batch.question.now) else { continue };
-            if rule.params().kind == Kind::InFlight {
-                self.duties.push(Duty::Slot(receipt));
-            } else if rule.config.refundable {
+            let receipt = charge.receipt(rule.params(), batch.question.now);
+            if charge.hold.is_some() && rule.config.has_estimate {
+                self.settlements.push(Settlement::open(set, receipt));
+            } else if charge.hold.is_some() {
                 self.duties.push(Duty::Refundable(receipt));
-                is_refundable = true;
+            } else if rule.params().kind == Kind::InFlight && charge.mark.is_some() {
+                self.duties.push(Duty::Slot(receipt));
             }
+            is_refundable |= charge.hold.is_some();
         }
         if is_refundable && batch.question.wants_usage {
             let shown = batch.charges.iter().filter(|charge| charge.is_shown());
@@ -115,12 +110,12 @@ impl<R: Owner> Permit<R> {
             }
             self.duties.swap_remove(index);
         }
-        for settlement in std::mem::take(&mut self.settlements) {
+        while let Some(settlement) = self.settlements.last() {
             let rule = settlement.rule().index;
-            if refunds(&self.owner, rule) {
-                settlement.waive();
-            }
-            self.correct_figures(rule, settlement.correction());
+            settlement.answer(refunds(&self.owner, rule));
+            let correction = settlement.correction();
+            self.correct_figures(rule, correction);
+            self.settlements.pop();
         }
     }
 
@@ -140,7 +135,7 @@ impl<R: Owner> Permit<R> {
     }
 
     fn refund(&mut self, receipt: Receipt) {
-        self.owner.rule_set().refund(receipt);
+        self.owner.rule_set().refund(&receipt);
         self.correct_figures(receipt.rule, -i64::from(receipt.refund.cost));
     }
 
@@ -153,13 +148,15 @@ impl<R: Owner> Permit<R> {
     fn release(&self, duty: &Duty, ending: Ending) {
         let set = self.owner.rule_set();
         match *duty {
-            Duty::Slot(receipt) => set.refund(receipt),
+            Duty::Slot(receipt) => set.refund(&receipt),
             Duty::Timed { rule, ticket } => {
                 if let Some(shedder) = &set.rules[rule].shedder {
                     shedder.end(ticket, ending, set.clock().now());
                 }
             }
-            Duty::Refundable(_) => {}
+            Duty::Refundable(receipt) => {
+                set.amend(&set.rules[receipt.rule], &receipt, &Amendment::last(Change::None));
+            }
         }
     }
 }
@@ -169,5 +166,6 @@ impl<R: Owner> Drop for Permit<R> {
         for duty in &self.duties {
             self.release(duty, Ending::Abandoned);
         }
+        self.settlements.iter().for_each(|settlement| settlement.answer(false));
     }
 }

@@ -22,10 +22,14 @@ pub(crate) struct CompiledRule {
     pub(crate) store: StoreRule,
     /// Set if its own quota is blocked or unlimited, and so is not the store's.
     uncounted: Option<Box<Params>>,
+    /// What the store counted it in before its quota last changed.
+    pub(super) former_params: Option<Params>,
     /// Its index in its rule set, which is its place among the rules as they were given.
     pub(crate) index: usize,
     /// Whether its refusals and delays hold, as a shadow rule's do not.
     binds: bool,
+    /// Whether its requests stay open: it has an estimate or a refund.
+    pub(crate) opens: bool,
     pub(super) counters: Arc<Counters>,
     #[cfg(feature = "metrics")]
     pub(super) series: Arc<RuleSeries>,
@@ -49,7 +53,10 @@ impl CompiledRule {
     ) -> Self {
         let now = context.clock.now();
         let name = &config.name[..];
+        let opens = config.has_estimate || config.refundable;
         let settings = RuleSettings {
+            opens,
+            warms_up: !config.warm_up.is_zero(),
             name,
             params,
             scope: config.scope,
@@ -67,12 +74,21 @@ impl CompiledRule {
         let had_own_quotas =
             previous.is_some_and(|rule| !rule.config.has_plans && rule.has_own_quotas());
         let warmth = previous.and_then(|rule| rule.warm_up.clone());
+        let former_params = previous.and_then(|old| {
+            if old.store.params == store.params {
+                old.former_params
+            } else {
+                Some(old.store.params)
+            }
+        });
         Self {
             store,
+            former_params,
             uncounted: (!params.kind.is_counted()).then(|| Box::new(params)),
             bans: previous.map(|rule| rule.bans.clone()).unwrap_or_default(),
             index,
             binds: !config.shadow,
+            opens,
             counters: previous.map(|rule| rule.counters.clone()).unwrap_or_default(),
             #[cfg(feature = "metrics")]
             series: previous.map_or_else(
@@ -109,6 +125,7 @@ impl CompiledRule {
     pub(super) fn adopt(&self, mut charge: Charge) -> Charge {
         charge.set_rule(self.index);
         charge.binds = self.binds;
+        charge.opens &= self.opens;
         charge
     }
 
@@ -117,7 +134,7 @@ impl CompiledRule {
         self.binds && (self.config.has_plans || self.params().can_wait(None))
     }
 
-    pub(super) fn has_own_quotas(&self) -> bool {
+    pub(crate) fn has_own_quotas(&self) -> bool {
         self.has_own_quotas.load(Relaxed)
     }
 
@@ -130,10 +147,7 @@ impl CompiledRule {
 
     /// Whether an admitted request can leave it something to give back or to measure.
     pub(super) fn needs_permit(&self) -> bool {
-        self.shedder.is_some()
-            || self.config.refundable
-            || self.config.has_estimate
-            || self.params().kind == Kind::InFlight
+        self.shedder.is_some() || self.opens || self.params().kind == Kind::InFlight
     }
 
     /// Whether its charges need more than the store's answer.
@@ -157,6 +171,13 @@ impl CompiledRule {
         ))
     }
 
+    /// Whether a bucket may still hold units that warm-up made dearer.
+    pub(super) fn was_lately_cold(&self, params: &Params, now: Nanos) -> bool {
+        let cold_at = self.warm_up.as_ref().and_then(|warm_up| warm_up.lock().last_cold());
+        params.kind.is_bucket()
+            && cold_at.is_some_and(|then| now < then.saturating_add(params.span()))
+    }
+
     /// Gets an unanswered charge ready for the store, or answers it if its quota counts nothing.
     #[inline]
     pub(super) fn prepare(&self, charge: &mut Charge, question: &Question) {
@@ -168,7 +189,7 @@ impl CompiledRule {
             charge.source = Source::Quota;
             return;
         }
-        let is_demand = !question.is_dry_run && charge.mode != Mode::Refund;
+        let is_demand = !question.is_dry_run && !charge.mode.is_read();
         self.apply_warm_up(charge, if is_demand { charge.cost } else { 0 }, question.now);
         charge.fit_estimate(self.params());
     }

@@ -3,16 +3,19 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::config::RuleConfig;
 use super::context::Context;
 use super::rule::CompiledRule;
 use crate::algorithm::Kind;
-use crate::algorithm::Verdict;
 use crate::clock::Clock;
 use crate::error::{ConfigError, StoreError};
 use crate::key_hash::KeyHash;
 use crate::runtime;
-use crate::store::{Batch, Charge, Mode, Receipt, Source, StoreRule, StoreRules};
+use crate::store::{
+    Adjustment, Amendment, Batch, Change, Charge, Excess, Mode, Receipt, StoreRule, StoreRules,
+};
 
 /// A rule set, or whatever holds one together with what its caller needs to know of the same rules.
 pub(crate) trait Owner: Send + Sync + 'static {
@@ -89,8 +92,8 @@ impl RuleSet {
             rule.apply_warm_up(&mut charge, 0, now);
         }
         let asked = charge;
-        let mut charge =
-            self.context.backend.peek(self, charge, rule.has_own_quotas(), now).await?;
+        charge.is_as_found = rule.has_own_quotas();
+        let mut charge = self.context.backend.peek(self, charge, now).await?;
         if !is_counted && charge.usage.used == 0 {
             return Ok(asked);
         }
@@ -99,60 +102,96 @@ impl RuleSet {
         Ok(charge)
     }
 
-    pub(crate) async fn reset(&self, rule: &CompiledRule, key: KeyHash) -> Result<(), StoreError> {
-        self.context.backend.reset(&rule.store, key, self.clock().now()).await?;
-        self.context.queue.wake_first((rule.store.serial(), key), self.clock().now());
+    pub(crate) async fn reset(&self, keys: &[(&CompiledRule, KeyHash)]) -> Result<(), StoreError> {
+        let in_store: Vec<_> = keys.iter().map(|&(rule, key)| (&rule.store, key)).collect();
+        self.context.backend.reset(&in_store, self.clock().now()).await?;
+        for (rule, key) in in_store {
+            self.context.queue.wake_first((rule.serial(), key), self.clock().now());
+        }
         Ok(())
     }
 
-    pub(super) fn refund(&self, receipt: Receipt) {
+    pub(crate) async fn flush(&self) -> Result<(), StoreError> {
+        self.context.backend.flush().await
+    }
+
+    /// Undoes a whole charge.
+    pub(super) fn refund(&self, receipt: &Receipt) {
         let rule = self.store_rule(receipt.rule);
         // Time means nothing to a slot in flight, and reading it takes as long as the rest.
-        let is_timeless =
-            receipt.refund.params.kind == Kind::InFlight && self.context.queue.is_empty();
-        let now = if is_timeless { receipt.refund.charged_at } else { self.clock().now() };
+        let is_timeless = receipt.params.kind == Kind::InFlight && self.context.queue.is_empty();
+        let now = if is_timeless { receipt.decided_at } else { self.clock().now() };
         self.context.backend.refund(rule, receipt, now);
         self.context.queue.wake_first((rule.serial(), receipt.key), now);
     }
 
-    /// Makes a batch of unconditional charges, or one of refunds, even if the future is dropped.
+    /// Changes an open request's charge, which is to `rule`.
+    pub(super) fn amend(&self, rule: &CompiledRule, receipt: &Receipt, amendment: &Amendment) {
+        let is_timeless =
+            matches!(amendment.change, Change::None) && !self.context.backend.is_shared();
+        let now = if is_timeless { receipt.decided_at } else { self.clock().now() };
+        self.context.backend.amend(&rule.store, receipt, amendment, now);
+        if matches!(amendment.change, Change::Lower(_)) {
+            self.context.queue.wake_first((rule.store.serial(), receipt.key), now);
+        }
+    }
+
+    /// Takes `units` from each key after the fact or, with `Mode::Refund`, frees them. That is done on return,
+    /// and the future is as for [`Backend::adjust`](crate::store::Backend::adjust).
+    pub(crate) fn adjust<'a>(
+        &self,
+        mode: Mode,
+        keys: impl Iterator<Item = (&'a CompiledRule, KeyHash, u32)>,
+    ) -> impl Future<Output = Result<(), StoreError>> + Send + 'static {
+        let now = self.clock().now();
+        let change = |(rule, key, units): (&'a CompiledRule, KeyHash, u32)| {
+            if units == 0 || mode != Mode::Refund && !rule.params().kind.is_counted() {
+                return None;
+            }
+            let adjustment = if mode == Mode::Refund {
+                Adjustment::Refund { units, scale: rule.scale(0, now) }
+            } else {
+                let (params, replaces) = (rule.store.params, rule.former_params);
+                Adjustment::Charge(Excess {
+                    units,
+                    params,
+                    replaces,
+                    scale: rule.scale(units, now),
+                })
+            };
+            Some((&rule.store, key, adjustment))
+        };
+        let changes: SmallVec<[_; 2]> = keys.filter_map(change).collect();
+
+        let sent = self.context.backend.adjust(&changes, now);
+        if mode == Mode::Refund {
+            changes.iter().for_each(|(rule, key, _)| {
+                self.context.queue.wake_first((rule.serial(), *key), now)
+            });
+        }
+        sent
+    }
+
+    /// Asks the store about a batch in which nothing binds, even if the future is dropped.
     pub(crate) fn force(self: &Arc<Self>, mut batch: Batch) -> impl Future<Output = Batch> + use<> {
         let set = self.clone();
-        let mut lost = batch.clone();
+        let unanswered = batch.clone();
         let made = runtime::detach(async move {
             let unbind = |charge: &mut Charge| std::mem::take(&mut charge.binds);
             let bindings: Vec<bool> = batch.charges.iter_mut().map(unbind).collect();
-            batch.question.is_customised = true;
             if let Some(pending) = set.ask_store(&mut batch) {
                 batch = pending.await;
             }
             batch.restore_order();
-            for (charge, binds) in batch.charges.iter_mut().zip(bindings) {
-                let rule = &set.rules[charge.rule()];
-                charge.binds = binds;
-                if charge.mode == Mode::Refund {
-                    set.context
-                        .queue
-                        .wake_first((rule.store.serial(), charge.key), batch.question.now);
-                }
-            }
+            batch.charges.iter_mut().zip(bindings).for_each(|(charge, binds)| charge.binds = binds);
             batch
         });
-        async move {
-            made.await.unwrap_or_else(|| {
-                for charge in &mut lost.charges {
-                    (charge.source, charge.verdict) = (Source::OutagePolicy, Some(Verdict::NOW));
-                }
-                lost
-            })
-        }
+        async move { made.await.unwrap_or(unanswered) }
     }
 
     /// The rule that has taken over the counts of `old`, which is of another set.
     pub(super) fn successor(&self, old: &CompiledRule) -> Option<&CompiledRule> {
-        self.find(&old.name).filter(|new| {
-            new.store.serial() == old.store.serial() && new.store.source() == old.store.source()
-        })
+        self.find(&old.name).filter(|new| new.store.serial() == old.store.serial())
     }
 
     /// The units that this node's waiters have reserved of the charge's key.

@@ -1,4 +1,7 @@
 //! Brings what a request has been charged under one rule to what it turned out to cost.
+//!
+//! The charge only rises while the handler can still state a figure. So a stream that reports its
+//! running total keeps its whole estimate reserved.
 
 use std::sync::Arc;
 
@@ -6,132 +9,113 @@ use parking_lot::Mutex;
 
 use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
-use crate::algorithm::{Params, Refund, Scale};
-use crate::clock::Nanos;
-use crate::key_hash::KeyHash;
-use crate::runtime;
-use crate::store::{Batch, Charge, Mode, Receipt, Source};
-
-/// A stream may raise its cost any number of times. Beyond this many, the oldest are refunded as one.
-const MAX_RECEIPTS: usize = 64;
+use crate::store::{Amendment, Change, Excess, Receipt};
 
 pub(crate) struct Settlement {
     set: Arc<RuleSet>,
-    rule: usize,
-    key: KeyHash,
-    /// The request's own quota.
-    plan: Option<Params>,
-    estimate: u32,
+    /// For the estimate.
+    receipt: Receipt,
+    /// Held while the store is changed, so that changes reach it in order.
     account: Mutex<Account>,
 }
 
 struct Account {
-    /// What has been taken, oldest first.
-    receipts: Vec<Receipt>,
-    charged: u32,
-    actual: u32,
-    /// An excess is on its way to the store. Whoever sent it settles the rest.
-    is_busy: bool,
-    /// The response has made the request free.
-    is_waived: bool,
+    /// What the store has been charged.
+    reserved: u32,
+    /// The handler's last figure.
+    stated: Option<u32>,
+    /// Whether the handler still has an `ActualCost`.
+    may_be_stated: bool,
+    /// Whether a response could yet make the request free.
+    may_be_waived: bool,
+    is_settled: bool,
 }
 
 impl Settlement {
-    /// For a charge that was admitted at `now`.
-    pub(super) fn open(set: &Arc<RuleSet>, charge: &Charge, now: Nanos) -> Arc<Self> {
-        let receipt = charge.receipt(set.rules[charge.rule()].params(), now);
-        let estimate = receipt.map_or(0, |receipt| receipt.refund.cost);
-        Arc::new(Self {
-            set: set.clone(),
-            rule: charge.rule(),
-            key: charge.key,
-            plan: charge
-                .own_params()
-                .copied()
-                .filter(|own| own != set.rules[charge.rule()].params()),
-            estimate,
-            account: Mutex::new(Account {
-                receipts: receipt.into_iter().collect(),
-                charged: estimate,
-                actual: estimate,
-                is_busy: false,
-                is_waived: false,
-            }),
-        })
+    pub(super) fn open(set: &Arc<RuleSet>, receipt: Receipt) -> Arc<Self> {
+        let account = Account {
+            reserved: receipt.refund.cost,
+            stated: None,
+            may_be_stated: true,
+            may_be_waived: set.rules[receipt.rule].config.refundable,
+            is_settled: false,
+        };
+        Arc::new(Self { set: set.clone(), receipt, account: Mutex::new(account) })
     }
 
     pub(crate) fn rule(&self) -> &CompiledRule {
-        &self.set.rules[self.rule]
+        &self.set.rules[self.receipt.rule]
     }
 
-    /// The cost as last stated, less the estimate.
+    /// What has been charged beyond the estimate, or less than it if that is negative.
     pub(super) fn correction(&self) -> i64 {
-        i64::from(self.account.lock().actual) - i64::from(self.estimate)
+        i64::from(self.account.lock().reserved) - i64::from(self.receipt.refund.cost)
     }
 
-    /// Gives everything back, for good.
-    pub(super) fn waive(self: &Arc<Self>) {
-        self.account.lock().is_waived = true;
-        self.set(0);
+    /// The handler has given its total so far.
+    pub(crate) fn state(&self, total: u32) {
+        self.update(|account| account.stated = Some(total));
     }
 
-    /// In memory it is settled on return. Redis gets it ahead of this node's next decision, unless an
-    /// earlier excess is still on its way.
-    pub(crate) fn set(self: &Arc<Self>, actual: u32) {
-        let mut account = self.account.lock();
-        account.actual = if account.is_waived { 0 } else { actual };
-        if account.actual != account.charged && !std::mem::replace(&mut account.is_busy, true) {
-            drop(account);
-            drop(runtime::detach(self.clone().settle()));
+    /// The handler has dropped its last `ActualCost`, so its last figure is the cost.
+    pub(crate) fn finish(&self) {
+        self.update(|account| account.may_be_stated = false);
+    }
+
+    /// The request has a response, which may have made it free, or has ended without one.
+    pub(super) fn answer(&self, is_free: bool) {
+        if !self.rule().config.refundable {
+            return;
         }
-    }
-
-    async fn settle(self: Arc<Self>) {
-        while let Some(excess) = self.refund_or_find_excess() {
-            let receipt = self.charge(excess).await;
-            let receipts = &mut self.account.lock().receipts;
-            receipts.extend(receipt);
-            if receipts.len() > MAX_RECEIPTS {
-                let oldest = receipts.remove(0).refund.cost;
-                receipts[0].refund.cost = receipts[0].refund.cost.saturating_add(oldest);
+        self.update(|account| {
+            account.may_be_waived = false;
+            if is_free {
+                account.stated = Some(0);
+                account.may_be_stated = false;
             }
-        }
+        });
     }
 
-    /// Gives back what has been charged beyond the cost, newest first. `None` if that settles it.
-    fn refund_or_find_excess(&self) -> Option<u32> {
+    /// Changes the account, and brings the store into line with it.
+    fn update(&self, change: impl FnOnce(&mut Account)) {
         let mut account = self.account.lock();
-        let (charged, actual) = (account.charged, account.actual);
-        account.charged = actual;
-        let mut owed = charged.saturating_sub(actual);
-        while owed > 0
-            && let Some(receipt) = account.receipts.pop()
-        {
-            let part = |cost| Receipt { refund: Refund { cost, ..receipt.refund }, ..receipt };
-            let units = owed.min(receipt.refund.cost);
-            self.set.refund(part(units));
-            owed -= units;
-            if units < receipt.refund.cost {
-                account.receipts.push(part(receipt.refund.cost - units));
-            }
+        if account.is_settled {
+            return;
         }
-        account.is_busy = actual > charged;
-        account.is_busy.then(|| actual - charged)
+        change(&mut account);
+
+        let stated = account.stated.unwrap_or(account.reserved);
+        let reserved = if account.may_be_stated { stated.max(account.reserved) } else { stated };
+        let before = std::mem::replace(&mut account.reserved, reserved);
+        account.is_settled = !account.may_be_stated && !account.may_be_waived;
+        let amendment = Amendment {
+            change: if reserved < before { Change::Lower(before - reserved) } else { Change::None },
+            reserved,
+            firm: if account.may_be_waived { 0 } else { account.stated.unwrap_or(0) },
+            is_final: account.is_settled,
+        };
+
+        if reserved > before {
+            self.raise(reserved - before, amendment);
+        } else {
+            self.set.amend(self.rule(), &self.receipt, &amendment);
+        }
     }
 
-    /// Under the rule as it is now, or a change of quota would be undone for this key.
-    async fn charge(&self, units: u32) -> Option<Receipt> {
-        let set = self.set.context.latest.lock().upgrade().unwrap_or_else(|| self.set.clone());
-        let rule = set.successor(self.rule())?;
-        let mut batch = Batch::default();
-        let charge = rule.charge(&mut batch, self.key, units);
-        charge.mode = Mode::Unconditional;
-        if let Some(plan) = self.plan {
-            charge.set_params(plan, Scale::WHOLE);
-        }
-        let batch = set.force(batch).await;
-        let charge =
-            batch.charges.first().filter(|charge| charge.source != Source::OutagePolicy)?;
-        Some(Receipt { rule: self.rule, ..charge.receipt(rule.params(), batch.question.now)? })
+    /// Charges an excess under the rule as it is now, even if that is blocked or has been removed.
+    fn raise(&self, units: u32, amendment: Amendment) {
+        let latest = self.set.context.latest.lock().upgrade();
+        let rule =
+            latest.as_ref().and_then(|set| set.successor(self.rule())).unwrap_or(self.rule());
+
+        // A request under the rule's own quota follows a change of that.
+        let admitted_under = self.receipt.params;
+        let is_plan = admitted_under != *self.rule().params();
+        let params = if is_plan { admitted_under } else { rule.store.params };
+        let replaces = (params != admitted_under).then_some(admitted_under);
+
+        let scale = rule.scale(units, self.set.clock().now());
+        let change = Change::Raise(Excess { units, params, replaces, scale });
+        self.set.amend(rule, &self.receipt, &Amendment { change, ..amendment });
     }
 }

@@ -82,6 +82,10 @@ impl ClientSettings {
 }
 
 impl ClientFinder {
+    pub(crate) fn ipv6_prefix(&self) -> u8 {
+        self.ipv6_mask.leading_ones() as u8
+    }
+
     pub(crate) fn new(settings: ClientSettings) -> Result<Self, ConfigError> {
         settings.check()?;
         let trusted = Networks::parse(&settings.trusted_proxies, "trusted_proxies")?;

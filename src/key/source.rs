@@ -101,6 +101,15 @@ impl KeySource {
         self.has_part(|part| !matches!(part, Self::Route | Self::Pattern(_)))
     }
 
+    /// Whether a request can fall back on its route alone, which is no one client's.
+    pub(crate) fn may_name_no_client(&self) -> bool {
+        match self {
+            Self::Or(first, second) => first.may_name_no_client() || second.may_name_no_client(),
+            Self::And(left, right) => left.may_name_no_client() && right.may_name_no_client(),
+            _ => !self.names_a_client(),
+        }
+    }
+
     pub(crate) fn has_closure(&self) -> bool {
         self.has_part(|part| matches!(part, Self::Closure(_)))
     }

@@ -12,7 +12,7 @@ use crate::http_rules::HttpRules;
 /// [`estimate`](crate::Rule::estimate).
 ///
 /// A layer with such a rule puts one in the extensions of every request that it admits, exempt or
-/// not. It works until its last clone is dropped, so a stream can take it along.
+/// not. A stream can take a clone along. The request is settled when the last clone is dropped.
 ///
 /// ```
 /// use axum::Extension;
@@ -48,8 +48,9 @@ impl ActualCost {
 
     /// Makes `units` the request's whole cost under `rule`. It never waits.
     ///
-    /// An excess over what has been charged is taken at once, even into debt. A surplus is given back,
-    /// as far as it still counts. Call it as often as you like, each time with the total so far.
+    /// An excess over what has been charged is taken at once, even into debt. A lower figure frees
+    /// nothing until the last clone is dropped, and then the surplus is given back as far as it still counts.
+    /// So call it as often as you like, each time with the total so far.
     ///
     /// It does nothing if the rule did not apply to this request. A name that no rule with an estimate
     /// has is logged once.
@@ -57,13 +58,19 @@ impl ActualCost {
         let layers =
             || std::iter::successors(Some(&*self.0), |layer| Some(&*layer.outer.as_ref()?.0));
         let settlements = layers().flat_map(|layer| &layer.settlements);
-        settlements.filter(|it| *it.rule().name == *rule).for_each(|it| it.set(units));
+        settlements.filter(|it| *it.rule().name == *rule).for_each(|it| it.state(units));
 
         let has_rule =
             |layer: &Layer| layer.rules.set.find(rule).is_some_and(|it| it.config.has_estimate);
         if !layers().any(has_rule) && self.0.rules.warned_of_unknown_estimate.is_first() {
             tracing::warn!(?rule, "a cost was set, but no rule of this name has an estimate");
         }
+    }
+}
+
+impl Drop for Layer {
+    fn drop(&mut self) {
+        self.settlements.iter().for_each(|settlement| settlement.finish());
     }
 }
 

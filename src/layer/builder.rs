@@ -11,7 +11,7 @@ use http::request::Parts;
 use super::wrap::RateLimitLayer;
 use crate::ban::NewBan;
 use crate::clock::ManualClock;
-use crate::engine::{Context, Live, Names, Refusal, RuleSet};
+use crate::engine::{Context, Live, Names, Refusal};
 use crate::error::ConfigError;
 use crate::handle::Handle;
 use crate::headers::Headers;
@@ -308,13 +308,13 @@ impl RateLimitBuilder {
     ///
     /// If a setting cannot work. The layer is then as it was.
     pub fn apply_to(self, layer: &Handle) -> Result<(), ConfigError> {
-        layer.rules.change(|present| self.compile(&present.set.context, Some(&present.set)))
+        layer.rules.change(|present| self.compile(&present.set.context, Some(present)))
     }
 
     fn compile(
         self,
         context: &Arc<Context>,
-        previous: Option<&RuleSet>,
+        previous: Option<&HttpRules>,
     ) -> Result<Arc<HttpRules>, ConfigError> {
         let user_key = self.user_key.unwrap_or_else(Key::ip);
         // A key that a rule uses is checked with that rule, so that the error names it.

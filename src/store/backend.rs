@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use super::amendment::{Adjustment, Amendment, Change};
 use super::bans::{BanList, Strike};
-use super::batch::{Batch, Charge, PendingBatch, Receipt};
+use super::batch::{Batch, Charge, Mode, PendingBatch, Receipt, Source};
 use super::memory::{Fullest, Memory};
 #[cfg(feature = "redis")]
 use super::redis::{RedisBackend, RedisStats};
-use super::rule::{Bans, RuleSettings, Scope, StoreRule, StoreRules};
+use super::rule::{Bans, Placement, RuleSettings, Scope, StoreRule, StoreRules};
 use super::settings::Settings;
 use crate::algorithm::{Kind, Params};
 use crate::clock::{Clock, Nanos};
@@ -44,9 +45,11 @@ impl Backend {
     ) -> StoreRule {
         let RuleSettings { params, scope, .. } = *settings;
         let is_keyed = scope != Scope::Everyone;
+        let is_in_redis = self.is_shared() && settings.placement != Placement::Local;
         let counts_the_same = |old: &&StoreRule| {
             (old.params.kind == Kind::InFlight) == (params.kind == Kind::InFlight)
                 && (old.scope != Scope::Everyone) == is_keyed
+                && (old.source() == Source::Redis) == is_in_redis
         };
         let previous = previous.filter(counts_the_same);
         let params = match previous {
@@ -75,8 +78,7 @@ impl Backend {
         };
         #[cfg(feature = "redis")]
         if let Some(redis) = &self.redis
-            && let Some(remote) =
-                redis.open(&RuleSettings { params, ..*settings }, previous, &rule.table)
+            && let Some(remote) = redis.open(&RuleSettings { params, ..*settings }, previous, &rule)
         {
             return StoreRule { hasher: KeyHasher::Portable, remote: Some(remote), ..rule };
         }
@@ -120,12 +122,65 @@ impl Backend {
         None
     }
 
-    pub(crate) fn refund(&self, rule: &StoreRule, receipt: Receipt, now: Nanos) {
+    /// Undoes a whole charge.
+    pub(crate) fn refund(&self, rule: &StoreRule, receipt: &Receipt, now: Nanos) {
+        if rule.source() == Source::Memory {
+            return self.memory.refund(&rule.table, receipt, now);
+        }
+        self.amend(rule, receipt, &Amendment::last(Change::Lower(receipt.refund.cost)), now);
+    }
+
+    /// Changes an open request's charge. It counts on this node at once.
+    pub(crate) fn amend(
+        &self,
+        rule: &StoreRule,
+        receipt: &Receipt,
+        amendment: &Amendment,
+        now: Nanos,
+    ) {
+        #[cfg(feature = "redis")]
+        if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote) {
+            return redis.amend(remote, receipt, amendment, now);
+        }
+        self.memory.amend(&rule.table, (receipt.key, receipt.hold), amendment, 1, now);
+    }
+
+    /// Changes these keys now. The future ends once a shared store has been told, or has failed and is
+    /// to be told later. It is an error only if there is no room to keep the changes until then.
+    pub(crate) fn adjust(
+        &self,
+        changes: &[(&StoreRule, KeyHash, Adjustment)],
+        now: Nanos,
+    ) -> impl Future<Output = Result<(), StoreError>> + use<> {
+        let in_memory = changes.iter().filter(|(rule, ..)| rule.source() == Source::Memory);
+        for &(rule, key, adjustment) in in_memory {
+            match adjustment {
+                Adjustment::Refund { units, scale } => rule.table.give_back(key, units, scale, now),
+                Adjustment::Charge(excess) => {
+                    let amendment = Amendment::last(Change::Raise(excess));
+                    self.memory.amend(&rule.table, (key, None), &amendment, 1, now);
+                }
+            }
+        }
+
+        #[cfg(feature = "redis")]
+        let sent = self.redis.as_ref().map(|redis| redis.adjust(changes, now));
+        async move {
+            #[cfg(feature = "redis")]
+            if let Some(sent) = sent {
+                return sent.await;
+            }
+            Ok(())
+        }
+    }
+
+    /// Returns once a shared store has all that this node has counted.
+    pub(crate) async fn flush(&self) -> Result<(), StoreError> {
         #[cfg(feature = "redis")]
         if let Some(redis) = &self.redis {
-            return redis.refund(rule, receipt, now);
+            return redis.flush().await;
         }
-        rule.table.refund(receipt.key, receipt.refund, now);
+        Ok(())
     }
 
     /// Tells other nodes that `units` more are waiting for a key, or fewer if that is negative.
@@ -146,20 +201,22 @@ impl Backend {
         rule.table.fullness_of(key, now)
     }
 
-    /// Answers a charge of nothing. With `as_found`, in the params the key was last counted in.
+    /// Answers a check of nothing.
     pub(crate) async fn peek(
         &self,
         rules: &impl StoreRules,
         mut charge: Charge,
-        as_found: bool,
         now: Nanos,
     ) -> Result<Charge, StoreError> {
+        charge.mode = Mode::Check;
         let rule = rules.store_rule(charge.rule());
         #[cfg(feature = "redis")]
         if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote) {
-            return redis.peek(rule, remote, charge, as_found, now).await;
+            return redis.peek(rule, remote, charge, now).await;
         }
-        if as_found && let Some(found) = rule.table.params_of(charge.key) {
+        if charge.is_as_found
+            && let Some(found) = rule.table.params_of(charge.key)
+        {
             charge.set_params(found, charge.scale());
         }
         let mut batch = Batch::default();
@@ -170,17 +227,19 @@ impl Backend {
         Ok(batch.charges.remove(0))
     }
 
+    /// Gives these keys their whole allowance back. After an error, nothing on this node has changed.
     pub(crate) async fn reset(
         &self,
-        rule: &StoreRule,
-        key: KeyHash,
+        keys: &[(&StoreRule, KeyHash)],
         now: Nanos,
     ) -> Result<(), StoreError> {
         #[cfg(feature = "redis")]
-        if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote) {
-            return redis.reset(rule, remote, key, now).await;
+        if let Some(redis) = &self.redis {
+            redis.reset(keys, now).await?;
         }
-        self.memory.reset(&rule.table, key, now);
+        for (rule, key) in keys.iter().filter(|(rule, _)| rule.source() == Source::Memory) {
+            self.memory.reset(&rule.table, *key, now);
+        }
         Ok(())
     }
 
@@ -189,7 +248,7 @@ impl Backend {
         let Some(bans) = &rule.bans else { return Strike::Counted };
         #[cfg(feature = "redis")]
         if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote)
-            && let Some(strike) = redis.strike(remote, bans, charge, now).await
+            && let Some(strike) = redis.strike(rule, remote, bans, charge, now).await
         {
             return strike;
         }

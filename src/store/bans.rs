@@ -176,6 +176,20 @@ impl BanList {
         length == 0 || bans.insert(key, record, now)
     }
 
+    /// Keeps a ban that Redis has just set, or lifted, in the place of all that is known of the key.
+    #[cfg(feature = "redis")]
+    pub(super) fn replace_with_copy(&self, key: KeyHash, length: Nanos, now: Nanos) {
+        self.refusals.lock().entries.remove(&key);
+        let ends = now + length;
+        let record =
+            Record { ends, length: 0, forgotten_at: ends, belief: Some(Belief::default()) };
+        let mut bans = self.bans.write();
+        bans.entries.remove(&key);
+        if length > 0 {
+            bans.insert(key, record, now);
+        }
+    }
+
     /// Has Redis asked about the key again, since its count has changed.
     #[cfg(feature = "redis")]
     pub(super) fn doubt(&self, key: KeyHash) {

@@ -6,7 +6,7 @@ use std::pin::Pin;
 use smallvec::SmallVec;
 
 use crate::algorithm::{Params, Refund, Scale, Usage, Verdict};
-use crate::clock::Nanos;
+use crate::clock::{Nanos, SECOND};
 use crate::key_hash::KeyHash;
 
 /// Everything that one request would be charged, to be decided as one.
@@ -52,8 +52,15 @@ pub(crate) struct Charge {
     /// Its index when it was added to its batch.
     position: u16,
     pub(crate) key: KeyHash,
+    /// The units that must fit.
     pub(crate) cost: u32,
+    /// The units that an [estimate](Mode::Estimate) takes if they do.
+    pub(crate) reserves: u32,
     pub(crate) mode: Mode,
+    /// Whether the request stays open, so that some of it may be given back.
+    pub(crate) opens: bool,
+    /// Whether a key that is in use is answered in its own quota, and stays in that.
+    pub(crate) is_as_found: bool,
     /// Whether a refusal stops the request.
     pub(crate) binds: bool,
     /// A hash of the request's `fair_by` key.
@@ -74,23 +81,51 @@ pub(crate) struct Charge {
     pub(super) is_newcomer: bool,
     /// Set if the cost was committed, and may have to be refunded: see [`Refund::mark`].
     pub(crate) mark: Option<NonZero<Nanos>>,
+    /// Set if the request has been opened.
+    pub(crate) hold: Option<HoldId>,
+    /// When Redis admitted it.
+    pub(crate) admission: Admission,
+    /// If it was not admitted: how much of the key is held by open requests.
+    pub(super) open: OpenUnits,
+    /// Whether the client's settled usage leaves room for it under the whole quota.
+    pub(crate) is_excused: bool,
+    /// Whether its wait depends on something that nobody knows yet.
+    pub(super) is_wait_unknown: bool,
 }
 
-// Any larger, and adding one to a batch is a call to `memcpy`.
-const _: () = assert!(size_of::<Charge>() <= 128);
+/// Names an open request among those of its key.
+pub(crate) type HoldId = NonZero<u64>;
+
+/// The part of a key's usage that belongs to requests which have not been settled.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct OpenUnits {
+    pub(crate) all: u32,
+    /// Those beyond what the requests are known to have used, which may come back.
+    pub(crate) soft: u32,
+}
+
+/// A moment in Redis, in microseconds. In memory it is zero.
+#[derive(Debug, Clone, Copy, Default)]
+#[cfg_attr(not(feature = "redis"), expect(dead_code))]
+pub(crate) struct Admission {
+    /// By the key's clock, which a test may set.
+    pub(crate) time: u64,
+    /// By the server's, and different for each job, so that it orders the charge and a reset.
+    pub(crate) stamp: u64,
+}
 
 /// What is done with a charge's cost.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Mode {
     /// Taken if the batch is admitted.
     Ordinary,
-    /// The same, once it has been cut to the limit in force.
+    /// The same, but what is taken need not be what must fit.
     Estimate,
     /// It must fit, but is not taken.
     Check,
     /// Taken even if it does not fit.
     Unconditional,
-    /// Given back.
+    /// Given back. That is an [`Adjustment`](super::Adjustment), and the store only reads what is left.
     Refund,
 }
 
@@ -102,10 +137,10 @@ impl Mode {
         matches!(self, Self::Unconditional | Self::Refund)
     }
 
-    /// Whether the cost is taken if, and only if, the batch is admitted.
-    #[cfg(feature = "redis")]
-    pub(super) fn is_conditional(self) -> bool {
-        matches!(self, Self::Ordinary | Self::Estimate)
+    /// Whether it leaves its key as it is, and in the quota that it is in.
+    #[inline]
+    pub(crate) fn is_read(self) -> bool {
+        matches!(self, Self::Check | Self::Refund)
     }
 }
 
@@ -146,7 +181,14 @@ pub(crate) struct Receipt {
     pub(crate) key: KeyHash,
     #[cfg_attr(not(feature = "redis"), expect(dead_code))]
     pub(crate) source: Source,
+    /// What the units were charged under.
+    pub(crate) params: Params,
     pub(crate) refund: Refund,
+    /// When it was decided, by this node's clock.
+    pub(crate) decided_at: Nanos,
+    pub(crate) hold: Option<HoldId>,
+    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
+    pub(crate) admission: Admission,
 }
 
 impl Question {
@@ -199,7 +241,10 @@ impl Charge {
             position: 0,
             key,
             cost,
+            reserves: 0,
             mode: Mode::Ordinary,
+            opens: false,
+            is_as_found: false,
             binds: true,
             client: [0; 3],
             is_shed: false,
@@ -210,6 +255,11 @@ impl Charge {
             announced: 0,
             is_newcomer: false,
             mark: None,
+            hold: None,
+            admission: Admission { time: 0, stamp: 0 },
+            open: OpenUnits { all: 0, soft: 0 },
+            is_excused: false,
+            is_wait_unknown: false,
         }
     }
 
@@ -255,16 +305,77 @@ impl Charge {
         self.own.as_ref().map_or(Scale::WHOLE, |own| own.scale)
     }
 
-    /// Cuts an estimate to the limit in force, given the params of its rule.
+    /// Has its figures show the limit of the quota that Redis found its key in.
+    #[cfg(feature = "redis")]
+    pub(super) fn show_limit(&mut self, rules: &Params, limit: u32) {
+        let mut found = self.in_force(rules);
+        found.limit = limit;
+        self.set_params(found, Scale::WHOLE);
+    }
+
+    /// The units that it takes if it is admitted.
+    #[inline]
+    pub(crate) fn units_taken(&self) -> u32 {
+        match self.mode {
+            Mode::Ordinary | Mode::Unconditional => self.cost,
+            Mode::Estimate => self.reserves,
+            Mode::Check | Mode::Refund => 0,
+        }
+    }
+
+    /// Makes its cost an estimate, given the params of its rule.
+    pub(crate) fn estimate(&mut self, rules: &Params) {
+        self.mode = Mode::Estimate;
+        self.reserves = self.cost;
+        self.cost = self.cost.max(1);
+        self.fit_estimate(rules);
+    }
+
+    /// An estimate above the limit in force passes while anything is left, and takes all of that limit.
     #[inline]
     pub(crate) fn fit_estimate(&mut self, rules: &Params) {
-        if self.mode == Mode::Estimate {
-            self.cost = self.cost.min(self.scale().of(self.configured(rules).limit).max(1));
+        let limit = || self.scale().of(self.configured(rules).limit).max(1);
+        if self.mode == Mode::Estimate && self.reserves > limit() {
+            self.reserves = limit();
+            self.cost = 1;
+        }
+    }
+
+    /// The units that would have to come back for it to fit the whole quota.
+    pub(super) fn shortfall(&self, rules: &Params) -> u32 {
+        let room = self.configured(rules).room_before(self.cost);
+        room.map_or(0, |room| self.usage.used.saturating_sub(room)).max(1)
+    }
+
+    /// Says whose doing a refusal is, given its rule's params and the units that its key is `used`
+    /// of the whole quota.
+    pub(super) fn weigh(&mut self, rules: &Params, used: u32) {
+        let params = self.configured(rules);
+        let Some(room) = params.room_before(self.cost) else { return };
+        let is_scaled = !self.scale().is_whole();
+        // A bucket's wait allows for its scale. A window may have room as soon as that has grown.
+        let may_grow = is_scaled && (!params.kind.is_bucket() || self.source == Source::Share);
+        let OpenUnits { all, soft } = self.open;
+
+        self.is_excused = (is_scaled || all > 0) && used.saturating_sub(all) <= room;
+        self.is_wait_unknown = (may_grow || soft > 0) && used.saturating_sub(soft) <= room
+            || is_scaled && self.verdict == Some(Verdict::Never);
+    }
+
+    /// Gives a refusal whose wait cannot be known a short one. The queue needs the exact one until then.
+    pub(crate) fn shorten_unknown_wait(&mut self) {
+        if std::mem::take(&mut self.is_wait_unknown) {
+            self.verdict = self.verdict.map(|verdict| match verdict {
+                Verdict::Refuse { wait } => Verdict::Refuse { wait: wait.min(SECOND) },
+                Verdict::Never => Verdict::Refuse { wait: SECOND },
+                pass => pass,
+            });
         }
     }
 
     /// Refuses it for a ban with this much time left, or for as long as its rule does.
     pub(crate) fn ban(&mut self, time_left: Nanos) {
+        self.shorten_unknown_wait();
         self.verdict = Some(match self.verdict {
             Some(Verdict::Never) => Verdict::Never,
             Some(Verdict::Refuse { wait }) if self.has_usage() || self.is_banned() => {
@@ -274,7 +385,6 @@ impl Charge {
         });
         self.source = Source::Ban;
         self.usage = Usage { used: u32::MAX, next: time_left };
-        self.mark = None;
     }
 
     #[inline]
@@ -331,15 +441,35 @@ impl Charge {
         self.binds && (self.has_usage() || self.is_banned())
     }
 
-    /// Its whole cost, to be given back. The arguments are as for [`receipt`](Self::receipt).
-    pub(super) fn refund(&self, rules: &Params, now: Nanos, mark: Nanos) -> Refund {
-        let params = *self.configured(rules);
-        Refund { cost: self.cost, params, scale: self.scale(), charged_at: now, mark }
+    /// See [`Refund::mark`]. Zero if nothing was committed.
+    pub(super) fn mark(&self) -> Nanos {
+        self.mark.map_or(0, NonZero::get)
     }
 
-    /// `rules` is the params of its rule, and `now` the batch's time.
-    pub(crate) fn receipt(&self, rules: &Params, now: Nanos) -> Option<Receipt> {
-        let refund = self.refund(rules, now, self.mark?.get());
-        Some(Receipt { rule: self.rule(), key: self.key, source: self.source, refund })
+    /// A receipt for what it has taken, if anything. `rules` is the params of its rule.
+    pub(crate) fn receipt(&self, rules: &Params, decided_at: Nanos) -> Receipt {
+        let units = if self.mark.is_some() { self.units_taken() } else { 0 };
+        Receipt {
+            rule: self.rule(),
+            key: self.key,
+            source: self.source,
+            params: *self.configured(rules),
+            refund: Refund::new(units, self.scale(), self.mark()),
+            decided_at,
+            hold: self.hold,
+            admission: self.admission,
+        }
+    }
+
+    /// The receipt with which to undo it, if there is anything to undo. Its usage is then as before.
+    pub(crate) fn take_back(&mut self, rules: &Params, decided_at: Nanos) -> Option<Receipt> {
+        if self.mode.is_forced() || self.mark.is_none() && self.hold.is_none() {
+            return None;
+        }
+        let receipt = self.receipt(rules, decided_at);
+        self.mark = None;
+        self.hold = None;
+        self.usage = self.usage.refunded(receipt.refund.cost);
+        Some(receipt)
     }
 }

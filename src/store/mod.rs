@@ -4,6 +4,7 @@
 //! | file | holds |
 //! |---|---|
 //! | `batch.rs` | the question and its answer: a [`Charge`] for each key |
+//! | `amendment.rs` | what is done to a charge afterwards |
 //! | `rule.rs` | what a store keeps for a rule |
 //! | `backend.rs` | the one face that the engine calls |
 //! | `bans.rs` | the bans that this node knows of |
@@ -17,6 +18,7 @@
 //!
 //! A batch may have several keys of one rule, but never two unanswered charges to one key.
 
+mod amendment;
 mod backend;
 mod bans;
 mod batch;
@@ -26,6 +28,7 @@ mod redis;
 mod rule;
 mod settings;
 
+pub(crate) use amendment::{Adjustment, Amendment, Change, Excess};
 pub(crate) use backend::Backend;
 pub(crate) use bans::{BanTerms, KnownBan, Strike};
 pub(crate) use batch::{Batch, Charge, Mode, PendingBatch, Question, Receipt, Source};

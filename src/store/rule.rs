@@ -25,8 +25,12 @@ pub(crate) struct RuleSettings<'a> {
     /// A shadow rule's keys are the first to be evicted, and its bans are kept apart from real ones.
     pub(crate) is_shadow: bool,
     pub(crate) ban: Option<BanTerms>,
-    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
     pub(crate) placement: Placement,
+    /// Whether its requests stay open: it has an estimate or a refund.
+    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
+    pub(crate) opens: bool,
+    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
+    pub(crate) warms_up: bool,
 }
 
 pub(crate) struct StoreRule {

@@ -60,8 +60,9 @@ on_each_store! {
                 let rig = store.rig(limits().rule(rule));
                 let first = rig.send(user("a").cost(5_000)).await;
                 assert_eq!((first.status(), rig.left("a").await), (200, 0), "{quota}");
-                assert_eq!(rig.send(user("a").cost(5_000)).await.verdict(), (429, Some(60)));
+                assert_eq!(rig.send(user("a").cost(5_000)).await.verdict(), (429, Some(1)));
                 first.actual_cost().set("r", 3);
+                drop(first);
                 assert_eq!(rig.left("a").await, limit - 3, "{quota}");
             }
         }
@@ -78,6 +79,8 @@ on_each_store! {
             becomes(&rig, 800).await;
             cost.set("r", 900);
             cost.set("r", 4);
+            assert_eq!(rig.left("a").await, 100, "{quota}");
+            drop(cost);
             becomes(&rig, 996).await;
         }
     }
@@ -90,6 +93,7 @@ on_each_store! {
             rig.advance(secs(60));
             assert_eq!(spend(&rig, 20, 20).await, 200);
             cheaper.set("r", 0);
+            drop(cheaper);
             assert_eq!(rig.left("a").await, 80, "{quota}");
             dearer.set("r", 40);
             assert_eq!(rig.left("a").await, 50, "{quota}");

@@ -15,6 +15,7 @@ mod grpc;
 mod in_flight;
 mod keys;
 mod late_cost;
+mod laws;
 mod limiter;
 mod memory;
 #[cfg(feature = "metrics")]

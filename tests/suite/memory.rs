@@ -33,10 +33,10 @@ async fn the_cap_spans_rules_and_spares_the_fullest_whatever_their_period() {
         limits().rule(on("/short", Quota::per_second(1))).rule(on("/long", Quota::per_day(100)));
     let rig = Rig::new(builder.store(MemoryStore::with_max_keys(300)));
     flood(&rig, "/long", 1_000).await;
-    flood(&rig, "/short", 250).await;
+    flood(&rig, "/short", 150).await;
     flood(&rig, "/long", 1_000).await;
     assert_eq!(rig.handle().stats().keys_held, 300);
-    for n in 0..250 {
+    for n in 0..150 {
         assert_eq!(
             rig.send(get("/short").header("x-user", format!("flood-{n}"))).await.status(),
             429

@@ -92,6 +92,7 @@ impl<R: Owner> Claims<R> {
         batch.restore_order();
         for (answer, claim) in batch.charges.iter_mut().zip(&self.claims) {
             answer.cost = claim.charge.cost;
+            answer.reserves = claim.charge.reserves;
             answer.fit_estimate(self.set().rules[answer.rule()].params());
         }
         (batch, is_remote)

@@ -4,13 +4,15 @@ use std::sync::Arc;
 
 use super::capacity::Capacity;
 use super::settings::MemoryStore;
+use super::shard::Amended;
 use super::table::KeyTable;
 use super::upkeep::Upkeep;
 use crate::algorithm::Params;
 use crate::clock::{Clock, Nanos};
 use crate::error::{ConfigError, ConfigErrorKind};
 use crate::key_hash::KeyHash;
-use crate::store::batch::{Batch, Charge, Question, Source};
+use crate::store::amendment::{Amendment, Change};
+use crate::store::batch::{Batch, Charge, HoldId, Question, Receipt, Source};
 use crate::store::rule::StoreRules;
 
 /// The most locks that are held by recursion, which is quicker than keeping a list of them.
@@ -61,11 +63,39 @@ impl Memory {
     /// Brings the store back under its cap, so that each request pays for the keys it adds.
     #[cold]
     fn make_room(&self, rules: &(impl StoreRules + ?Sized), batch: &mut Batch) {
+        let mut unpaid = batch.charges.iter().filter(|charge| charge.is_newcomer).count();
         for charge in batch.charges.iter_mut().filter(|charge| charge.is_newcomer) {
             charge.is_newcomer = false;
+            unpaid -= 1;
             let table = &rules.store_rule(charge.rule()).table;
-            self.upkeep.make_room(table, charge.key, batch.question.now);
+            self.upkeep.make_room(table, charge.key, unpaid, batch.question.now);
         }
+    }
+
+    /// Undoes a whole charge.
+    pub(in crate::store) fn refund(&self, table: &KeyTable, receipt: &Receipt, now: Nanos) {
+        let Receipt { key, hold, params, refund, .. } = *receipt;
+        if hold.is_none() {
+            return table.undo(key, &params, refund, now);
+        }
+        self.amend(table, (key, hold), &Amendment::last(Change::Lower(refund.cost)), 1, now);
+    }
+
+    /// Changes an open request's charge or, with no `hold`, only its key. Each unit of an excess
+    /// takes `weight` of the key's.
+    pub(in crate::store) fn amend(
+        &self,
+        table: &KeyTable,
+        (key, hold): (KeyHash, Option<HoldId>),
+        amendment: &Amendment,
+        weight: u32,
+        now: Nanos,
+    ) -> Amended {
+        let (amended, growth) = table.lock(key).amend(key.into(), hold, amendment, weight, now);
+        if table.resized(growth) {
+            self.upkeep.make_room(table, key, 0, now);
+        }
+        amended
     }
 
     /// Gives a key a state that was counted elsewhere.
@@ -81,7 +111,7 @@ impl Memory {
         self.upkeep.sweep_if_due(now);
         let growth = table.lock(key).restore(key.into(), state, overwrite, now);
         if table.resized(growth) {
-            self.upkeep.make_room(table, key, now);
+            self.upkeep.make_room(table, key, 0, now);
         }
     }
 
@@ -89,7 +119,7 @@ impl Memory {
     pub(crate) fn reset(&self, table: &Arc<KeyTable>, key: KeyHash, now: Nanos) {
         let growth = table.lock(key).reset(key.into(), now);
         if table.resized(growth) {
-            self.upkeep.make_room(table, key, now);
+            self.upkeep.make_room(table, key, 0, now);
         }
     }
 }

@@ -32,6 +32,13 @@ impl Directory {
         self.tables.values().filter_map(Weak::upgrade)
     }
 
+    /// How many rules hold keys that count toward the cap, shadow rules aside.
+    pub(super) fn enforced_rules(&mut self, capacity: &Capacity) -> usize {
+        self.active.extend(capacity.take_newly_active());
+        let tables = self.active.iter().filter_map(|&serial| self.get(serial));
+        tables.filter(|table| table.is_capped() && !table.is_shadow() && table.held() > 0).count()
+    }
+
     /// Each table that holds keys once, starting where the last round stopped.
     pub(super) fn round(&mut self, capacity: &Capacity) -> Round<'_> {
         self.active.extend(capacity.take_newly_active());

@@ -1,7 +1,8 @@
 //! One key and its state, in 24 bytes. The state has three forms, which only this file tells apart.
 
 use crate::algorithm::{
-    BoxedState, Checked, Conversion, Demand, Entries, PackedState, Params, Refund, State, Usage,
+    BoxedState, Checked, Conversion, Demand, Entries, Move, PackedState, Params, Refund, State,
+    Usage,
 };
 use crate::clock::Nanos;
 use crate::key_hash::KeyHash;
@@ -126,7 +127,7 @@ impl Entry {
 
     /// Lets go of what has run out by `now`.
     #[inline]
-    fn advance(&mut self, now: Nanos) {
+    pub(super) fn advance(&mut self, now: Nanos) {
         match self {
             Self::Inline { .. } => {}
             Self::List { list, .. } => list.advance(now),
@@ -134,30 +135,30 @@ impl Entry {
         }
     }
 
-    /// Brings it up to `now`, and into the params that a charge wants: its `own`, or the shard's.
-    #[inline]
-    pub(super) fn prepare(&mut self, own: Option<&Params>, shard: &Params, at: Conversion) {
-        self.advance(at.now);
-        let is_in_other_params = match self {
-            Self::Inline { .. } | Self::List { .. } => own.is_some_and(|own| own != shard),
-            Self::Boxed { state, .. } => state.params() != own.unwrap_or(shard),
-        };
-        if is_in_other_params {
-            self.convert(own.unwrap_or(shard), shard, at);
-        }
-    }
-
+    /// Moves it to other params, and tells `moved` how.
     #[cold]
-    fn convert(&mut self, to: &Params, shard: &Params, at: Conversion) {
-        self.edit(shard, shard, |state| state.convert(to, at));
+    pub(super) fn convert(
+        &mut self,
+        to: &Params,
+        shard: &Params,
+        at: Conversion,
+        moved: impl FnOnce(Move),
+    ) {
+        self.edit(shard, shard, |state| convert(state, to, at, moved));
     }
 
     /// Moves it to a shard whose params are `new`, converting it if it was counted in the `old`.
-    pub(super) fn change_shard_params(&mut self, old: &Params, new: &Params, at: Conversion) {
+    pub(super) fn change_shard_params(
+        &mut self,
+        old: &Params,
+        new: &Params,
+        at: Conversion,
+        moved: impl FnOnce(Move),
+    ) {
         self.edit(old, new, |state| {
             state.advance(at.now);
             if state.params() == old {
-                state.convert(new, at);
+                convert(state, new, at, moved);
                 state.simplify();
             }
         });
@@ -169,21 +170,27 @@ impl Entry {
 
     /// Edits the state as read under a shard's `old` params, and keeps it in its smallest form under
     /// the `new`.
-    fn edit(&mut self, old: &Params, new: &Params, edit: impl FnOnce(&mut BoxedState)) {
+    pub(super) fn edit<T>(
+        &mut self,
+        old: &Params,
+        new: &Params,
+        edit: impl FnOnce(&mut BoxedState) -> T,
+    ) -> T {
         let key = self.key();
         let mut state = match self {
             Self::Inline { high, low, .. } => BoxedState::new(*old, join(*high, *low)),
             Self::List { list, .. } => BoxedState::with_list(*old, std::mem::take(list)),
             Self::Boxed { state, .. } => {
-                edit(state);
+                let result = edit(state);
                 if let Some(smaller) = Self::smaller(key, state, new) {
                     *self = smaller;
                 }
-                return;
+                return result;
             }
         };
-        edit(&mut state);
+        let result = edit(&mut state);
         *self = Self::holding(key, state, new);
+        result
     }
 
     #[inline(always)]
@@ -213,32 +220,16 @@ impl Entry {
         }
     }
 
-    pub(super) fn overdraw(&mut self, shard: &Params, in_force: &Params, demand: Demand) {
-        self.edit(shard, shard, |state| state.overdraw(in_force, demand));
-    }
-
-    pub(super) fn give_back(&mut self, shard: &Params, in_force: &Params, units: u32) {
-        self.edit(shard, shard, |state| state.give_back(in_force, units));
-    }
-
-    /// `changed_at` is when the shard's params last changed.
-    pub(super) fn refund(&mut self, shard: &Params, changed_at: Nanos, now: Nanos, refund: Refund) {
+    pub(super) fn refund(&mut self, shard: &Params, now: Nanos, refund: Refund) {
         self.advance(now);
-        let converted = || refund.converted_to(shard, changed_at, now);
         match self {
             Self::Inline { high, low, .. } => {
                 let mut packed = join(*high, *low);
-                if let Some(refund) = converted() {
-                    shard.refund(&mut packed, &mut Entries::default(), now, refund);
-                }
+                shard.refund(&mut packed, &mut Entries::default(), now, refund);
                 (*high, *low) = split(packed);
             }
-            Self::List { list, .. } => {
-                if let Some(refund) = converted() {
-                    shard.refund(&mut 0, list, now, refund);
-                }
-            }
-            Self::Boxed { state, .. } => state.refund(changed_at, now, refund),
+            Self::List { list, .. } => shard.refund(&mut 0, list, now, refund),
+            Self::Boxed { state, .. } => state.refund(now, refund),
         }
     }
 
@@ -276,4 +267,10 @@ impl Entry {
             Self::Boxed { state, .. } => state.fullness(now),
         }
     }
+}
+
+fn convert(state: &mut BoxedState, to: &Params, at: Conversion, moved: impl FnOnce(Move)) {
+    let from = *state.params();
+    state.convert(to, at);
+    moved(Move { from: &from, to, now: at.now, ends: state.natural_expiry() });
 }

@@ -4,30 +4,23 @@
 //!
 //! 1. Those that have run out.
 //! 2. Those of shadow rules.
-//! 3. The least full.
-//! 4. Among keys at or near their limit, those of the rule that holds most.
+//! 3. If the new key's rule holds more than an equal share of the cap, its own, least full first.
+//! 4. The least full, first among the rules that hold more than an equal share.
+//! 5. Among keys at or near their limit, those of the rule that holds most.
 //!
 //! The newest keys are on probation, and are spared until newer ones push them out. Without that a
 //! newcomer, being the least full, would be dropped before it could ever be limited.
-//!
-//! Looking at many keys for each eviction would be slow, and looking at few would pick badly. So one
-//! scan of many keys shortlists the best victims, and serves many evictions.
 
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 
 use super::capacity::Capacity;
 use super::directory::Directory;
 use super::entry::Standing;
+use super::shortlist::{SCAN, Selection, Shortlist};
 use super::table::{KeyTable, Place};
-use crate::clock::{Nanos, SECOND};
+use crate::clock::Nanos;
 
-/// About the most keys that one scan looks at. In a smaller store it sees them all.
-const SCAN: usize = 16_384;
-/// One scanned key in this many is shortlisted, which bounds the mean cost of an eviction.
-const SCANNED_PER_VICTIM: usize = 32;
-/// Keys drain as time passes, so an older shortlist is made again.
-const SHORTLIST_LIFE: Nanos = SECOND;
 const NEAR_THE_LIMIT: f64 = 0.75;
 
 /// A key, with its table's serial number.
@@ -48,6 +41,8 @@ enum Class {
     Shadow,
     /// On probation, which does not let it displace a key that is enforced.
     NewShadow,
+    /// Far from its limit, under a rule that holds more than an equal share.
+    Surplus,
     Light,
     NearItsLimit,
 }
@@ -57,13 +52,14 @@ pub(super) struct Eviction {
     /// Oldest first, and the same again as a set.
     probation: VecDeque<KeyRef>,
     on_probation: HashSet<KeyRef, KeyRefHasher>,
-    by_loss: BinaryHeap<Reverse<(Loss, KeyRef)>>,
-    by_expiry: BinaryHeap<Reverse<(Nanos, KeyRef)>>,
+    by_loss: Shortlist<(Loss, KeyRef)>,
+    by_expiry: Shortlist<(Nanos, KeyRef)>,
+    /// By table, for the rules that have had to pay for their own keys.
+    own_keys: HashMap<u64, Shortlist<(Loss, KeyRef)>>,
     /// Each scanned table's size at the scan, so that all its keys are ranked alike.
     rule_sizes: HashMap<u64, u32>,
-    /// How many more keys can join or leave the shortlists before they are stale.
-    uses_left: usize,
-    scanned_at: Nanos,
+    /// The cap, divided among the enforced rules that held keys at the scan.
+    equal_share: usize,
 }
 
 /// Fingerprints are random already, so the seed need not be secret.
@@ -97,29 +93,41 @@ impl Eviction {
     }
 
     fn shortlist(&mut self, key: KeyRef, directory: &Directory, now: Nanos) {
-        if self.by_loss.len().max(self.by_expiry.len()) > 4 * SCAN / SCANNED_PER_VICTIM {
-            // Keys keep coming just under the cap, and none is being evicted.
-            self.drop_shortlists();
-        }
         let Some(table) = directory.get(key.0) else { return };
         let Some(standing) = table.standing(key.1, now) else { return };
         if self.on_probation.contains(&key) {
-            self.by_expiry.push(Reverse((standing.expiry, key)));
+            self.by_expiry.push((standing.expiry, key));
         }
-        self.by_loss.extend(self.loss(&table, key, standing).map(|loss| Reverse((loss, key))));
+        if let Some(loss) = self.loss(&table, key, standing) {
+            self.list(loss, key);
+        }
     }
 
-    fn drop_shortlists(&mut self) {
-        self.by_loss.clear();
-        self.by_expiry.clear();
-        self.uses_left = 0;
+    fn list(&mut self, loss: Loss, key: KeyRef) {
+        self.by_loss.push((loss, key));
+        if let Some(own) = self.own_keys.get_mut(&key.0) {
+            own.push((loss, key));
+        }
     }
 
     /// `None` for a key that is spared.
     fn loss(&self, table: &KeyTable, key: KeyRef, standing: Standing) -> Option<Loss> {
-        let size = self.rule_sizes.get(&key.0).copied();
-        let loss = loss(table.is_shadow(), size.unwrap_or(table.held() as u32), standing);
-        self.unless_spared(key, loss)
+        let size = self.rule_sizes.get(&key.0).copied().unwrap_or(table.held() as u32);
+        self.unless_spared(key, self.rank(table.is_shadow(), size, standing))
+    }
+
+    fn rank(&self, is_shadow: bool, rule_size: u32, standing: Standing) -> Loss {
+        let (class, rule_size) = if is_shadow {
+            (Class::Shadow, 0)
+        } else if standing.fullness >= NEAR_THE_LIMIT {
+            (Class::NearItsLimit, rule_size)
+        } else if rule_size as usize > self.equal_share {
+            (Class::Surplus, 0)
+        } else {
+            (Class::Light, 0)
+        };
+        let fullness = (standing.fullness as f32).to_bits();
+        Loss { class, rule_size: Reverse(rule_size), fullness }
     }
 
     fn unless_spared(&self, key: KeyRef, loss: Loss) -> Option<Loss> {
@@ -129,35 +137,36 @@ impl Eviction {
         (loss.class == Class::Shadow).then_some(Loss { class: Class::NewShadow, ..loss })
     }
 
-    /// Drops keys until the store is within its cap. `flooded` is the table that has just grown.
-    /// True if any of them still counted.
+    /// Drops keys until the store is within its cap, but for `unpaid` keys that other rules have yet to
+    /// make room for. `grown` is the table that has just gained one. True if any key still counted.
     pub(super) fn make_room(
         &mut self,
-        flooded: &KeyTable,
+        grown: &KeyTable,
+        unpaid: usize,
         directory: &mut Directory,
         capacity: &Capacity,
         now: Nanos,
     ) -> bool {
         let mut lost_state = false;
         let mut has_scanned = false;
-        while capacity.held() > capacity.cap() {
-            if self.uses_left == 0 || now > self.scanned_at + SHORTLIST_LIFE {
-                self.scan(flooded, directory, capacity, now);
+        while capacity.held() > capacity.cap().saturating_add(unpaid) {
+            if !self.by_loss.use_once(now) {
+                self.scan(grown, directory, capacity, now);
                 has_scanned = true;
                 continue;
             }
-            self.uses_left -= 1;
             if self.drop_one_that_ran_out(directory, now) {
                 continue;
             }
-            match self.by_loss.pop() {
-                Some(Reverse((listed, key))) => {
+
+            match self.own_victim(grown, capacity, now).or_else(|| self.by_loss.pop()) {
+                Some((listed, key)) => {
                     if self.evict(key, listed, directory, now) {
                         capacity.count_eviction();
                         lost_state = true;
                     }
                 }
-                None if !has_scanned => self.uses_left = 0,
+                None if !has_scanned => self.by_loss = Shortlist::default(),
                 None if self.end_oldest_probation(directory, now).is_some() => {}
                 // Other threads' new keys are counted, but have not been listed yet.
                 None => break,
@@ -166,10 +175,31 @@ impl Eviction {
         lost_state
     }
 
+    /// The least full of a rule's own keys, if it is to pay for its new one.
+    fn own_victim(
+        &mut self,
+        table: &KeyTable,
+        capacity: &Capacity,
+        now: Nanos,
+    ) -> Option<(Loss, KeyRef)> {
+        let has_shadows =
+            self.by_loss.first().is_some_and(|(loss, _)| loss.class <= Class::NewShadow);
+        let is_alone = self.equal_share == capacity.cap();
+        if has_shadows || is_alone || table.held() <= self.equal_share {
+            return None;
+        }
+
+        if !self.own_keys.entry(table.serial()).or_default().use_once(now) {
+            let mut victims = Selection::among(table.held());
+            self.scan_table(table, SCAN, now, &mut victims, |_| {});
+            self.own_keys.insert(table.serial(), victims.finish(now));
+        }
+        self.own_keys.get_mut(&table.serial())?.pop()
+    }
+
     /// True if the first key on the list was due to run out, whether or not it had.
     fn drop_one_that_ran_out(&mut self, directory: &Directory, now: Nanos) -> bool {
-        let Some(&Reverse((_, key))) = self.by_expiry.peek().filter(|first| first.0.0 <= now)
-        else {
+        let Some(&(_, key)) = self.by_expiry.first().filter(|(expiry, _)| *expiry <= now) else {
             return false;
         };
         self.by_expiry.pop();
@@ -189,7 +219,7 @@ impl Eviction {
                 true
             }
             loss => {
-                self.by_loss.extend(loss.map(|loss| Reverse((loss, key))));
+                loss.into_iter().for_each(|loss| self.list(loss, key));
                 false
             }
         });
@@ -199,86 +229,56 @@ impl Eviction {
     /// Makes new shortlists, and reclaims whatever it finds that has run out.
     fn scan(
         &mut self,
-        flooded: &KeyTable,
+        grown: &KeyTable,
         directory: &mut Directory,
         capacity: &Capacity,
         now: Nanos,
     ) {
-        let victims = capacity.held().min(SCAN).div_ceil(SCANNED_PER_VICTIM);
-        let mut by_loss = Least::new(victims);
-        let mut by_expiry = Least::new(victims);
-        let mut rule_sizes = HashMap::new();
+        self.equal_share = capacity.cap() / directory.enforced_rules(capacity).max(1);
+        self.own_keys.retain(|&serial, _| directory.get(serial).is_some());
+        self.rule_sizes.clear();
 
+        let mut by_loss = Selection::among(capacity.held());
+        let mut by_expiry = Selection::among(capacity.held());
         let round = directory.round(capacity);
-        let share = if capacity.held() <= SCAN { usize::MAX } else { SCAN / round.left().max(1) };
+        let sample = if capacity.held() <= SCAN { usize::MAX } else { SCAN / round.left().max(1) };
         let mut scan_table = |table: &KeyTable| {
-            let size = table.held() as u32;
-            let is_shadow = table.is_shadow();
-            rule_sizes.insert(table.serial(), size);
-            table.scan(share, now, now, |place, standing| {
-                let key = (table.serial(), place);
-                by_expiry.offer((standing.expiry, key));
-                let loss = loss(is_shadow, size, standing);
-                if by_loss.would_take(&(loss, key))
-                    && let Some(loss) = self.unless_spared(key, loss)
-                {
-                    by_loss.offer((loss, key));
-                }
-            })
+            self.scan_table(table, sample, now, &mut by_loss, |expiry| by_expiry.offer(expiry))
         };
-        scan_table(flooded);
+
+        scan_table(grown);
         let mut work = 0;
-        for table in round.filter(|table| table.serial() != flooded.serial()) {
+        for table in round.filter(|table| table.serial() != grown.serial()) {
             work += scan_table(&table);
             if work > 2 * SCAN {
                 break;
             }
         }
-        self.by_loss = by_loss.into_queue();
-        self.by_expiry = by_expiry.into_queue();
-        self.rule_sizes = rule_sizes;
-        self.uses_left = victims.max(1);
-        self.scanned_at = now;
-    }
-}
-
-fn loss(is_shadow: bool, rule_size: u32, standing: Standing) -> Loss {
-    let (class, rule_size) = if is_shadow {
-        (Class::Shadow, 0)
-    } else if standing.fullness < NEAR_THE_LIMIT {
-        (Class::Light, 0)
-    } else {
-        (Class::NearItsLimit, rule_size)
-    };
-    Loss { class, rule_size: Reverse(rule_size), fullness: (standing.fullness as f32).to_bits() }
-}
-
-/// The least few of the items that it is offered.
-struct Least<T> {
-    items: BinaryHeap<T>,
-    most: usize,
-}
-
-impl<T: Ord> Least<T> {
-    fn new(most: usize) -> Self {
-        Self { items: BinaryHeap::with_capacity(most + 1), most }
+        self.by_loss = by_loss.finish(now);
+        self.by_expiry = by_expiry.finish(now);
     }
 
-    fn would_take(&self, item: &T) -> bool {
-        self.items.len() < self.most || self.items.peek().is_some_and(|greatest| item < greatest)
-    }
-
-    fn offer(&mut self, item: T) {
-        if self.would_take(&item) {
-            self.items.push(item);
-            if self.items.len() > self.most {
-                self.items.pop();
+    /// Offers about `sample` of a table's keys as `victims`, and shows `see` when each runs out.
+    /// Returns the work done.
+    fn scan_table(
+        &mut self,
+        table: &KeyTable,
+        sample: usize,
+        now: Nanos,
+        victims: &mut Selection<(Loss, KeyRef)>,
+        mut see: impl FnMut((Nanos, KeyRef)),
+    ) -> usize {
+        let size = *self.rule_sizes.entry(table.serial()).or_insert(table.held() as u32);
+        let is_shadow = table.is_shadow();
+        table.scan(sample, now, now, |place, standing| {
+            let key = (table.serial(), place);
+            see((standing.expiry, key));
+            let loss = self.rank(is_shadow, size, standing);
+            if victims.would_take(&(loss, key))
+                && let Some(loss) = self.unless_spared(key, loss)
+            {
+                victims.offer((loss, key));
             }
-        }
-    }
-
-    /// A heap that gives the least first.
-    fn into_queue(self) -> BinaryHeap<Reverse<T>> {
-        self.items.into_iter().map(Reverse).collect()
+        })
     }
 }

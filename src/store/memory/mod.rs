@@ -26,11 +26,12 @@ mod entry;
 mod eviction;
 mod settings;
 mod shard;
+mod shortlist;
 mod table;
 mod upkeep;
 
 pub(crate) use decide::Memory;
 pub use settings::MemoryStore;
 #[cfg(feature = "redis")]
-pub(crate) use shard::Overwrite;
+pub(crate) use shard::{Amended, Overwrite, Part};
 pub(crate) use table::{Fullest, KeyTable};

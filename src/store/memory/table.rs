@@ -8,16 +8,22 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::capacity::{Capacity, Growth};
 use super::entry::{Fingerprint, Standing};
+#[cfg(feature = "redis")]
+use super::shard::Part;
 use super::shard::{Shard, ShardConfig};
-use crate::algorithm::{Kind, Params, Refund};
+use crate::algorithm::{Kind, Params, Refund, Scale};
 use crate::clock::Nanos;
 use crate::key_hash::KeyHash;
+#[cfg(feature = "redis")]
+use crate::store::batch::{HoldId, OpenUnits};
 
 const MAX_SHARDS: usize = 1_024;
 
 /// Each on a cache line of its own, so that threads on different shards do not slow each other.
 #[repr(align(64))]
 struct Padded(Mutex<Shard>);
+
+const _: () = assert!(size_of::<Padded>() == 64);
 
 pub(crate) struct KeyTable {
     /// A power of two of them.
@@ -85,6 +91,11 @@ impl KeyTable {
         self.serial
     }
 
+    /// Whether its keys count toward the store's cap.
+    pub(super) fn is_capped(&self) -> bool {
+        self.capped
+    }
+
     /// Whether its keys are evicted before those that are enforced.
     pub(super) fn is_shadow(&self) -> bool {
         self.is_shadow.load(Relaxed)
@@ -148,8 +159,32 @@ impl KeyTable {
         self.held.load(Relaxed).max(0) as usize
     }
 
-    pub(crate) fn refund(&self, key: KeyHash, refund: Refund, now: Nanos) {
-        self.lock(key).refund(key.into(), refund, now);
+    /// Undoes a charge that was made a moment ago under `params`, or frees a slot in flight.
+    pub(crate) fn undo(&self, key: KeyHash, params: &Params, refund: Refund, now: Nanos) {
+        self.lock(key).undo(key.into(), params, refund, now);
+    }
+
+    /// Frees the newest `units` that a key is using, whoever took them.
+    pub(crate) fn give_back(&self, key: KeyHash, units: u32, scale: Scale, now: Nanos) {
+        self.lock(key).give_back(key.into(), units, scale, now);
+    }
+
+    /// Opens a request that was admitted elsewhere.
+    #[cfg(feature = "redis")]
+    pub(crate) fn hold(&self, key: KeyHash, id: HoldId, params: &Params, part: Part) {
+        self.lock(key).hold(key.into(), id, params, part);
+    }
+
+    /// The units of a key that this node's open requests hold, counted until there are `enough`.
+    #[cfg(feature = "redis")]
+    pub(crate) fn open_units(
+        &self,
+        key: KeyHash,
+        params: &Params,
+        enough: u32,
+        now: Nanos,
+    ) -> OpenUnits {
+        self.lock(key).open_units(key.into(), params, enough, now)
     }
 
     /// The params that a key was last counted in.

@@ -58,13 +58,14 @@ impl Upkeep {
         state.directory.add(table);
     }
 
-    /// Takes in a key that was added near the cap, and drops another if the store is over it.
+    /// Takes in a key that was added near the cap, and drops another if the store is over it. `unpaid`
+    /// further keys came with it, and will each do the same.
     #[cold]
-    pub(super) fn make_room(&self, table: &KeyTable, newcomer: KeyHash, now: Nanos) {
+    pub(super) fn make_room(&self, table: &KeyTable, newcomer: KeyHash, unpaid: usize, now: Nanos) {
         let mut state = self.state.lock();
         let State { directory, eviction, warned_at, .. } = &mut *state;
         eviction.admit(table, table.place(newcomer), directory, &self.capacity, now);
-        let lost_state = eviction.make_room(table, directory, &self.capacity, now);
+        let lost_state = eviction.make_room(table, unpaid, directory, &self.capacity, now);
         if lost_state && warned_at.is_none_or(|at| now > at + WARNING_INTERVAL) {
             *warned_at = Some(now);
             drop(state);

@@ -1,24 +1,29 @@
 //! One limiter's link to Redis, and everything it does there besides deciding.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::abandoned::Abandoned;
 use super::clash::{KeyClaim, Places};
 use super::journal::Journal;
 use super::keys::KeyNames;
-use super::leases::{Leases, Unspent};
+use super::leases::Leases;
 use super::over_limit::OverLimitCache;
 use super::rule::RedisRule;
 use super::settings::{Outage, RedisStore};
-use super::transport::{Fault, Job, RedisStats, Servers};
+use super::transport::{Fault, Job, RedisStats, Reply, Servers};
 use super::waiting::Waiting;
-use super::wire::{self, Action, Item, Role, Time, WriteBack};
-use crate::algorithm::Scale;
+use super::wire::{self, Action, Effect, Item, Sides, Time, WriteBack};
 use crate::clock::{Clock, MILLISECOND, Moment, Nanos};
 use crate::error::{ConfigError, StoreError};
-use crate::key_hash::{KeyHash, KeyHasher};
+use crate::key_hash::{KeyHash, KeyHasher, random_hasher};
 use crate::runtime;
-use crate::store::batch::{Charge, Receipt, Source};
-use crate::store::memory::{KeyTable, Memory, Overwrite};
+use crate::store::batch::{Charge, HoldId, Mode, Source};
+use crate::store::memory::Memory;
 use crate::store::rule::{Placement, RuleSettings, StoreRule};
 
 const TENDING_INTERVAL: Nanos = 250 * MILLISECOND;
@@ -34,6 +39,12 @@ pub(in crate::store) struct RedisBackend {
     pub(super) over_limit: OverLimitCache,
     pub(super) waiting: Waiting,
     pub(super) journal: Journal,
+    /// Told whenever a write of the journal's has been confirmed, or has failed.
+    pub(super) progress: Notify,
+    pub(super) abandoned: Abandoned,
+    pub(super) deciding_by_share: Mutex<()>,
+    last_hold: AtomicU64,
+    name: String,
     prefix: String,
     places: Places,
     keyed: KeyHasher,
@@ -48,7 +59,13 @@ impl RedisBackend {
     ) -> Result<Arc<Self>, ConfigError> {
         Ok(Arc::new(Self {
             servers: settings.servers(name)?,
-            journal: Journal::new(memory.capacity().cap(), settings.replicas),
+            journal: Journal::new(memory.capacity().cap()),
+            progress: Notify::new(),
+            abandoned: Abandoned::default(),
+            deciding_by_share: Mutex::new(()),
+            // Other nodes' ids are in the same lists, and Lua's numbers have 53 bits.
+            last_hold: AtomicU64::new(random_hasher().hash_one(0) >> 12),
+            name: name.to_owned(),
             memory,
             clock,
             outage: settings.outage,
@@ -67,7 +84,7 @@ impl RedisBackend {
         &self,
         settings: &RuleSettings,
         previous: Option<&StoreRule>,
-        table: &Arc<KeyTable>,
+        rule: &StoreRule,
     ) -> Option<Arc<RedisRule>> {
         if settings.placement == Placement::Local {
             return None;
@@ -77,20 +94,25 @@ impl RedisBackend {
             previous.filter(|old| old.params == params).and_then(|old| old.remote.as_ref());
         let claim = match unchanged {
             Some(old) => old.claim.clone(),
-            None => Arc::new(KeyClaim::new(&self.places, &self.prefix, name, params)),
+            None => Arc::new(KeyClaim::new(&self.places, &self.name, &self.prefix, name, params)),
         };
         let peak = previous.and_then(|old| Some(old.remote.as_ref()?.peak.clone()));
+        let is_leased = settings.placement == Placement::Leased;
         Some(Arc::new(RedisRule {
             names: KeyNames::new(&self.prefix, name),
-            is_leased: settings.placement == Placement::Leased,
-            table: table.clone(),
+            params,
+            is_leased,
+            opens: settings.opens,
+            has_excuses: rule.bans.is_some() && (settings.opens || settings.warms_up || is_leased),
+            bans: rule.bans.as_ref().map(|bans| bans.list.clone()),
+            table: rule.table.clone(),
             peak: peak.unwrap_or_default(),
             claim,
         }))
     }
 
     pub(in crate::store) fn stats(&self) -> RedisStats {
-        self.servers.health().stats()
+        self.servers.health().stats(self.journal.unconfirmed(u64::MAX))
     }
 
     /// Whether memory has counted something that Redis has not.
@@ -104,92 +126,40 @@ impl RedisBackend {
         self.keyed.text(&key.to_bytes())
     }
 
+    pub(super) fn new_hold(&self) -> HoldId {
+        HoldId::MIN.saturating_add(self.last_hold.fetch_add(1, Relaxed))
+    }
+
     pub(super) fn job(
         &self,
         action: Action,
-        hash_tag: u16,
         now: Nanos,
         items: impl IntoIterator<Item = Item, IntoIter: ExactSizeIterator>,
-        write_backs: Vec<WriteBack>,
+        write_backs: &[WriteBack],
     ) -> Job {
         let date = now.saturating_sub(self.clock.skew());
         let time = if self.clock.is_manual() { Time::Given(now) } else { Time::Redis(date) };
-        wire::job(action, hash_tag, time, items, write_backs)
+        wire::job(action, time, items, write_backs)
     }
 
     pub(super) fn item(rule: &StoreRule, remote: &RedisRule, charge: &Charge, now: Nanos) -> Item {
         let params = *charge.configured(&rule.params);
         Item {
             scale: charge.scale(),
-            role: if charge.binds { Role::Plain } else { Role::Unbound },
-            effect: charge.mode.into(),
+            binds: charge.binds,
+            is_as_found: charge.is_as_found,
+            effect: match charge.mode {
+                Mode::Ordinary | Mode::Estimate => Effect::Take,
+                Mode::Check | Mode::Refund => Effect::Check,
+                Mode::Unconditional => Effect::Overdraw,
+            },
             cost: charge.cost,
             withheld: remote.withheld(&params, now),
-            ..Item::new(remote.names.of(charge.key), params)
+            ..Item::new(remote.names.of(charge.key), charge.key.hash_tag(), params)
         }
     }
 
-    /// Undoes a charge. If that takes Redis, it is queued at once, ahead of this node's next
-    /// decision, and nobody waits for it.
-    pub(in crate::store) fn refund(
-        self: &Arc<Self>,
-        rule: &StoreRule,
-        Receipt { key, source, refund, .. }: Receipt,
-        now: Nanos,
-    ) {
-        let Some(remote) = rule.remote.as_ref().filter(|_| source != Source::Memory) else {
-            return rule.table.refund(key, refund, now);
-        };
-        let owed = match source {
-            Source::Share => self.refund_share(remote, key, refund, now),
-            Source::Lease if self.leases.refund(remote.key(key), refund) => None,
-            _ => Some(refund),
-        };
-        if let Some(refund) = owed {
-            self.forget_refusals(rule, key);
-            self.send_refund(Unspent { remote: remote.clone(), key, refund }, now);
-        }
-    }
-
-    /// The key's count has changed, so the waits that this node has been repeating are wrong.
-    pub(super) fn forget_refusals(&self, rule: &StoreRule, key: KeyHash) {
-        self.over_limit.forget((rule.serial(), key));
-        if let Some(bans) = &rule.bans {
-            bans.list.doubt(key);
-        }
-    }
-
-    pub(super) fn send_refund(
-        self: &Arc<Self>,
-        Unspent { remote, key, refund }: Unspent,
-        now: Nanos,
-    ) {
-        let item = Item {
-            scale: refund.scale,
-            cost: refund.cost,
-            time: refund.mark,
-            ..Item::new(remote.names.of(key), refund.params)
-        };
-        let job = self.job(Action::Refund, key.hash_tag(), now, [item], Vec::new());
-        let backend = self.clone();
-        self.servers.run_detached(job, move |reply| {
-            // A key that has moved to another quota is answered in that.
-            let limit = refund.scale.of(refund.params.limit);
-            for answer in wire::answers(&reply.answers).filter(|answer| answer.limit == limit) {
-                let asked = (&refund.params, refund.scale);
-                backend.remember(
-                    &remote,
-                    key,
-                    asked,
-                    &answer,
-                    Overwrite::Always,
-                    backend.clock.now(),
-                );
-            }
-        });
-    }
-
-    /// Like a refund, this is queued at once and nobody waits for it.
+    /// It is queued at once, and nobody waits for it.
     pub(in crate::store) fn announce(
         &self,
         rule: &StoreRule,
@@ -202,8 +172,7 @@ impl RedisBackend {
         let item =
             Item { cost: units.unsigned_abs() as u32, ..Self::item(rule, remote, charge, now) };
         self.over_limit.forget((rule.serial(), charge.key));
-        let job = self.job(action, charge.key.hash_tag(), now, [item], Vec::new());
-        self.servers.run_detached(job, drop);
+        self.servers.run_detached(self.job(action, now, [item], &[]));
     }
 
     pub(in crate::store) async fn peek(
@@ -211,56 +180,88 @@ impl RedisBackend {
         rule: &StoreRule,
         remote: &RedisRule,
         mut charge: Charge,
-        as_found: bool,
         now: Nanos,
     ) -> Result<Charge, StoreError> {
-        let role = if as_found { Role::AsFound } else { Role::Plain };
         let deadline = self.servers.deadline();
-        let ask = |write_backs| {
-            let item = Item { role, ..Self::item(rule, remote, &charge, now) };
-            let job = self.job(Action::DryRun, charge.key.hash_tag(), now, [item], write_backs);
-            self.servers.run(job, deadline)
-        };
-        let reply = match ask(self
-            .journal
-            .pending(remote.key(charge.key), now)
-            .into_iter()
-            .collect())
-        .await
+        let item = || [Self::item(rule, remote, &charge, now)];
+        let reply = match self
+            .run_after_journal(Action::DryRun, &[(remote, charge.key)], item(), now)
+            .await
         {
-            Err(Fault::CannotWrite(_) | Fault::KeysApart) => ask(Vec::new()).await,
+            Err(Fault::CannotWrite(_) | Fault::KeysApart) => {
+                self.servers.run(self.job(Action::DryRun, now, item(), &[]), deadline).await
+            }
             result => result,
         };
-        for answer in wire::answers(&reply?.answers) {
+        if let Some(answer) = wire::answers(&reply?.answers).next() {
             charge.verdict = Some(answer.verdict);
             charge.usage = answer.usage;
             charge.announced = answer.announced;
-            let mut found = charge.in_force(&rule.params);
-            found.limit = answer.limit;
-            charge.set_params(found, Scale::WHOLE);
+            charge.show_limit(&rule.params, answer.limit);
         }
         Ok(charge)
     }
 
+    /// Resets those of the keys that are in Redis, in one call where the server allows that.
     pub(in crate::store) async fn reset(
         &self,
-        rule: &StoreRule,
-        remote: &RedisRule,
-        key: KeyHash,
+        keys: &[(&StoreRule, KeyHash)],
         now: Nanos,
     ) -> Result<(), StoreError> {
-        self.memory.reset(&rule.table, self.local_key(key), now);
-        // Admissions that are on their way go first, so that they cannot arrive after the reset.
-        let pending = self.journal.pending(remote.key(key), now);
-        self.journal.confirm(remote.key(key), u64::MAX);
-        let item = Self::item(rule, remote, &Charge::new(0, key, 0, Source::Redis), now);
-        let job =
-            self.job(Action::Reset, key.hash_tag(), now, [item], pending.into_iter().collect());
-        self.servers.run(job, self.servers.deadline()).await?;
-        self.leases.forget((rule.serial(), key));
-        self.forget_refusals(rule, key);
-        remote.peak.forget(key);
+        let keys: Vec<_> = keys.iter().filter(|(rule, _)| rule.source() == Source::Redis).collect();
+        let run = async |keys: &[&(&StoreRule, KeyHash)], has_sides: bool| {
+            let remotes =
+                keys.iter().filter_map(|(rule, key)| Some((rule.remote.as_deref()?, *key)));
+            let remotes: Vec<_> = remotes.collect();
+            let items = remotes.iter().map(|&(remote, key)| Item {
+                sides: if has_sides { remote.sides_for_amending(key) } else { Sides::default() },
+                withheld: remote.withheld(&remote.params, now),
+                ..Item::new(remote.names.of(key), key.hash_tag(), remote.params)
+            });
+            let items: Vec<_> = items.collect();
+            self.run_after_journal(Action::Reset, &remotes, items, now).await.map(drop)
+        };
+
+        // What was written before the reset must not arrive after it.
+        let number = self.journal.last_number();
+        match if keys.is_empty() { Ok(()) } else { run(&keys, true).await } {
+            Err(Fault::KeysApart) => {
+                for key in keys.chunks(1) {
+                    match run(key, true).await {
+                        Err(Fault::KeysApart) => run(key, false).await?,
+                        result => result?,
+                    }
+                }
+            }
+            result => result?,
+        }
+
+        for &&(rule, key) in &keys {
+            let Some(remote) = &rule.remote else { continue };
+            self.journal.discard(remote.key(key), number);
+            self.memory.reset(&rule.table, self.local_key(key), now);
+            self.leases.forget(remote.key(key));
+            remote.forget_refusals(&self.over_limit, key);
+            remote.peak.forget(key);
+        }
         Ok(())
+    }
+
+    /// Runs a job behind whatever this node has yet to write to its keys.
+    pub(super) async fn run_after_journal(
+        &self,
+        action: Action,
+        keys: &[(&RedisRule, KeyHash)],
+        items: impl IntoIterator<Item = Item, IntoIter: ExactSizeIterator>,
+        now: Nanos,
+    ) -> Result<Reply, Fault> {
+        let asked = keys.iter().filter(|(_, key)| self.servers.is_asked(key.hash_tag()));
+        let pending = asked.filter_map(|(remote, key)| self.journal.pending(remote.key(*key), now));
+        let write_backs: Vec<_> = pending.collect();
+        let job = self.job(action, now, items, &write_backs);
+        let reply = self.servers.run(job, self.servers.deadline()).await?;
+        self.confirm(&write_backs, &reply);
+        Ok(reply)
     }
 
     /// Makes sure that a task is returning the tokens of idle leases.
@@ -285,7 +286,7 @@ impl RedisBackend {
                 let now = clock.now();
                 let Some(shared) = tender.0.upgrade() else { return };
                 let Some(lapsed) = shared.leases.collect(now) else { return };
-                lapsed.into_iter().for_each(|unspent| shared.send_refund(unspent, now));
+                lapsed.into_iter().for_each(|unspent| shared.return_tokens(unspent, now));
                 next = now + TENDING_INTERVAL;
             }
         });

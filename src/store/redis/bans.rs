@@ -4,24 +4,19 @@
 use super::backend::RedisBackend;
 use super::rule::RedisRule;
 use super::transport::Fault;
-use super::wire::{self, Action, Answer, Item};
-use crate::algorithm::Verdict;
+use super::wire::{self, Action, Answer, Item, Sides};
 use crate::clock::Nanos;
 use crate::error::StoreError;
 use crate::key_hash::KeyHash;
 use crate::store::bans::{BanTerms, Strike};
 use crate::store::batch::{Charge, Source};
-use crate::store::rule::Bans;
-
-/// The time that a ban has left, by the answer to its item.
-pub(super) fn time_left(answer: &Answer) -> Nanos {
-    if let Verdict::Refuse { wait } = answer.verdict { wait } else { 0 }
-}
+use crate::store::rule::{Bans, StoreRule};
 
 impl RedisBackend {
     /// `None` if Redis did not answer, so that the refusal is to be counted on this node.
     pub(in crate::store) async fn strike(
         &self,
+        rule: &StoreRule,
         remote: &RedisRule,
         bans: &Bans,
         charge: &Charge,
@@ -30,15 +25,30 @@ impl RedisBackend {
         if charge.source == Source::Share {
             return None;
         }
-        let item = Item::ban(remote.names.ban(charge.key, bans.is_shadow), Some(bans.terms));
-        let answer = self.change_ban(Action::Strike, charge.key, item, now).await.ok()??;
-        let time_left = time_left(&answer);
+
+        // Only Redis knows what other nodes hold open, so it judges the refusal again.
+        let params = charge.configured(&rule.params);
+        let room = params
+            .room_before(charge.cost)
+            .filter(|_| remote.has_excuses && charge.source != Source::Quota);
+        let mut item = ban_item(remote, bans, charge.key, bans.terms);
+        if room.is_some() {
+            item.sides.excuses = Some(remote.names.excuses(charge.key));
+            item = Item { room, params: *params, withheld: remote.withheld(params, now), ..item };
+        }
+        let Ok(Some(answer)) =
+            self.change_ban(Action::Strike, &[(remote, charge.key)], item, now).await
+        else {
+            let may_be_excused = room.is_some() && (self.replicas > 1 || remote.is_leased);
+            return may_be_excused.then_some(Strike::Counted);
+        };
+
         // The key's next request asks Redis, which gives the rule's own wait with the ban's.
-        bans.list.copy(charge.key, time_left, None, self.clock.now());
-        Some(match time_left {
+        bans.list.copy(charge.key, answer.ban, None, self.clock.now());
+        Some(match answer.ban {
             0 => Strike::Counted,
-            _ if answer.mark.is_some() => Strike::Started(time_left),
-            _ => Strike::DuringBan(time_left),
+            length if answer.is_taken => Strike::Started(length),
+            time_left => Strike::DuringBan(time_left),
         })
     }
 
@@ -50,24 +60,30 @@ impl RedisBackend {
         length: Nanos,
         now: Nanos,
     ) -> Result<(), StoreError> {
-        // A ban that began during an outage is known to this node alone.
-        bans.list.set(key, 0, now);
-        let terms = BanTerms { length, ..bans.terms };
-        let item = Item::ban(remote.names.ban(key, bans.is_shadow), Some(terms));
-        self.change_ban(Action::SetBan, key, item, now).await?;
-        bans.list.copy(key, length, None, now);
+        let item = ban_item(remote, bans, key, BanTerms { length, ..bans.terms });
+        self.change_ban(Action::SetBan, &[], item, now).await?;
+        // A ban that began during an outage is known to this node alone, and is replaced too.
+        bans.list.replace_with_copy(key, length, now);
         Ok(())
     }
 
+    /// It goes behind this node's late writes to `keys`.
     async fn change_ban(
         &self,
         action: Action,
-        key: KeyHash,
+        keys: &[(&RedisRule, KeyHash)],
         item: Item,
         now: Nanos,
     ) -> Result<Option<Answer>, Fault> {
-        let job = self.job(action, key.hash_tag(), now, [item], Vec::new());
-        let reply = self.servers.run(job, self.servers.deadline()).await?;
+        let reply = self.run_after_journal(action, keys, [item], now).await?;
         Ok(wire::answers(&reply.answers).next())
+    }
+}
+
+fn ban_item(remote: &RedisRule, bans: &Bans, key: KeyHash, terms: BanTerms) -> Item {
+    Item {
+        sides: Sides { ban: Some(remote.names.ban(key, bans.is_shadow)), ..Sides::default() },
+        terms: Some(terms),
+        ..Item::new(remote.names.of(key), key.hash_tag(), remote.params)
     }
 }

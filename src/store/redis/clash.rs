@@ -1,6 +1,7 @@
-//! Notices two limiters in this process that count one rule's Redis keys under different quotas.
+//! Notices two limiters in this process that count one rule's Redis keys when they should not.
 //!
-//! Each would convert the keys to its own quota, so the faster one erases what the slower counted.
+//! Under different quotas, each would convert the keys to its own quota, so the faster one erases what the slower counted.
+//! Under one quota they share an allowance, which is meant only if they are replicas with one name.
 //! The key names are a promise and cannot tell the two apart.
 
 use std::sync::Arc;
@@ -16,6 +17,7 @@ pub(super) type Places = Arc<[String]>;
 
 struct User {
     places: Places,
+    limiter: String,
     params: Params,
 }
 
@@ -23,8 +25,14 @@ struct User {
 pub(in crate::store) struct KeyClaim(Registration<User>);
 
 impl KeyClaim {
-    pub(super) fn new(places: &Places, prefix: &str, rule: &str, params: Params) -> Self {
-        let user = User { places: places.clone(), params };
+    pub(super) fn new(
+        places: &Places,
+        limiter: &str,
+        prefix: &str,
+        rule: &str,
+        params: Params,
+    ) -> Self {
+        let user = User { places: places.clone(), limiter: limiter.to_owned(), params };
         let claim = Self(USERS.register(format!("{prefix:?} {rule:?}"), user));
         if let (Some(other), Some(quota)) = (claim.clash(), params.quota()) {
             tracing::error!(
@@ -33,17 +41,29 @@ impl KeyClaim {
                 "two limiters count this rule under the same Redis keys, one at {other} and one at \
                  {quota}, so each erases the other's counts; give each its own RedisStore::prefix"
             );
+        } else if let Some(other) = claim.rival(|ours, theirs| ours.limiter != theirs.limiter) {
+            tracing::warn!(
+                ?rule,
+                ?prefix,
+                "the limiters {limiter:?} and {:?} count this rule under the same Redis keys, so they \
+                 share one allowance; unless that is meant, give each its own RedisStore::prefix",
+                other.limiter
+            );
         }
         claim
     }
 
     /// The quota under which another limiter counts the same keys.
     pub(in crate::store) fn clash(&self) -> Option<Quota> {
-        let other = self.0.find_clash(|ours, theirs| {
-            ours.params != theirs.params
+        self.rival(|ours, theirs| ours.params != theirs.params)?.params.quota()
+    }
+
+    /// Another limiter on the same keys, if one `differs` from this.
+    fn rival(&self, differs: impl Fn(&User, &User) -> bool) -> Option<Arc<User>> {
+        self.0.find_clash(|ours, theirs| {
+            differs(ours, theirs)
                 && !Arc::ptr_eq(&ours.places, &theirs.places)
                 && ours.places.iter().any(|place| theirs.places.contains(place))
-        });
-        other?.params.quota()
+        })
     }
 }

@@ -34,8 +34,22 @@ impl KeyNames {
 
     /// The key of a ban on `key`. A shadow rule's has another name, so that it never takes effect.
     pub(super) fn ban(&self, key: KeyHash, is_shadow: bool) -> Vec<u8> {
+        self.beside(key, if is_shadow { ":shadow-ban" } else { ":ban" })
+    }
+
+    /// The key that says when `key` was last reset, and how it has changed quota.
+    pub(super) fn history(&self, key: KeyHash) -> Vec<u8> {
+        self.beside(key, ":history")
+    }
+
+    /// The key that lists the units of `key` which count towards no ban.
+    pub(super) fn excuses(&self, key: KeyHash) -> Vec<u8> {
+        self.beside(key, ":excuses")
+    }
+
+    fn beside(&self, key: KeyHash, suffix: &str) -> Vec<u8> {
         let mut name = self.of(key);
-        name.extend(if is_shadow { ":shadow-ban" } else { ":ban" }.as_bytes());
+        name.extend(suffix.as_bytes());
         name
     }
 

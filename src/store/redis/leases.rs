@@ -14,7 +14,7 @@ use super::wire::Answer;
 use crate::algorithm::{Params, Refund, Usage, Verdict};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::key_hash::{KeyHash, random_hasher};
-use crate::store::batch::{Charge, Mode, Source};
+use crate::store::batch::{Admission, Charge, Source};
 use crate::store::rule::{StoreRule, StoreRules};
 
 /// Tokens that are still unspent this long after their grant go back.
@@ -36,6 +36,9 @@ struct Lease {
     remote: Arc<RedisRule>,
     /// Its `cost` is the tokens in hand.
     tokens: Refund,
+    /// What they were charged under, and when.
+    params: Params,
+    admission: Admission,
     granted_at: Nanos,
     /// The bucket in Redis, just after the last grant.
     usage: Usage,
@@ -51,6 +54,7 @@ pub(super) struct Unspent {
     pub(super) remote: Arc<RedisRule>,
     pub(super) key: KeyHash,
     pub(super) refund: Refund,
+    pub(super) stamp: u64,
 }
 
 /// The right to refill one lease. Other requests for it wait until this is dropped.
@@ -90,10 +94,12 @@ impl Leases {
             Entry::Vacant(_) if full => return None,
             Entry::Vacant(entry) => entry.insert(Lease::new(remote.clone(), charge, *params, now)),
         };
-        let stale = lease.tokens.params != *params || now >= lease.granted_at + TERM;
-        let unspent = if stale { lease.take_unspent(charge.key) } else { None };
-        lease.tokens.params = *params;
-        if charge.mode.is_conditional() {
+        // A reservation that goes into debt is Redis's to make, and needs all the tokens there.
+        let is_overdraft = charge.units_taken() > charge.cost;
+        let stale = lease.params != *params || now >= lease.granted_at + TERM;
+        let unspent = if stale || is_overdraft { lease.take_unspent(charge.key) } else { None };
+        lease.params = *params;
+        if charge.units_taken() == charge.cost {
             lease.note_demand(charge.cost, now);
         }
         lease.pay(charge);
@@ -161,6 +167,11 @@ impl Leases {
         self.0.lock().leases.get_mut(&key)?.take_unspent(key.1)
     }
 
+    pub(super) fn surrender_all(&self) -> Vec<Unspent> {
+        let leases = &mut self.0.lock().leases;
+        leases.iter_mut().filter_map(|(&(_, key), lease)| lease.take_unspent(key)).collect()
+    }
+
     pub(super) fn forget(&self, key: RuleKey) {
         self.0.lock().leases.remove(&key);
     }
@@ -192,10 +203,11 @@ impl Leases {
 impl Table {
     fn lease_for(&mut self, rule: &StoreRule, charge: &Charge) -> Option<&mut Lease> {
         let open = charge.awaits(Source::Redis)
-            && charge.mode.is_conditional()
+            && !charge.mode.is_forced()
+            && charge.units_taken() == charge.cost
             && (1..=charge.in_force(&rule.params).limit).contains(&charge.cost);
         let lease = self.leases.get_mut(&(rule.serial(), charge.key))?;
-        (open && lease.tokens.params == *charge.configured(&rule.params)).then_some(lease)
+        (open && lease.params == *charge.configured(&rule.params)).then_some(lease)
     }
 }
 
@@ -203,7 +215,9 @@ impl Lease {
     fn new(remote: Arc<RedisRule>, charge: &Charge, params: Params, now: Nanos) -> Self {
         Self {
             remote,
-            tokens: Refund { cost: 0, params, scale: charge.scale(), charged_at: now, mark: 0 },
+            tokens: Refund::new(0, charge.scale(), 0),
+            params,
+            admission: Admission::default(),
             granted_at: now,
             usage: Usage::default(),
             window_start: now,
@@ -225,8 +239,9 @@ impl Lease {
         let Some(left) = self.tokens.cost.checked_sub(charge.cost) else {
             return false;
         };
-        if charge.mode != Mode::Check {
+        if charge.units_taken() > 0 {
             self.tokens.cost = left;
+            charge.admission = self.admission;
             charge.mark = NonZero::new(self.tokens.mark);
         }
         charge.source = Source::Lease;
@@ -238,8 +253,9 @@ impl Lease {
 
     fn take_unspent(&mut self, key: KeyHash) -> Option<Unspent> {
         let refund = self.tokens;
+        let stamp = self.admission.stamp;
         self.tokens.cost = 0;
-        (refund.cost > 0).then(|| Unspent { remote: self.remote.clone(), key, refund })
+        (refund.cost > 0).then(|| Unspent { remote: self.remote.clone(), key, refund, stamp })
     }
 }
 
@@ -251,16 +267,17 @@ impl Refill<'_> {
 
     /// Stocks the lease from Redis's answer to `charge`.
     pub(super) fn fill(&mut self, charge: &mut Charge, answer: &Answer, now: Nanos) {
-        let Some(mark) = answer.mark else {
+        if !answer.is_taken {
             charge.usage.used = answer.usage.used.saturating_sub(self.in_hand);
             return;
-        };
+        }
         self.in_hand = 0;
         charge.source = Source::Lease;
         charge.usage.used = answer.usage.used.saturating_sub(answer.granted);
         if let Some(lease) = self.leases.0.lock().leases.get_mut(&self.key) {
             let cost = lease.tokens.cost.saturating_add(answer.granted);
-            lease.tokens = Refund { cost, scale: charge.scale(), mark, ..lease.tokens };
+            lease.tokens = Refund::new(cost, charge.scale(), answer.mark);
+            lease.admission = charge.admission;
             lease.granted_at = now;
             lease.usage = answer.usage;
         }

@@ -1,33 +1,27 @@
-//! The outage policy, and what [`Outage::Local`] does before an outage and after it.
+//! The outage policy, and what [`Outage::Local`] does before an outage and during it.
 //!
-//! - Before: each of Redis's answers is copied into the rule's table in memory, as this node's share.
-//! - During: that table decides, and each admission goes into the journal.
-//! - After: the journal is written back, by a task and by each request on one of its keys.
+//! Each of Redis's answers is copied into the rule's table in memory. In an outage that copy decides.
+//! A node cannot know what the others admit, so it takes each of them to do as it does: a unit has a
+//! *weight* of `replicas` in the copy. That keeps it to its share of what was left, under any quota
+//! that the key then moves to. Each admission also goes into the journal.
 
-use std::sync::{Arc, Weak};
-use std::time::Duration;
-
-use futures_util::future::join_all;
-use smallvec::SmallVec;
+use std::sync::Arc;
 
 use super::backend::RedisBackend;
-use super::journal::Recorded;
+use super::journal::{Admitted, LateCharge, Urgency};
 use super::rule::RedisRule;
 use super::settings::Outage;
-use super::transport::Fault;
-use super::wire::{Action, Answer, WriteBack};
-use crate::algorithm::{Params, Refund, Scale, Snapshot, Verdict};
-use crate::clock::{MICROSECOND, Nanos, SECOND};
+use super::wire::Answer;
+use crate::algorithm::{Params, Refund, Scale, Snapshot, Usage, Verdict};
+use crate::clock::{Nanos, SECOND};
 use crate::key_hash::KeyHash;
-use crate::runtime;
-use crate::store::batch::{Batch, Charge, Mode, Source};
-use crate::store::memory::Overwrite;
-use crate::store::rule::StoreRules;
+use crate::store::amendment::Excess;
+use crate::store::batch::{Batch, Charge, HoldId, Mode, OpenUnits, Question, Source};
+use crate::store::memory::{Amended, Overwrite, Part};
+use crate::store::rule::{StoreRule, StoreRules};
 
 /// Nobody knows when Redis can be asked again.
 const REFUSED: Verdict = Verdict::Refuse { wait: SECOND };
-const WRITE_BACK_INTERVAL: Duration = Duration::from_millis(100);
-const WRITE_BACKS_AT_ONCE: usize = 256;
 
 /// Whether a charge has been left without the verdict that it needs.
 fn is_undecided(charge: &Charge) -> bool {
@@ -36,14 +30,18 @@ fn is_undecided(charge: &Charge) -> bool {
 
 impl RedisBackend {
     /// Refuses a batch that this node could not ask about in time. A shadow rule refuses nobody.
-    pub(super) fn refuse_overflow(&self, batch: &mut Batch) {
+    pub(super) fn refuse_overflow(&self, rules: &dyn StoreRules, batch: &mut Batch) {
+        if batch.is_refused() {
+            return;
+        }
         if batch.charges.iter().any(|charge| is_undecided(charge) && charge.binds) {
             self.servers.health().overflowed();
         }
-        for charge in batch.charges.iter_mut().filter(|charge| is_undecided(charge)) {
-            charge.source = Source::OutagePolicy;
-            charge.verdict = Some(if charge.binds { REFUSED } else { Verdict::NOW });
-        }
+        self.answer_uncounted(
+            rules,
+            batch,
+            |charge| if charge.binds { REFUSED } else { Verdict::NOW },
+        );
     }
 
     /// Decides the charges that Redis left open.
@@ -53,140 +51,235 @@ impl RedisBackend {
         }
         self.servers.health().fell_back();
         self.catch_up(batch);
-        let verdict = match self.outage {
-            Outage::Local => return self.decide_by_share(rules, batch),
-            Outage::Allow => Verdict::NOW,
-            Outage::Refuse => REFUSED,
-        };
+        match self.outage {
+            Outage::Local => self.decide_by_share(rules, batch),
+            Outage::Allow => self.answer_uncounted(rules, batch, |_| Verdict::NOW),
+            Outage::Refuse => self.answer_uncounted(rules, batch, |_| REFUSED),
+        }
+    }
+
+    /// A request that passes has reserved nothing, but what its handler states is charged.
+    fn answer_uncounted(
+        &self,
+        rules: &dyn StoreRules,
+        batch: &mut Batch,
+        verdict: impl Fn(&Charge) -> Verdict,
+    ) {
         for charge in batch.charges.iter_mut().filter(|charge| is_undecided(charge)) {
             charge.source = Source::OutagePolicy;
-            charge.verdict = Some(verdict);
+            charge.verdict = Some(verdict(charge));
+            if charge.opens && !charge.is_refused() && !batch.question.is_dry_run {
+                let part = Part { refund: Refund::new(0, charge.scale(), 0), weight: 1 };
+                self.open_request(rules.store_rule(charge.rule()), charge, self.new_hold(), part);
+            }
         }
     }
 
     /// Keeps the unconditional charges that Redis left open for it to take later, under any policy.
-    /// One that is lost, as a refund always is, gets the outage policy as its source.
     pub(super) fn defer_forced(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) {
         if batch.charges.iter().any(is_undecided) {
             self.catch_up(batch);
             self.decide_by_share(rules, batch);
         }
-        for charge in batch.charges.iter_mut().filter(|charge| charge.source == Source::Share) {
-            if charge.mode == Mode::Refund {
-                charge.source = Source::OutagePolicy;
-            } else if self.outage != Outage::Local {
-                charge.verdict = Some(Verdict::NOW);
-            }
+        if self.outage != Outage::Local {
+            let deferred = batch.charges.iter_mut().filter(|charge| charge.source == Source::Share);
+            deferred.for_each(|charge| charge.verdict = Some(Verdict::NOW));
         }
     }
 
     fn decide_by_share(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) {
-        let mut shared_keys = SmallVec::<[_; 4]>::new();
-        for charge in batch.charges.iter_mut().filter(|charge| is_undecided(charge)) {
-            shared_keys.push((charge.position(), charge.key));
-            let params = *charge.configured(&rules.store_rule(charge.rule()).params);
-            charge.set_params(params, charge.scale().divided_by(self.replicas));
-            charge.fit_estimate(&params);
-            charge.key = self.local_key(charge.key);
-            charge.source = Source::Memory;
-        }
-        self.memory.decide(rules, batch);
+        let now = batch.question.now;
+        let is_dry_run = batch.question.is_dry_run || batch.is_refused();
+        let undecided = batch.charges.iter().filter(|charge| is_undecided(charge));
+        let mut weighted = Batch {
+            charges: undecided.map(|charge| self.weighted(rules, charge)).collect(),
+            question: Question { is_dry_run, wants_usage: true, ..batch.question },
+        };
 
-        for charge in &mut batch.charges {
-            let Some(&(_, key)) = shared_keys.iter().find(|(at, _)| *at == charge.position())
-            else {
-                continue;
-            };
-            charge.key = key;
-            charge.source = Source::Share;
+        // One at a time, so that a refusal finds the requests before it open, and in the journal.
+        let _deciding = self.deciding_by_share.lock();
+        let copied_in =
+            |charge: &Charge| rules.store_rule(charge.rule()).table.params_of(charge.key);
+        let before: Vec<_> =
+            weighted.charges.iter().map(|it| (it.position(), copied_in(it))).collect();
+        self.memory.decide(rules, &mut weighted);
+        let is_admitted = !is_dry_run && !weighted.is_refused();
+
+        for (position, copied_in) in before {
+            let is_it = |charge: &&mut Charge| charge.position() == position;
+            let charge = batch.charges.iter_mut().find(is_it);
+            let answer = weighted.charges.iter_mut().find(is_it);
+            let Some((charge, answer)) = charge.zip(answer) else { continue };
             let rule = rules.store_rule(charge.rule());
-            if let (Some(remote), Some(receipt)) =
-                (&rule.remote, charge.receipt(&rule.params, batch.question.now))
+            let Some(remote) = &rule.remote else { continue };
+
+            charge.source = Source::Share;
+            charge.verdict = answer.verdict;
+            charge.mark = answer.mark;
+            if is_admitted
+                && (!answer.is_refused() || charge.mode.is_forced())
+                && charge.mode != Mode::Check
             {
-                match self.journal.record(remote, key, receipt.refund) {
-                    Recorded::First => {
-                        _ = runtime::background().spawn(write_back_all(Arc::downgrade(self)))
-                    }
-                    Recorded::Further => {}
-                    Recorded::NoRoom => {
-                        self.servers.health().journal_is_full();
-                        if charge.mode.is_forced() {
-                            (charge.source, charge.mark) = (Source::OutagePolicy, None);
-                        }
-                    }
-                }
+                self.record_admission(rule, remote, charge, answer, copied_in, now);
             }
+            self.describe_share(rule, remote, charge, answer);
         }
     }
 
-    /// Undoes a charge to this node's share. Returns the refund that Redis is owed, if it was told.
-    pub(super) fn refund_share(
-        &self,
-        remote: &RedisRule,
-        key: KeyHash,
-        refund: Refund,
-        now: Nanos,
-    ) -> Option<Refund> {
-        remote.table.refund(self.local_key(key), refund, now);
-        let in_redis = Refund { scale: Scale::WHOLE, mark: refund.mark / MICROSECOND, ..refund };
-        (!self.journal.refund(remote.key(key), refund)).then_some(in_redis)
+    /// A charge as it is put to the node's copy of its key.
+    fn weighted(&self, rules: &dyn StoreRules, charge: &Charge) -> Charge {
+        let rule = rules.store_rule(charge.rule());
+        let limit = charge.in_force(&rule.params).limit;
+        let mut weighted = *charge;
+        weighted.key = self.local_key(charge.key);
+        weighted.source = Source::Memory;
+        weighted.opens = false;
+        weighted.cost = charge.cost.saturating_mul(self.replicas);
+        weighted.reserves = charge.units_taken().saturating_mul(self.replicas);
+
+        // A share is at least one unit, and an estimate above it needs only all of it.
+        let can_be_cut = charge.cost == 1 || charge.mode == Mode::Estimate;
+        if weighted.cost > limit && can_be_cut && charge.mode != Mode::Unconditional {
+            weighted.cost = limit;
+            weighted.mode = if charge.mode == Mode::Check { Mode::Check } else { Mode::Estimate };
+        }
+        weighted
     }
 
-    /// Keeps this node's share of what Redis says is left of a key. `asked` is the params and the
-    /// scale that the answer is in.
+    /// `copied_in` is the quota that the node had the key in before.
+    fn record_admission(
+        self: &Arc<Self>,
+        rule: &StoreRule,
+        remote: &Arc<RedisRule>,
+        charge: &mut Charge,
+        answer: &Charge,
+        copied_in: Option<Params>,
+        now: Nanos,
+    ) {
+        let (units, scale) = (charge.units_taken(), charge.scale());
+        if charge.opens {
+            let part =
+                Part { refund: Refund::new(units, scale, charge.mark()), weight: self.replicas };
+            self.open_request(rule, charge, self.new_hold(), part);
+        }
+
+        let params = *charge.configured(&rule.params);
+        let excess =
+            Excess { units, params, replaces: copied_in.filter(|it| *it != params), scale };
+        let counted_in = *answer.configured(&rule.params);
+        // With no units of its own, it matters for as long as the key's usage can.
+        let expiry = if units == 0 { now + counted_in.span() } else { charge.mark() };
+        let amended = Amended { params: counted_in, expiry, lapsed: 0 };
+        let late = if charge.is_as_found {
+            self.late_charge(Excess { replaces: None, ..excess }, Admitted::InRedis(0), amended)
+        } else {
+            LateCharge {
+                is_admission: true,
+                ..self.late_charge(excess, Admitted::Here(now), amended)
+            }
+        };
+
+        let hold = charge.hold;
+        self.record(remote, charge.key, Urgency::AfterOutage, now, |journal| {
+            journal.charge(hold, late);
+            if let Some(hold) = hold.filter(|_| remote.has_excuses) {
+                journal.excuse(hold, units, true);
+            }
+        });
+    }
+
+    /// Gives a charge the figures of this node's share, from the `answer` on the whole key.
+    fn describe_share(
+        &self,
+        rule: &StoreRule,
+        remote: &RedisRule,
+        charge: &mut Charge,
+        answer: &Charge,
+    ) {
+        let nodes = self.replicas;
+        let whole = answer.in_force(&rule.params);
+        let scale = charge.scale().divided_by(nodes);
+        let params = *answer.configured(&rule.params);
+        charge.set_params(params, scale);
+
+        let Usage { used, mut next } = answer.usage;
+        let left = whole.limit.saturating_sub(used);
+        let in_debt = used.saturating_sub(whole.limit).div_ceil(nodes);
+        let used_of_share = (scale.of(params.limit) - left / nodes).saturating_add(in_debt);
+        if whole.kind.is_bucket() {
+            let short = (nodes - 1 - left % nodes).min(used.min(whole.limit).saturating_sub(1));
+            next = next.saturating_add(whole.refill_time(short));
+        }
+        charge.usage =
+            if used == 0 { Usage::default() } else { Usage { used: used_of_share, next } };
+
+        // Without the weights, it is the least that the key has used.
+        let backlog = self.journal.backlog(remote.key(charge.key));
+        let known = used.saturating_sub(backlog.weighted - backlog.charged);
+        charge.open = self.open_units(rule, charge, u32::MAX, self.clock.now());
+        charge.weigh(&rule.params, known);
+
+        // The copy does not know what other nodes hold open, nor when a list's older units lapse.
+        let is_certain = !(remote.has_excuses && nodes > 1 || remote.is_leased);
+        let certain = if whole.kind.keeps_a_list() { backlog.charged.min(known) } else { known };
+        let settled = if is_certain { certain.saturating_sub(charge.open.all) } else { 0 };
+        charge.is_excused |= params.room_before(charge.cost).is_some_and(|room| settled <= room);
+    }
+
+    /// Notes an admitted request as open, beside the node's copy of its key.
+    pub(super) fn open_request(
+        &self,
+        rule: &StoreRule,
+        charge: &mut Charge,
+        id: HoldId,
+        part: Part,
+    ) {
+        rule.table.hold(self.local_key(charge.key), id, charge.configured(&rule.params), part);
+        charge.hold = Some(id);
+    }
+
+    /// What this node's open requests hold of a charge's key, counted until there are `enough`.
+    pub(super) fn open_units(
+        &self,
+        rule: &StoreRule,
+        charge: &Charge,
+        enough: u32,
+        now: Nanos,
+    ) -> OpenUnits {
+        let params = charge.configured(&rule.params);
+        rule.table.open_units(self.local_key(charge.key), params, enough, now)
+    }
+
+    /// Copies what Redis says of a key. `asked` is the params and the scale that the answer is in. One
+    /// that `is_partial` may lack what other nodes admitted in an outage.
     pub(super) fn remember(
         &self,
         remote: &RedisRule,
         key: KeyHash,
         asked: (&Params, Scale),
         answer: &Answer,
-        mut overwrite: Overwrite,
+        is_partial: bool,
         now: Nanos,
     ) {
         let (params, scale) = asked;
-        if self.outage != Outage::Local {
+        let rule_key = remote.key(key);
+        let backlog = if is_partial {
+            self.journal.backlog(rule_key)
+        } else {
+            self.journal.mark_fresh(rule_key)
+        };
+        // Other policies need the copy only to tell what a late cost comes on top of.
+        if answer.is_in_other_params || self.outage != Outage::Local && !remote.opens {
             return;
         }
-        if self.journal.holds(remote.key(key)) {
-            overwrite = Overwrite::IfFuller;
-        }
+
+        let (overwrite, extra) = match backlog.weighted {
+            _ if is_partial => (Overwrite::IfFuller, 0),
+            0 => (Overwrite::Exactly, 0),
+            weighted => (Overwrite::Weighted, weighted),
+        };
         let snapshot = Snapshot { usage: answer.usage, lifetime: answer.lifetime, scale, now };
-        let state = snapshot.share(params, self.replicas);
+        let state = snapshot.state(params, extra);
         self.memory.restore(&remote.table, self.local_key(key), state, overwrite, now);
-    }
-
-    /// True unless the server is in no state to take more.
-    async fn write_back(&self, pending: WriteBack) -> bool {
-        let (key, last_number) = (pending.key, pending.last_number);
-        let job = self.job(Action::DryRun, key.1.hash_tag(), self.clock.now(), [], vec![pending]);
-        let result = self.servers.run(job, self.servers.deadline()).await;
-        // A key of the wrong type will never take it.
-        let is_settled = matches!(result, Ok(_) | Err(Fault::Key(_)));
-        if is_settled {
-            self.journal.confirm(key, last_number);
-        }
-        is_settled
-    }
-}
-
-/// Runs until the journal is empty. Other nodes decide on these keys too, so they cannot wait for
-/// this node's next request.
-async fn write_back_all(backend: Weak<RedisBackend>) {
-    loop {
-        tokio::time::sleep(WRITE_BACK_INTERVAL).await;
-        let Some(backend) = backend.upgrade() else { return };
-        let is_asked = |key: KeyHash| backend.servers.is_asked(key.hash_tag());
-        for _ in 0..backend.journal.len().div_ceil(WRITE_BACKS_AT_ONCE) {
-            let now = backend.clock.now();
-            let Some(pending) = backend.journal.next_turns(WRITE_BACKS_AT_ONCE, now, is_asked)
-            else {
-                return;
-            };
-            let results = join_all(pending.into_iter().map(|it| backend.write_back(it))).await;
-            if !results.is_empty() && !results.contains(&true) {
-                break;
-            }
-            tokio::task::yield_now().await;
-        }
     }
 }

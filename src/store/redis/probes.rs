@@ -19,22 +19,21 @@ impl ProbeKeys {
         Ok(Self { names: KeyNames::new(prefix, ""), params: Params::new(Quota::per_second(1))? })
     }
 
-    /// A reset is a real write, so it fails wherever a charge would.
-    pub(super) fn write(&self, hash_tag: u16) -> Job {
-        wire::job(Action::Reset, hash_tag, Time::Redis(0), [self.item(hash_tag)], Vec::new())
-    }
-
     fn item(&self, hash_tag: u16) -> Item {
-        Item::new(self.names.of(KeyHash::shared_in(hash_tag)), self.params)
+        Item::new(self.names.of(KeyHash::shared_in(hash_tag)), hash_tag, self.params)
     }
 }
 
 impl Probes for ProbeKeys {
+    fn write(&self, hash_tag: u16) -> Job {
+        wire::job(Action::Reset, Time::Redis(0), [self.item(hash_tag)], &[])
+    }
+
     fn every_command(&self, hash_tag: u16) -> Job {
-        wire::job(Action::TryCommands, hash_tag, Time::Redis(0), [self.item(hash_tag)], Vec::new())
+        wire::job(Action::TryCommands, Time::Redis(0), [self.item(hash_tag)], &[])
     }
 
     fn two_slots(&self) -> Job {
-        wire::job(Action::Reset, 0, Time::Redis(0), [self.item(0), self.item(1)], Vec::new())
+        wire::job(Action::Reset, Time::Redis(0), [self.item(0), self.item(1)], &[])
     }
 }

@@ -4,17 +4,26 @@ use std::sync::Arc;
 
 use super::clash::KeyClaim;
 use super::keys::KeyNames;
-use super::over_limit::RuleKey;
+use super::over_limit::{OverLimitCache, RuleKey};
 use super::peak::Peak;
+use super::wire::Sides;
 use crate::algorithm::Params;
 use crate::clock::Nanos;
 use crate::key_hash::KeyHash;
+use crate::store::bans::BanList;
 use crate::store::memory::KeyTable;
 
 pub(in crate::store) struct RedisRule {
     pub(super) names: KeyNames,
+    /// The rule's own, or the last that counted.
+    pub(super) params: Params,
     pub(super) is_leased: bool,
-    /// This node's share of each key, for an outage.
+    /// Whether its requests stay open, and so may be refunded long after their decision.
+    pub(super) opens: bool,
+    /// Whether it has a ban, and some of a key's usage may not be the client's doing.
+    pub(super) has_excuses: bool,
+    pub(super) bans: Option<Arc<BanList>>,
+    /// This node's copy of each key, for an outage.
     pub(super) table: Arc<KeyTable>,
     pub(in crate::store) peak: Arc<Peak>,
     pub(in crate::store) claim: Arc<KeyClaim>,
@@ -25,8 +34,30 @@ impl RedisRule {
         (self.table.serial(), key)
     }
 
+    /// The keys that a late write or a reset needs beside the count.
+    pub(super) fn sides_for_amending(&self, key: KeyHash) -> Sides {
+        Sides { history: Some(self.names.history(key)), ..self.sides_for_deciding(key) }
+    }
+
+    /// The keys that a decision needs beside the count, its ban aside.
+    pub(super) fn sides_for_deciding(&self, key: KeyHash) -> Sides {
+        Sides {
+            history: self.opens.then(|| self.names.history(key)),
+            excuses: self.has_excuses.then(|| self.names.excuses(key)),
+            ban: None,
+        }
+    }
+
+    /// The key's count has changed, so the waits that this node has been repeating are wrong.
+    pub(super) fn forget_refusals(&self, refusals: &OverLimitCache, key: KeyHash) {
+        refusals.forget(self.key(key));
+        if let Some(bans) = &self.bans {
+            bans.doubt(key);
+        }
+    }
+
     /// The debt, in ticks, of a bucket that has no key.
     pub(super) fn withheld(&self, params: &Params, now: Nanos) -> u128 {
-        params.blank(self.table.born()).saturating_sub(params.ticks(now))
+        params.blank(self.table.born()).saturating_sub(params.tick_of(now))
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::{FutureExt, TryFutureExt};
 
 use super::probes::ProbeKeys;
-use super::transport::{self, Access, Address, Credentials, Layout, Pool, Servers};
+use super::transport::{self, Access, Address, Credentials, Layout, Pool, Probes, Servers};
 use super::wire;
 use crate::error::{ConfigError, ConfigErrorKind, StoreError, StoreErrorKind};
 use crate::store::memory::MemoryStore;

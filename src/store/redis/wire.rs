@@ -1,28 +1,37 @@
 //! Jobs for the script, and its answers. Both are packed little-endian, as `lua/` reads them.
 
+use std::sync::Arc;
+
 use bytes::{Buf, BufMut};
 
-use super::over_limit::RuleKey;
-use super::transport::{Job, Script};
+use super::journal::{Admitted, Deed, Landing, LateCharge, Origin, Sent, Write};
+use super::rule::RedisRule;
+use super::transport::{Job, Script, Spread};
 use crate::algorithm::{Params, Scale, Usage, Verdict};
 use crate::clock::{MICROSECOND, Nanos};
+use crate::key_hash::KeyHash;
 use crate::store::bans::BanTerms;
-use crate::store::batch::Mode;
+use crate::store::batch::HoldId;
 
 const SOURCE: &str = concat!(
     include_str!("lua/params.lua"),
     include_str!("lua/window.lua"),
     include_str!("lua/state.lua"),
+    include_str!("lua/beside.lua"),
+    include_str!("lua/history.lua"),
+    include_str!("lua/excuses.lua"),
+    include_str!("lua/ban.lua"),
     include_str!("lua/convert.lua"),
     include_str!("lua/amend.lua"),
-    include_str!("lua/ban.lua"),
+    include_str!("lua/write_back.lua"),
     include_str!("lua/decide.lua"),
     include_str!("lua/main.lua"),
 );
 const HEADER_SIZE: usize = 17;
 /// Without any calendar or terms of a ban.
-const ITEM_SIZE: usize = 95;
-const ANSWER_SIZE: usize = 50;
+const ITEM_SIZE: usize = 108;
+const ANSWER_SIZE: usize = 58;
+const MARK_SIZE: usize = 8;
 
 pub(super) fn script() -> Script {
     Script::new(SOURCE)
@@ -33,7 +42,6 @@ pub(super) enum Action {
     /// Take every item or none.
     Charge = 1,
     DryRun = 2,
-    Refund = 3,
     Reset = 4,
     /// Add the cost to the units that are waiting for a bucket.
     Join = 5,
@@ -45,75 +53,88 @@ pub(super) enum Action {
     SetBan = 9,
 }
 
-#[derive(Debug, Clone, Copy)]
-pub(super) enum Role {
-    Plain = 0,
-    /// Its refusal stops nothing.
-    Unbound = 1,
-    /// Answer in the params that the key was last counted in.
-    AsFound = 2,
-}
-
 /// What a charge's job does with an item.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Effect {
     Take = 0,
     Check = 1,
     Overdraw = 2,
-    GiveBack = 3,
-    /// The key is a ban's, and refuses while that lasts.
-    Ban = 4,
+    /// It is there only for its ban.
+    Uncounted = 3,
 }
 
-impl From<Mode> for Effect {
-    fn from(mode: Mode) -> Self {
-        match mode {
-            Mode::Ordinary | Mode::Estimate => Self::Take,
-            Mode::Check => Self::Check,
-            Mode::Unconditional => Self::Overdraw,
-            Mode::Refund => Self::GiveBack,
-        }
+/// The keys beside a count that a job may need. They follow the count's, because a proxy sends a
+/// call to where its first key is.
+#[derive(Default)]
+pub(super) struct Sides {
+    pub(super) history: Option<Vec<u8>>,
+    pub(super) excuses: Option<Vec<u8>>,
+    pub(super) ban: Option<Vec<u8>>,
+}
+
+impl Sides {
+    fn bits(&self) -> u8 {
+        let Self { history, excuses, ban } = self;
+        u8::from(history.is_some())
+            | u8::from(excuses.is_some()) << 1
+            | u8::from(ban.is_some()) << 2
+    }
+
+    fn into_keys(self) -> impl Iterator<Item = Vec<u8>> {
+        [self.history, self.excuses, self.ban].into_iter().flatten()
     }
 }
 
 /// One key's part of a job.
 pub(super) struct Item {
     pub(super) key: Vec<u8>,
+    pub(super) hash_tag: u16,
+    pub(super) sides: Sides,
     pub(super) params: Params,
     pub(super) scale: Scale,
-    pub(super) role: Role,
+    /// Whether its refusal stops the job.
+    pub(super) binds: bool,
+    pub(super) is_as_found: bool,
     pub(super) effect: Effect,
+    /// For a job that changes the key's ban.
     pub(super) terms: Option<BanTerms>,
+    /// For a strike: the most that the key can be using for the refused cost to fit.
+    pub(super) room: Option<u32>,
+    /// The units that must fit, and those that are then taken.
     pub(super) cost: u32,
+    pub(super) units: u32,
     /// Further units wanted for a lease.
     pub(super) extra: u32,
     pub(super) max_delay: Nanos,
     /// The debt, in ticks, of a bucket that has no key.
     pub(super) withheld: u128,
-    /// For a refund its mark, and for a charge how late it is.
-    pub(super) time: u64,
+    /// How late it is for its turn.
+    pub(super) late: Nanos,
+    pub(super) hold: Option<HoldId>,
 }
 
 impl Item {
-    pub(super) fn new(key: Vec<u8>, params: Params) -> Self {
+    /// A check of nothing.
+    pub(super) fn new(key: Vec<u8>, hash_tag: u16, params: Params) -> Self {
         Self {
             key,
+            hash_tag,
+            sides: Sides::default(),
             params,
             scale: Scale::WHOLE,
-            role: Role::Plain,
-            effect: Effect::Take,
+            binds: true,
+            is_as_found: false,
+            effect: Effect::Check,
             terms: None,
+            room: None,
             cost: 0,
+            units: 0,
             extra: 0,
             max_delay: 0,
             withheld: 0,
-            time: 0,
+            late: 0,
+            hold: None,
         }
-    }
-
-    /// The `terms` are for a job that changes the ban.
-    pub(super) fn ban(key: Vec<u8>, terms: Option<BanTerms>) -> Self {
-        Self { effect: Effect::Ban, terms, ..Self::new(key, Params::stand_in()) }
     }
 
     fn pack(&self, now: Nanos, out: &mut Vec<u8>) {
@@ -121,16 +142,20 @@ impl Item {
         let scaled = self.params.scaled(self.scale);
         // The script would otherwise have to read the kind and the tick out of the params.
         out.put_u8(self.params.kind as u8);
-        out.put_u8(self.role as u8);
+        out.put_u8(u8::from(!self.binds) | u8::from(self.is_as_found) << 1);
         out.put_u8(self.effect as u8);
-        out.put_u32_le(self.cost);
-        out.put_u32_le(self.extra);
-        out.put_u32_le(scaled.limit);
+        out.put_u8(self.sides.bits());
+
+        for number in [self.cost, self.units, self.extra, self.room.unwrap_or(scaled.limit)] {
+            out.put_u32_le(number);
+        }
         out.put_f64_le(self.params.tick());
         out.put_f64_le(scaled.interval as f64);
         out.put_f64_le(self.max_delay as f64);
         out.put_f64_le(self.withheld as f64);
-        out.put_f64_le(self.time as f64);
+        out.put_f64_le(self.late as f64);
+        out.put_f64_le(self.hold.map_or(0, HoldId::get) as f64);
+
         let Some(BanTerms { length, refusals, within, longest }) = self.terms else {
             return pack_calendar(&self.params, now, out);
         };
@@ -146,10 +171,16 @@ fn pack_calendar(params: &Params, now: Nanos, out: &mut Vec<u8>) {
     pack_numbers(&boundaries.map(|boundary| boundary / MICROSECOND), out);
 }
 
-/// As one string, with its length first.
 fn pack_numbers(numbers: &[u64], out: &mut Vec<u8>) {
-    out.put_u8(size_of_val(numbers) as u8);
-    numbers.iter().for_each(|&number| out.put_f64_le(number as f64));
+    pack_string(out, |out| numbers.iter().for_each(|&number| out.put_f64_le(number as f64)));
+}
+
+/// Packs what `fill` adds as one string of under 256 bytes, with its length first.
+fn pack_string(out: &mut Vec<u8>, fill: impl FnOnce(&mut Vec<u8>)) {
+    let start = out.len();
+    out.put_u8(0);
+    fill(out);
+    out[start] = (out.len() - start - 1) as u8;
 }
 
 /// The params are stored as they are sent, so their layout is part of the format.
@@ -163,37 +194,102 @@ fn pack_params(params: &Params, out: &mut Vec<u8>) {
     out.put_f64_le(params.span().div_ceil(MICROSECOND) as f64);
 }
 
-/// What a node admitted on one key without Redis, to be charged before the rest of a job.
+/// A node's late writes to one key, to be made before the rest of a job.
 pub(super) struct WriteBack {
-    pub(super) key: RuleKey,
-    pub(super) last_number: u64,
-    /// The names in Redis of the key, and of this node's marker for it.
-    pub(super) name: Vec<u8>,
-    pub(super) marker: Vec<u8>,
-    pub(super) params: Params,
-    pub(super) withheld: u128,
-    pub(super) admitted: Vec<Admitted>,
-}
-
-pub(super) struct Admitted {
-    pub(super) number: u64,
-    /// In a bucket, part of a unit may be left.
-    pub(super) units: f64,
-    /// The time for which they still count.
-    pub(super) lifetime: Nanos,
+    pub(super) remote: Arc<RedisRule>,
+    pub(super) key: KeyHash,
+    /// Names the marker.
+    pub(super) node: u64,
+    pub(super) writes: Vec<Write>,
+    /// Whether Redis has been out since the oldest of them.
+    pub(super) is_delayed: bool,
+    pub(super) now: Nanos,
 }
 
 impl WriteBack {
-    fn pack(&self, now: Nanos, out: &mut Vec<u8>) {
-        pack_params(&self.params, out);
-        pack_calendar(&self.params, now, out);
-        out.put_f64_le(self.withheld as f64);
-        out.put_u16_le(self.admitted.len() as u16);
-        for admitted in &self.admitted {
-            out.put_f64_le(admitted.number as f64);
-            out.put_f64_le(admitted.units);
-            out.put_f64_le(admitted.lifetime.div_ceil(MICROSECOND) as f64);
+    pub(super) fn sent(&self) -> Sent {
+        Sent {
+            key: self.remote.key(self.key),
+            last_number: self.writes.last().map_or(0, |write| write.number),
+            landings: self.charges().map(|charge| charge.landing.clone()).collect(),
         }
+    }
+
+    fn charges(&self) -> impl Iterator<Item = &LateCharge> {
+        self.writes.iter().filter_map(|write| match &write.deed {
+            Deed::Charge(charge) => Some(&**charge),
+            _ => None,
+        })
+    }
+
+    /// `date` is the node's, for calendars.
+    fn pack(&self, date: Nanos, out: &mut Vec<u8>, keys: &mut Vec<Vec<u8>>) {
+        let Self { remote, key, .. } = self;
+        let params = self.charges().next().map_or(&remote.params, |charge| &charge.params);
+        let sides = remote.sides_for_amending(*key);
+        pack_params(params, out);
+        out.put_f64_le(remote.withheld(params, self.now) as f64);
+        out.put_u8(sides.bits());
+        out.put_u8(self.is_delayed.into());
+        out.put_u16_le(self.writes.len() as u16);
+        self.writes.iter().for_each(|write| self.pack_write(write, date, out));
+
+        keys.push(remote.names.of(*key));
+        keys.extend(sides.into_keys());
+        keys.push(remote.names.marker(*key, self.node));
+    }
+
+    fn pack_write(&self, write: &Write, date: Nanos, out: &mut Vec<u8>) {
+        let (kind, units, stretch) = match write.deed {
+            Deed::Charge(ref charge) => (1, charge.units, charge.stretch),
+            Deed::Refund { units, stretch, .. } => (2, units, stretch),
+            Deed::GiveBack { units, stretch } => (3, units, stretch),
+            Deed::Excuse { units, .. } => (4, units, 1.0),
+        };
+        // Other nodes' writes may have landed since, and a refund as of then would take their units.
+        let is_made_now = self.is_delayed && matches!(write.deed, Deed::Refund { .. });
+        let age = if is_made_now { 0 } else { self.age(write.at) };
+        out.put_u8(kind);
+        for number in [write.number as f64, units.into(), age as f64, stretch] {
+            out.put_f64_le(number);
+        }
+
+        pack_string(out, |out| match &write.deed {
+            Deed::Charge(charge) => {
+                self.pack_charge(charge, date.saturating_sub(age * MICROSECOND), out);
+            }
+            Deed::Refund { origin, .. } => {
+                let Landing { mark, stamp } = match origin {
+                    Origin::Redis(landing) => *landing,
+                    Origin::Journal { number, landing } => {
+                        landing.get().copied().unwrap_or(Landing { mark: *number, stamp: 0 })
+                    }
+                };
+                out.put_f64_le(mark as f64);
+                out.put_f64_le(stamp as f64);
+            }
+            Deed::GiveBack { .. } => {}
+            Deed::Excuse { hold, .. } => out.put_f64_le(hold.get() as f64),
+        });
+    }
+
+    /// `date` is the node's when the charge was made.
+    fn pack_charge(&self, charge: &LateCharge, date: Nanos, out: &mut Vec<u8>) {
+        pack_params(&charge.params, out);
+        pack_string(out, |out| charge.replaces.iter().for_each(|params| pack_params(params, out)));
+        out.put_u8(charge.is_admission.into());
+        out.put_f64_le(match charge.admitted {
+            Admitted::InRedis(time) => time as f64,
+            Admitted::Here(time) => -1.0 - self.age(time) as f64,
+        });
+        let still_counting = charge.still_counting(self.now).filter(|_| self.is_delayed);
+        out.put_f64_le(still_counting.unwrap_or(-1.0));
+        pack_calendar(&charge.params, date, out);
+    }
+
+    /// In microseconds.
+    fn age(&self, moment: Nanos) -> u64 {
+        (self.now / MICROSECOND).saturating_sub(moment / MICROSECOND)
     }
 }
 
@@ -206,61 +302,81 @@ pub(super) enum Time {
     Given(Nanos),
 }
 
-/// A job on the keys at `hash_tag`.
+/// A job with at least one item. Its `write_backs` are to the keys of its items.
 pub(super) fn job(
     action: Action,
-    hash_tag: u16,
     time: Time,
     items: impl IntoIterator<Item = Item, IntoIter: ExactSizeIterator>,
-    write_backs: Vec<WriteBack>,
+    write_backs: &[WriteBack],
 ) -> Job {
     let items = items.into_iter();
     let mut keys = Vec::with_capacity(items.len());
     let mut argument = Vec::with_capacity(HEADER_SIZE + ITEM_SIZE * items.len());
-    argument.put_u8(action as u8);
-    let (now, given) = match time {
-        Time::Redis(now) => (now, -1.0),
+    argument.resize(HEADER_SIZE, 0);
+    let (date, given) = match time {
+        Time::Redis(date) => (date, -1.0),
         Time::Given(now) => (now, (now / MICROSECOND) as f64),
     };
-    argument.put_f64_le(given);
-    argument.put_u16_le(items.len() as u16);
-    argument.put_u16_le(write_backs.len() as u16);
-    argument.put_u32_le(0);
+
+    let mut hash_tag = None;
+    let mut spread = Spread::OneKey;
     for item in items {
-        item.pack(now, &mut argument);
+        spread = spread.max(match hash_tag.get_or_insert(item.hash_tag) {
+            _ if keys.is_empty() => Spread::OneKey,
+            first if *first == item.hash_tag => Spread::OneTag,
+            _ => Spread::Tags,
+        });
+        item.pack(date, &mut argument);
         keys.push(item.key);
+        keys.extend(item.sides.into_keys());
     }
-    // The header ends with the place where the items do.
-    let items_end = argument.len() as u32;
-    argument[HEADER_SIZE - 4..HEADER_SIZE].copy_from_slice(&items_end.to_le_bytes());
-    for write_back in write_backs {
-        write_back.pack(now, &mut argument);
-        keys.extend([write_back.name, write_back.marker]);
-    }
-    Job::new(hash_tag, keys, argument)
+
+    let (item_keys, items_end) = (keys.len(), argument.len());
+    write_backs.iter().for_each(|write_back| write_back.pack(date, &mut argument, &mut keys));
+
+    let mut header = &mut argument[..HEADER_SIZE];
+    header.put_u8(action as u8);
+    header.put_f64_le(given);
+    header.put_u16_le(item_keys as u16);
+    header.put_u16_le(keys.len() as u16);
+    header.put_u32_le(items_end as u32);
+    Job::new(hash_tag.unwrap_or(0), spread, keys, argument)
 }
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Answer {
     pub(super) verdict: Verdict,
     pub(super) usage: Usage,
-    /// Set if the cost was taken. It is in Redis's microseconds, and only ever sent back.
-    pub(super) mark: Option<u64>,
+    /// Whether the item was admitted or, for a strike, started a ban.
+    pub(super) is_taken: bool,
+    /// Whether the key is in other params than the item's, and was left in them.
+    pub(super) is_in_other_params: bool,
+    /// When the key's state runs out. It is in Redis's microseconds, and only ever sent back.
+    pub(super) mark: u64,
+    /// The time until then.
+    pub(super) lifetime: Nanos,
     /// Units leased beyond the cost.
     pub(super) granted: u32,
     pub(super) limit: u32,
     /// The units that are waiting for the key, on all nodes.
     pub(super) announced: u32,
-    /// The time until the key's state runs out.
-    pub(super) lifetime: Nanos,
+    /// The time that the key's ban has left.
+    pub(super) ban: Nanos,
 }
 
+impl Answer {
+    /// When it was given, in Redis's microseconds.
+    pub(super) fn time(&self) -> u64 {
+        self.mark.saturating_sub((self.lifetime + MICROSECOND / 2) / MICROSECOND)
+    }
+}
+
+/// One for each item. Whatever follows those is not to be read as answers.
 pub(super) fn answers(reply: &[u8]) -> impl Iterator<Item = Answer> {
     reply.chunks_exact(ANSWER_SIZE).map(|mut packed| {
-        let verdict = packed.get_u8();
-        let taken = packed.get_u8() == 1;
+        let [verdict, flags] = [(); 2].map(|()| packed.get_u8());
         let [granted, used, limit, announced] = [(); 4].map(|()| packed.get_u32_le());
-        let [wait, next, mark, lifetime] = [(); 4].map(|()| packed.get_f64_le() as u64);
+        let [wait, next, mark, lifetime, ban] = [(); 5].map(|()| packed.get_f64_le() as u64);
         Answer {
             verdict: match verdict {
                 0 => Verdict::Pass { delay: wait },
@@ -268,11 +384,20 @@ pub(super) fn answers(reply: &[u8]) -> impl Iterator<Item = Answer> {
                 _ => Verdict::Never,
             },
             usage: Usage { used, next },
-            mark: taken.then_some(mark),
+            is_taken: flags & 1 != 0,
+            is_in_other_params: flags & 2 != 0,
+            mark,
+            lifetime,
             granted,
             limit,
             announced,
-            lifetime,
+            ban,
         }
     })
+}
+
+/// The marks of a job's last `count` late charges, which end its reply.
+pub(super) fn marks(reply: &[u8], count: usize) -> impl Iterator<Item = u64> {
+    let packed = &reply[reply.len().saturating_sub(count * MARK_SIZE)..];
+    packed.chunks_exact(MARK_SIZE).map(|mut mark| mark.get_f64_le().ceil() as u64)
 }

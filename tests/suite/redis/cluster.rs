@@ -1,6 +1,6 @@
 //! A Cluster of three primaries.
 
-use tower_weir::{Key, Quota, RedisStore, Rule, StoreErrorKind};
+use tower_weir::{Charge, Key, Quota, Reason, RedisStore, Rule, StoreErrorKind};
 
 use super::*;
 use crate::support::redis_server::{Server, free_port, strict};
@@ -211,4 +211,32 @@ async fn the_check_tries_every_primary_and_the_clusters_own_commands() {
     }
     let error = servers[0].store().check().await.unwrap_err();
     assert!(error.to_string().contains("RedisStore::cluster"), "{error}");
+}
+
+#[tokio::test]
+async fn many_slots_are_asked_together() {
+    let server = of_one().await;
+    let link = crate::support::link::Link::to(server.port, ms(50));
+    // Twelve round trips in turn would take more than twice this.
+    let store = strict(RedisStore::new(&link.url()).unwrap()).timeout(ms(500));
+    store.check().await.unwrap();
+    let handle =
+        Rig::new(only(Quota::per_hour(2)).global(Quota::per_hour(3)).store(store)).handle();
+    let names: Vec<_> = (0..12).map(|name| name.to_string()).collect();
+    let mut charges: Vec<_> = names.iter().map(|name| Charge::new("r", &name[..])).collect();
+    charges.push(Charge::new("global", KeyValue::shared()));
+
+    // On a machine that stalls, a decision may time out, and is then charged nothing.
+    let mut passed = 0;
+    eventually("it is refused for its quota", async || {
+        let reason = handle.check(&charges).await.unwrap().refusal().map(|it| it.reason());
+        passed += u32::from(reason.is_none());
+        reason == Some(Reason::OverQuota)
+    })
+    .await;
+    handle.flush().await.unwrap();
+    assert_eq!(
+        (passed, handle.peek("global", KeyValue::shared()).await.unwrap().remaining()),
+        (2, 1)
+    );
 }

@@ -27,14 +27,14 @@ async fn an_excess_during_an_outage_is_charged_afterwards_under_every_policy() {
 }
 
 #[tokio::test]
-async fn a_charge_survives_its_caller_and_a_lost_refund_is_an_error() {
+async fn a_charge_survives_its_caller_and_an_outage_is_no_error() {
     let mut server = Server::start();
     let builder = Limiter::builder("l", Quota::per_day(10)).store(server.store());
     let limiter = builder.build().unwrap();
     assert!(limiter.charge("a", 7).now_or_never().is_none());
     eventually("it is charged", async || limiter.available("a").await == Ok(3)).await;
     server.kill();
-    assert!(limiter.refund("a", 1).await.is_err());
+    assert_eq!(limiter.refund("a", 1).await, Ok(()));
     assert_eq!(limiter.charge("a", 1).await, Ok(()));
 }
 

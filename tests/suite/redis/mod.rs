@@ -1,6 +1,7 @@
 //! What is particular to Redis. The algorithms' own tests run on it too.
 
 mod bans;
+mod books;
 mod cluster;
 mod connecting;
 mod failovers;
@@ -10,6 +11,7 @@ mod leases;
 mod managed;
 mod outages;
 mod overflow;
+mod proxies;
 mod sentinel;
 mod shares;
 mod sharing;

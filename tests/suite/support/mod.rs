@@ -298,6 +298,11 @@ pub(crate) fn estimated(quota: Quota) -> Rule {
     rule(quota).estimate(stated_cost)
 }
 
+/// A rule that takes a request's `Quota` extension as its plan.
+pub(crate) fn by_plan(rule: Rule) -> Rule {
+    rule.quota_from(|request| request.extensions.get().copied())
+}
+
 /// `count` a minute under each algorithm that refuses at once.
 pub(crate) fn every_algorithm(count: u32) -> [Quota; 4] {
     let quota = Quota::per_minute(count);

@@ -46,6 +46,10 @@ impl Service {
         &self.options
     }
 
+    pub(crate) fn limits(&self) -> Handle {
+        self.limits.clone()
+    }
+
     pub(crate) fn config(&self) -> Arc<Config> {
         self.config.load_full()
     }
@@ -88,6 +92,9 @@ impl Service {
             if hit.is_shadow() || is_outvoted { charge.shadow() } else { charge }
         });
         let decision = self.check(charges.collect()).await?;
+        if decision.refusal().is_some() {
+            Box::pin(self.adopt_changed_quotas(domain, &hits, &decision)).await?;
+        }
         for (hit, status) in hits.iter().zip(decision.statuses()) {
             response.statuses[hit.index] = reply::status(hit, status);
             self.metrics.count(domain, hit, Some(status));
@@ -99,6 +106,28 @@ impl Service {
             Box::pin(reply::refuse(&mut response, refusal)).await;
         }
         Ok(response)
+    }
+
+    /// A check leaves its key in the quota that it was counted in. So after a change from a month to a
+    /// minute, a budget that is only ever checked and reported would stay spent for the month.
+    async fn adopt_changed_quotas(
+        &self,
+        domain: &str,
+        hits: &[Hit<'_>],
+        decision: &Decision,
+    ) -> Result<(), Status> {
+        let is_in_a_slower_quota = |(hit, status): &(&Hit, &tower_weir::Status)| {
+            let wait = status.retry_after().zip(hit.rate);
+            matches!(hit.cost, Cost::Check)
+                && wait.is_some_and(|(wait, rate)| wait > rate.quota.period())
+        };
+        let stale = hits.iter().zip(decision.statuses()).filter(is_in_a_slower_quota);
+        let charges: Vec<_> =
+            stale.map(|(hit, _)| charge(domain, hit, Cost::Ordinary(0))).collect();
+        if !charges.is_empty() {
+            drop(self.check(charges).await?);
+        }
+        Ok(())
     }
 
     fn is_quota_mode(&self, hit: &Hit) -> bool {

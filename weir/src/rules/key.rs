@@ -22,6 +22,8 @@ pub(super) struct ParsedKey {
     pub(super) key: Key,
     /// For each side of an `or`, all that it reads.
     pub(super) alternatives: Vec<Vec<Source>>,
+    /// Whether some side is a path and nothing else, which all its clients share.
+    pub(super) may_be_path_alone: bool,
 }
 
 /// `and` binds more tightly than `or`.
@@ -34,14 +36,19 @@ pub(super) fn parse(text: &str, has_routes: bool) -> Result<ParsedKey, String> {
     let not_a_key = || format!("{text:?} is not a key; {REMEDY}");
     let mut keys = Vec::new();
     let mut alternatives = Vec::new();
+    let mut may_be_path_alone = false;
     for alternative in words.split(|word| word.eq_ignore_ascii_case("or")) {
         let parts = alternative.split(|word| word.eq_ignore_ascii_case("and"));
         let parts = parts.map(|words| simple_key(words, has_routes)).collect::<Option<_>>();
         let (parts, sources): (Vec<Key>, Vec<Source>) = parts.ok_or_else(not_a_key)?;
+        let is_route =
+            |word: &&str| ["route", "and"].iter().any(|it| word.eq_ignore_ascii_case(it));
+        may_be_path_alone |= alternative.iter().all(is_route);
         keys.extend(parts.into_iter().reduce(Key::and));
         alternatives.push(sources);
     }
-    Ok(ParsedKey { key: keys.into_iter().reduce(Key::or).ok_or_else(not_a_key)?, alternatives })
+    let key = keys.into_iter().reduce(Key::or).ok_or_else(not_a_key)?;
+    Ok(ParsedKey { key, alternatives, may_be_path_alone })
 }
 
 fn simple_key(words: &[&str], has_routes: bool) -> Option<(Key, Source)> {

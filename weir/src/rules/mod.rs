@@ -79,6 +79,9 @@ impl RulesFile {
                 );
                 return Err(self.source.error(self.source.line_at(span.start), message));
             }
+            if let Some(warning) = self.ban_warning(rule)? {
+                tracing::warn!("{warning}");
+            }
             builder = builder.rule(self.rule(rule)?);
         }
         Ok(builder)
@@ -160,10 +163,23 @@ impl RulesFile {
         if let Some(zone) = &given.time_zone {
             rule = rule.time_zone(zone.get_ref());
         }
-        if let Some(ban) = &given.ban {
-            rule = rule.ban(self.ban(ban)?);
+        if let Some(ban) = given.ban.as_ref().map(|ban| self.ban(ban)).transpose()?
+            && self.ban_warning(given)?.is_none()
+        {
+            rule = rule.ban(ban);
         }
         Ok(if given.shadow { rule.shadow() } else { rule })
+    }
+
+    /// Why a rule's ban is left out, if it is. Under `routes`, the key `route` alone is an error instead.
+    fn ban_warning(&self, rule: &schema::Rule) -> Result<Option<String>> {
+        let is_shared = |key: &key::ParsedKey| {
+            key.may_be_path_alone && (rule.routes.is_none() || key.alternatives.len() > 1)
+        };
+        let Some(ban) = rule.ban.as_ref() else { return Ok(None) };
+        let message = "this ban is left out, since the key can be a path alone and one client could get it \
+                       banned for all; write key = \"ip and route\"";
+        Ok(self.key(rule)?.filter(is_shared).map(|_| self.error(&ban.lasting, message).to_string()))
     }
 
     fn key(&self, rule: &schema::Rule) -> Result<Option<key::ParsedKey>> {

@@ -80,6 +80,11 @@ impl RulesFile {
                 )));
             }
         }
+        if self.ban_warning(given)?.is_some() {
+            notes.push(note(
+                "has its ban left out, since one client could get a path banned for all.",
+            ));
+        }
         if given.adaptive.is_some() {
             notes.push(note(
                 "adapts to latency, which a log cannot replay. Only its quota was applied.",

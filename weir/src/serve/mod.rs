@@ -14,7 +14,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use tower_weir::RateLimitLayer;
+use tokio::task::JoinSet;
+use tower_weir::{Handle, RateLimitLayer};
 
 use self::auth::ForwardAuth;
 use self::shutdown::Lifecycle;
@@ -75,9 +76,23 @@ async fn serve(arguments: &Arguments) -> Result<()> {
     if is_sample {
         sample::print_curl_lines(listeners.http_address);
     }
+    let limits = layer.iter().map(RateLimitLayer::handle);
+    let limits: Vec<_> = limits.chain(envoy.iter().map(|envoy| envoy.limits())).collect();
     let auth = layer.map(ForwardAuth::new);
     let router = routes::router(auth, envoy.clone(), metrics, lifecycle.health());
-    lifecycle.run(listeners.serve(router, envoy, &lifecycle), arguments.drain).await
+    let result = lifecycle.run(listeners.serve(router, envoy, &lifecycle), arguments.drain).await;
+    flush(limits).await;
+    result
+}
+
+/// Gives Redis what was counted without it. A Redis that is still out does not change the exit status.
+async fn flush(limits: Vec<Handle>) {
+    let flushes = limits.into_iter().map(|limits| async move { limits.flush().await });
+    for error in JoinSet::from_iter(flushes).join_all().await.into_iter().filter_map(Result::err) {
+        tracing::error!(
+            "stopping with counts that Redis does not have, which are now lost: {error}"
+        );
+    }
 }
 
 fn start_forward_auth(

@@ -116,3 +116,19 @@ fn a_rule_can_ban_reject_weigh_or_only_watch() {
     assert_eq!(twice("shadow = true"), [(200, None); 2]);
     assert_eq!(twice("except_networks = '192.0.2.0/24'"), [(200, None); 2]);
 }
+
+#[test]
+fn no_client_can_get_a_path_banned_for_all() {
+    for key in ["route", "header:x-key or route"] {
+        let rules = format!(
+            "[[rule]]\nname = 'r'\nquota = '1/day'\nkey = '{key}'\nban = {{ lasting = '30d' }}"
+        );
+        let weir = Weir::with_rules(&rules);
+        let waits = [(); 3].map(|()| weir.auth("192.0.2.1", "GET /", &[]).retry_after());
+        assert!(
+            waits[0].is_none() && waits[1..].iter().all(|wait| wait.unwrap() <= 86_400),
+            "{waits:?}"
+        );
+        assert!(weir.log().contains("rules.toml:5: this ban is left out"), "{}", weir.log());
+    }
+}

@@ -107,3 +107,38 @@ fn a_descriptors_key_in_redis_never_changes() {
     // The digest is the start of the SHA-256 of the bytes 01 00, 00 00 00 01 k, 00 00 00 01 v.
     assert_eq!(keys, ["weir:envoy:v1:{6b24}:d:6b24beaa4a7a1be2a68e996701b43f29"]);
 }
+
+#[test]
+fn what_it_admitted_without_redis_is_written_back_as_it_stops() {
+    let redis = Server::start();
+    let arguments = format!("--redis {} --redis-timeout 20s --drain 0s", redis.url());
+    let mut weir = serve(files(), &arguments);
+    redis.run::<()>(&["ACL", "SETUSER", "default", "-@scripting"]);
+    assert_eq!(weir.passes(7, &["k"]), 7);
+
+    let signal = format!("kill -TERM {}", weir.process.id());
+    assert!(std::process::Command::new("sh").args(["-c", &signal]).status().unwrap().success());
+    eventually("it stopped listening", || std::net::TcpStream::connect(weir.http).is_err());
+    redis.run::<()>(&["ACL", "SETUSER", "default", "+@scripting"]);
+    assert!(weir.process.wait().unwrap().success());
+    assert_eq!(serve(files(), &arguments).passes(9, &["k"]), 3);
+}
+
+#[test]
+fn a_budget_that_is_only_checked_and_reported_follows_its_new_unit() {
+    let redis = Server::start();
+    let budget = |unit| {
+        let node = format!("- key: k\n  rate_limit: {{ unit: {unit}, requests_per_unit: 10 }}");
+        let arguments = format!("--envoy d.yaml {PATIENT} --redis {}", redis.url());
+        Folder::with("d.yaml", domain(&node)).serve(&arguments)
+    };
+    let costing = |units: u32| {
+        let mut descriptor = descriptor("k");
+        descriptor["hits_addend"] = units.into();
+        [descriptor]
+    };
+    budget("year").ask_json(&costing(10));
+
+    let weir = budget("second");
+    eventually("the second has turned", || weir.ask_json(&costing(0)).status == 200);
+}

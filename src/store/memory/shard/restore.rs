@@ -1,16 +1,21 @@
-//! Gives a key a state that was counted elsewhere.
+//! Gives a key a state, and open requests, that were counted elsewhere.
 
 use super::Shard;
-use crate::algorithm::BoxedState;
+use super::open::Part;
+use crate::algorithm::{BoxedState, Move, Params};
 use crate::clock::Nanos;
+use crate::store::batch::HoldId;
 use crate::store::memory::capacity::Growth;
 use crate::store::memory::entry::{Entry, Fingerprint};
 
 /// When such a state replaces the one that is here.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Overwrite {
-    Always,
-    /// The one here has charges that the other knows nothing of.
+    /// It has all of this node's charges, each counted once.
+    Exactly,
+    /// It has them with their weights.
+    Weighted,
+    /// The one here may have charges that the other knows nothing of.
     IfFuller,
 }
 
@@ -23,19 +28,36 @@ impl Shard {
         now: Nanos,
     ) -> Growth {
         let now = self.observe(now);
-        let params = &self.config.params;
-        let mut new = Entry::holding(key, state, params);
-        match self.entries.find_mut(key.hash, |entry| entry.key() == key) {
-            Some(old) => {
-                if overwrite == Overwrite::Always
-                    || new.fullness(params, now) > old.fullness(params, now)
-                {
-                    *old = new;
-                }
-                0
-            }
-            None if new.expiry(params) > now || self.config.is_filling(now) => self.insert(new),
-            None => 0,
+        let shard = &self.config.params;
+        let mut new = Entry::holding(key, state, shard);
+        if let Some(open) = self.annex.open_key(key).filter(|_| overwrite == Overwrite::Exactly) {
+            open.parts().for_each(|part| part.weight = 1);
         }
+
+        let Some(old) = self.entries.find_mut(key.hash, |entry| entry.key() == key) else {
+            let matters = new.expiry(shard) > now || self.config.is_filling(now);
+            return if matters { self.insert(new) } else { 0 };
+        };
+        if overwrite == Overwrite::IfFuller && new.fullness(shard, now) <= old.fullness(shard, now)
+        {
+            return 0;
+        }
+        let (from, to) = (old.params(shard), new.params(shard));
+        if from != to {
+            self.annex.open().carry(key, Move { from, to, now, ends: new.expiry(shard) });
+        }
+        *old = new;
+        0
+    }
+
+    /// Opens a request that was admitted under `params`.
+    pub(in crate::store::memory) fn hold(
+        &mut self,
+        key: Fingerprint,
+        id: HoldId,
+        params: &Params,
+        part: Part,
+    ) {
+        self.annex.open().add(key, Some(id), params, part);
     }
 }

@@ -9,7 +9,7 @@ use crate::store::memory::entry::{Entry, Fingerprint, Standing};
 
 /// State that has run out stays this long, so a steady client is not removed and added each time.
 pub(in crate::store::memory) const GRACE: Nanos = SECOND;
-/// Buckets looked at in one sweep. A new key pays for one sweep, and so does every 256th visit.
+/// Buckets looked at in one sweep. Each new key pays for one.
 const SWEEP: usize = 4;
 
 impl Shard {
@@ -57,10 +57,11 @@ impl Shard {
 
     /// The next buckets, up to the table's end. After that the cursor is back at zero.
     fn advance_cursor(&mut self, buckets: usize) -> std::ops::Range<usize> {
-        let start = self.cursor as usize;
         let all = self.entries.num_buckets();
+        let cursor = self.annex.cursor();
+        let start = *cursor;
         let end = (start + buckets).min(all);
-        self.cursor = if end < all { end as u32 } else { 0 };
+        *cursor = if end < all { end } else { 0 };
         start..end
     }
 

@@ -1,20 +1,21 @@
 -- A ban's key holds when the ban ends and the length to double. After those, for each refusal that
 -- counts towards the next ban: when it stops counting, and how many it stands for. See bans.rs.
 
--- The values to write when every job is decided, and how long each is to be kept, by key.
-local ban_writes
+local function ban_time_left(key)
+  local value = besides and besides[key] and besides[key].value or call('GETRANGE', key, '0', '15')
+  return #value >= 16 and math.max(unpack('<d', value) - clock, 0) or 0
+end
 
--- Returns the time that the ban has left, and whether this job started it.
-local function answer_ban(key, action, terms)
-  local STRIKE, SET_BAN, EXACT_REFUSALS = 8, 9, 32
-  local written = ban_writes and ban_writes[key]
-  local value = written and written.value or call('GETRANGE', key, '0', action == STRIKE and '-1' or '15')
-  local ends, last_length = 0, 0
+-- Counts a refusal or, if `is_by_hand`, starts a ban of the terms' length. Returns the time that the
+-- ban has left, and whether this started it.
+local function change_ban(key, terms, is_by_hand)
+  local EXACT_REFUSALS = 32
+  local value, ends, last_length = read_beside(key), 0, 0
   if #value >= 16 then
     ends, last_length = unpack('<dd', value)
   end
-  if action < STRIKE or action == STRIKE and ends > clock then
-    return math.max(ends - clock, 0), false
+  if ends > clock and not is_by_hand then
+    return ends - clock, false
   end
 
   local length, refusals, within, longest = unpack('<dddd', terms)
@@ -26,8 +27,9 @@ local function answer_ban(key, action, terms)
       newest, newest_count = until_then, count
     end
   end
-  local is_started = action == SET_BAN or total >= refusals
-  if action == SET_BAN then
+
+  local is_started = is_by_hand or total >= refusals
+  if is_by_hand then
     ends, last_length, entries = clock + length, 0, {}
   elseif is_started then
     local doubled = ends + longest > clock and math.min(2 * last_length, longest) or 0
@@ -38,10 +40,8 @@ local function answer_ban(key, action, terms)
   else
     entries[#entries + 1] = pack('<dd', clock + within, 1)
   end
-  ban_writes = ban_writes or {}
-  ban_writes[key] = {
-    value = pack('<dd', ends, last_length) .. table.concat(entries),
-    lifetime = math.max(ends - clock + (last_length > 0 and longest or 0), #entries > 0 and within or 0),
-  }
+
+  local lifetime = math.max(ends - clock + (last_length > 0 and longest or 0), #entries > 0 and within or 0)
+  write_beside(key, pack('<dd', ends, last_length) .. table.concat(entries), lifetime)
   return math.max(ends - clock, 0), is_started
 end

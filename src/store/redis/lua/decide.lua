@@ -1,55 +1,69 @@
 -- One job's charges, as a two-phase commit: each is checked on the way in, and committed on the way
 -- out if they all passed. A bucket's arithmetic is written in line, and a window's is in window.lua.
 
-local amendments
+-- The time until the key is using no more than `units`, at the pace of `interval`.
+local function until_down_to(state, units, interval)
+  local wait
+  if state.list then
+    wait = window.wait(state, 0, units)
+  else
+    wait = math.max(ceil((state.debt - units * interval) * state.tick), 0)
+  end
+  if state.forget_at then
+    local late = (state.carried_since - state.now) * 1000 - units * interval * state.tick
+    wait = math.min(wait, ceil(math.max((state.forget_at - state.now) * 1000, late)))
+  end
+  return wait
+end
 
 -- Returns whether the job is admitted, and the packed answers from this charge on.
-local function decide(job, at, key_index, last_key_index, action, is_admitted)
+local function decide(job, at, key_index, last_key_index, is_admitted)
   local PASS, REFUSE, NEVER = 0, 1, 2
   local UNBOUND, AS_FOUND = 1, 2
-  local TAKE, OVERDRAW, GIVE_BACK, BAN = 0, 2, 3, 4
-  local DRY_RUN, RESET = 2, 4
+  local TAKE, CHECK, OVERDRAW, UNCOUNTED = 0, 1, 2, 3
   local MAX_UNITS = 2 ^ 32 - 1
 
-  -- `limit` and `interval` are after warm-up. `extra` is further units wanted for a lease.
-  -- `time` is a refund's mark, or how late a charge is for its turn.
-  -- `more` is a calendar's boundaries, or a ban's terms.
-  local params, kind, role, effect, cost, extra, limit, tick, interval, max_delay, withheld, time, more, next_at =
-    unpack('<c39BBBIIIdddddBc0', job, at)
-  local key, later_answers = KEYS[key_index], ''
-  if effect == BAN then
-    local time_left, is_started = answer_ban(key, action, more)
-    is_admitted = is_admitted and (time_left == 0 or role == UNBOUND)
-    if key_index < last_key_index then
-      is_admitted, later_answers = decide(job, next_at, key_index + 1, last_key_index, action, is_admitted)
+  -- `cost` must fit, and `units` are then taken. `extra` is further units wanted for a lease.
+  -- `limit` and `interval` are after warm-up. `late` is how late the charge is for its turn.
+  -- `id` is that of a request which stays open, and `more` a calendar's boundaries.
+  local params, kind, role, effect, sides, cost, units, extra, limit, tick, interval, max_delay, withheld, late, id,
+    more, next_at = unpack(ITEM, job, at)
+  local key, next_key_index, later_answers, ban = KEYS[key_index], key_index + 1, '', 0
+  local is_bound = role % 2 ~= UNBOUND
+
+  local history_key, excuses_key, ban_key
+  if sides > 0 then
+    history_key, excuses_key, ban_key, next_key_index = keys_beside(key_index, sides)
+    ban = ban_key and ban_time_left(ban_key) * 1000 or 0
+    is_admitted = is_admitted and (ban == 0 or not is_bound)
+  end
+  if effect == UNCOUNTED then
+    if next_key_index <= last_key_index then
+      is_admitted, later_answers = decide(job, next_at, next_key_index, last_key_index, is_admitted)
     end
-    return is_admitted, pack('<BBIIIIddddc0', time_left > 0 and REFUSE or PASS, is_started and 1 or 0,
-      0, 0, 0, 0, time_left * 1000, 0, 0, 0, later_answers)
+    return is_admitted, pack(ANSWER, PASS, 0, 0, 0, 0, 0, 0, 0, 0, 0, ban, later_answers)
   end
 
+  -- Bring the key into the charge's params. A read leaves it in its own, and brings only its limit.
   calendar = more
-  local state = open_state(key, params, kind, tick, withheld, action == RESET and '')
-  if action > DRY_RUN then
-    amendments = amendments or define_amendments()
-    amendments.apply(action, state, params, cost, interval, time)
-    cost = 0
-  end
-  if role == AS_FOUND or action > DRY_RUN and state.params ~= params then
-    local found = read_params(state.params)
-    limit, tick, interval = found.limit, found.tick, found.interval
-  elseif state.params ~= params then
-    convert(key, state, params, withheld)
-  end
-  if effect == GIVE_BACK then
-    if is_admitted then
-      amendments = amendments or define_amendments()
-      amendments.give_back(state, cost, interval)
+  local state, flags = open_state(key, params, kind, tick, withheld), 0
+  if state.params ~= params then
+    local is_in_use = expiry(state) > state.now
+    if role >= AS_FOUND and (is_in_use or effect == CHECK) or effect == CHECK and is_in_use then
+      local found = read_params(state.params)
+      flags, tick, interval, max_delay, more = IN_OTHER_PARAMS, found.tick, found.interval, 0, ''
+      kind, limit, calendar = 0, role >= AS_FOUND and found.limit or limit, ''
+    elseif effect == CHECK then
+      local stored = state
+      state = open_state(key, params, kind, tick, withheld, '')
+      states[key] = stored
+    else
+      convert(key, state, params, withheld, history_key, excuses_key)
     end
-    cost = 0
   end
 
   -- Check. With a pass, `wait` is the delay.
-  local list, verdict, wait, taken, granted = state.list, PASS, 0, 0, 0
+  local list, verdict, wait, granted = state.list, PASS, 0, 0
   repeat
     local is_final = true
     if cost > limit then
@@ -69,33 +83,37 @@ local function decide(job, at, key_index, last_key_index, action, is_admitted)
         wait = delay
       end
     end
-    if effect == OVERDRAW and is_admitted and cost > 0 and taken == 0 then
+    if effect == OVERDRAW and is_admitted and cost > 0 and flags % 2 ~= TAKEN then
       amendments = amendments or define_amendments()
-      amendments.overdraw(state, cost, limit, interval)
+      amendments.charge_late(state, cost, limit, interval)
       -- A refusal's wait is for the same cost again, on top of this one.
-      taken, is_final = 1, verdict == PASS
+      flags, is_final = flags + TAKEN, verdict == PASS
     end
   until is_final
 
-  is_admitted = is_admitted and (verdict == PASS or role == UNBOUND)
-  if key_index < last_key_index then
-    is_admitted, later_answers = decide(job, next_at, key_index + 1, last_key_index, action, is_admitted)
+  is_admitted = is_admitted and (verdict == PASS or not is_bound)
+  if next_key_index <= last_key_index then
+    is_admitted, later_answers = decide(job, next_at, next_key_index, last_key_index, is_admitted)
   end
 
   -- Commit.
-  local debt = state.debt
-  if is_admitted and verdict == PASS and cost > 0 and effect == TAKE then
-    if list then
+  if is_admitted and verdict == PASS and effect == TAKE and ban == 0 then
+    if units == 0 then
+      -- An estimate of nothing leaves the count as it is.
+    elseif units ~= cost then
+      calendar, amendments = more, amendments or define_amendments()
+      amendments.overdraw(state, units, limit, interval)
+    elseif list then
       calendar = more
       window.charge(state, cost)
     else
       -- A request that is late for its turn is counted as of then.
-      local backdated = time > 0 and math.min(state.idle, time / tick) or 0
+      local backdated = late > 0 and math.min(state.idle, late / tick) or 0
       if state.waiting then
         state.idle = state.idle - backdated
         state.waiting = still_waiting(state)
       end
-      debt = debt + cost * interval - backdated
+      local debt = state.debt + cost * interval - backdated
       if extra > 0 then
         -- A lease gets a quarter of what is left, so batches shrink as the bucket empties. The last
         -- few requests' worth go in one, since each further call would serve almost nobody.
@@ -111,27 +129,35 @@ local function decide(job, at, key_index, last_key_index, action, is_admitted)
       end
       state.debt = debt
     end
-    if state.forget_at then
-      state.carried_since, state.forget_at = nil, nil
+    if units > 0 then
+      if state.forget_at or state.admitted_at then
+        state.carried_since, state.forget_at, state.admitted_at = nil, nil, nil
+      end
+      state.is_changed = true
     end
-    taken, state.is_changed = 1, true
+    if excuses_key then
+      excuses = excuses or define_excuses()
+      excuses.admit(excuses_key, state, id, units, granted, interval)
+    end
+    flags = TAKEN
   end
 
   -- Answer with the whole units in use, and the wait until one more is free.
-  local used, until_next = 0, 0
+  local debt, used, until_next = state.debt, 0, 0
   if list then
     used, until_next = window.usage(state, limit)
   elseif debt > 0 then
     used = ceil(debt / interval)
     until_next = ceil((debt - ((used < limit and used or limit) - 1) * interval) * tick)
   end
-  if state.forget_at then
-    local until_forgotten = (state.forget_at - state.now) * 1000
-    until_next = math.min(until_next, until_forgotten)
-    wait = verdict == REFUSE and math.min(wait, until_forgotten) or wait
+  if state.forget_at and used > 0 then
+    until_next = until_down_to(state, math.min(used, limit) - 1, interval)
+    if verdict == REFUSE then
+      wait = math.min(wait, until_down_to(state, kind == LEAKY_BUCKET and max_delay == 0 and 0 or limit - cost, interval))
+    end
   end
   local waiting = state.waiting and math.min(still_waiting(state), MAX_UNITS) or 0
   local ends = expiry(state)
-  return is_admitted, pack('<BBIIIIddddc0', verdict, taken, granted, used < MAX_UNITS and used or MAX_UNITS,
-    limit, waiting, wait, until_next, ends, (ends - state.now) * 1000, later_answers)
+  return is_admitted, pack(ANSWER, verdict, flags, granted, used < MAX_UNITS and used or MAX_UNITS, limit, waiting,
+    wait, until_next, ends, (ends - state.now) * 1000, ban, later_answers)
 end

@@ -1,10 +1,11 @@
 -- One call. Each argument but the last is a job. The last says whether the call may write, and has
 -- each job's deadline.
 --
--- The reply has an item for each job: its packed answers, nil if its deadline had passed, or a list
--- holding an error. Redis's time follows. Nothing is written until every job is decided.
+-- The reply has an item for each job: its packed answers and then the marks of its late charges, nil
+-- if its deadline had passed, or a list holding an error. Redis's time follows, as text, which every
+-- server sends alike. Nothing is written until every job is decided.
 
-local CHARGE, TRY_COMMANDS = 1, 7
+local CHARGE, DRY_RUN = 1, 2
 local HEADER_SIZE = 17
 
 local time = call('TIME')
@@ -12,11 +13,11 @@ local redis_clock = time[1] * 1e6 + time[2]
 local job_count = #ARGV - 1
 local terms = ARGV[job_count + 1]
 local may_write = unpack('B', terms) == 1
-local replies, markers, first_key, ttl_margin = { false, false }, nil, 1, 1000
+local replies, first_key, ttl_margin, write_back = { false, false }, 1, 1000, nil
 
 for index = 1, job_count do
   local job = ARGV[index]
-  local action, given_clock, charges, write_backs, items_end = unpack('<BdHHI', job)
+  local action, given_clock, item_keys, all_keys, items_end = unpack('<BdHHI', job)
   clock, is_redis_clock = redis_clock, given_clock < 0
   if not is_redis_clock then
     -- A test's clock may stand still while real time expires its keys.
@@ -26,32 +27,37 @@ for index = 1, job_count do
   -- A key of the wrong type fails its own job and no other.
   local is_ok, result, answers = true, nil, false
   if redis_clock <= unpack('<d', terms, 8 * index - 6) then
-    if action == TRY_COMMANDS then
-      define_amendments().try_commands(KEYS[first_key])
-    end
-    if write_backs > 0 and may_write then
-      amendments, markers = amendments or define_amendments(), markers or {}
-      result = items_end + 1
-      for key = first_key + charges, first_key + charges + 2 * write_backs - 1, 2 do
-        if is_ok then
-          is_ok, result = pcall(amendments.write_back, job, result, KEYS[key], KEYS[key + 1], markers)
-        end
+    local marks = ''
+    if all_keys > item_keys and may_write then
+      write_back, stamp, result = write_back or define_write_back(), redis_clock + 2 * index - 1, items_end + 1
+      local key_index, more_marks = first_key + item_keys, nil
+      while is_ok and result <= #job do
+        is_ok, result, key_index, more_marks = pcall(write_back, job, result, key_index)
+        marks = marks .. (more_marks or '')
       end
     end
-    answers = ''
-    if is_ok and charges > 0 and action ~= TRY_COMMANDS then
-      is_ok, result, answers = pcall(decide, job, HEADER_SIZE + 1, first_key, first_key + charges - 1, action,
-        may_write and action == CHARGE)
+
+    stamp, answers = redis_clock + 2 * index, ''
+    local last_key = first_key + item_keys - 1
+    if is_ok and action > DRY_RUN then
+      amendments = amendments or define_amendments()
+      is_ok, result, answers = pcall(amendments.apply, job, HEADER_SIZE + 1, first_key, last_key, action)
+    elseif is_ok and item_keys > 0 then
+      is_ok, result, answers = pcall(decide, job, HEADER_SIZE + 1, first_key, last_key, may_write and action == CHARGE)
+    end
+    if is_ok and marks ~= '' then
+      answers = answers .. marks
     end
   end
+
   if is_ok then
     replies[index] = answers
   else
     replies[index] = { tostring(type(result) == 'table' and result.err or result) }
   end
-  first_key = first_key + charges + 2 * write_backs
+  first_key = first_key + all_keys
 end
-replies[job_count + 1] = redis_clock
+replies[job_count + 1] = time[1] .. ' ' .. time[2]
 
 for key, state in pairs(may_write and states or {}) do
   if state.is_changed then
@@ -65,8 +71,15 @@ for key, state in pairs(may_write and states or {}) do
       lifetime = lifetime + state.waiting * read_params(state.params).interval * state.tick / 1000
     end
     local ttl = string.format('%d', ceil(lifetime / 1000) + ttl_margin)
+
+    local now, debt = state.now, state.debt
+    if state.admitted_at and state.admitted_at < now then
+      -- The same state, as of the last admission. Rounding must not make it a unit more.
+      now, debt = state.admitted_at, debt > 0 and debt + (now - state.admitted_at) * 1000 / state.tick or 0
+      debt = debt >= 2 ^ 53 and debt * (1 - 2 ^ -52) or debt
+    end
     local value = pack(state.list and '<c39dddd' or '<c39ddddd',
-      state.params, state.now, state.skew, state.carried_since or 0, state.forget_at or 0, state.debt)
+      state.params, now, state.skew, state.carried_since or 0, state.forget_at or 0, debt)
     if state.list then
       window.write(state.list, value, ttl)
     else
@@ -74,15 +87,11 @@ for key, state in pairs(may_write and states or {}) do
     end
   end
 end
-if markers then
-  for key, marker in pairs(markers) do
-    local ttl = string.format('%d', ceil(marker.lifetime / 1000) + ttl_margin)
-    call('SET', key, string.format('%d', marker.number), 'PX', ttl)
-  end
-end
-if ban_writes then
-  for key, ban in pairs(ban_writes) do
-    call('SET', key, ban.value, 'PX', string.format('%d', ceil(ban.lifetime / 1000) + ttl_margin))
+if besides and may_write then
+  for key, beside in pairs(besides) do
+    if beside.lifetime then
+      call('SET', key, beside.value, 'PX', string.format('%d', ceil(beside.lifetime / 1000) + ttl_margin))
+    end
   end
 end
 return replies

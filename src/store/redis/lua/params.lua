@@ -12,6 +12,9 @@ local ceil = math.ceil
 local LEAKY_BUCKET, SLIDING_LOG = 2, 5
 -- A stored value is the params, then four times that every state has, then its own state.
 local STATE_OFFSET = 39 + 4 * 8
+-- The fields of an item and of its answer, and that answer's flags: see wire.rs.
+local ITEM, ANSWER = '<c39BBBBIIIIddddddBc0', '<BBIIIIdddddc0'
+local TAKEN, IN_OTHER_PARAMS = 1, 2
 
 -- The boundaries around now of the window in hand, packed. Empty unless it follows a calendar.
 local calendar = ''

@@ -6,16 +6,23 @@
 --
 --   waiting                    the units that wait for a bucket, on all nodes
 --   carried_since, forget_at   set while the usage is from other params: see `Carried` in boxed.rs
+--   admitted_at                when the key was last charged in time, if only late writes have come since
 --   filling_time               the least time for which the key must be kept
 
 local states, window = {}, nil
 -- The time of the job in hand, and whether that is Redis's and not a test's.
 local clock, is_redis_clock
+-- Redis's own time, made different for each step of a call, so that it orders a charge and a reset.
+local stamp
+
+-- When the state runs out if no usage is forgotten, as none is once the key has been served again.
+local function natural_expiry(state)
+  return state.list and window.expiry(state) or state.now + ceil(state.debt * state.tick / 1000)
+end
 
 local function expiry(state)
   local natural = state.list and window.expiry(state) or state.now + ceil(state.debt * state.tick / 1000)
-  local forget_at = state.forget_at
-  return forget_at and forget_at < natural and forget_at or natural
+  return state.forget_at and math.min(natural, math.max(state.forget_at, ceil(state.carried_since))) or natural
 end
 
 -- A key's state as of now, in whatever params it was last counted in. One that is absent starts in
@@ -66,7 +73,9 @@ local function open_state(key, params, kind, tick, withheld, stored)
     if state.list then
       window.advance(state)
     else
-      local debt = state.debt - elapsed * 1000 / state.tick
+      -- A very slow bucket's debt has no room for part of a tick, and rounding must shorten no wait.
+      local ticks = elapsed * 1000 / state.tick
+      local debt = state.debt - (state.tick > 1 and ticks - ticks % 1 or ticks)
       if debt < 0 then
         debt, state.idle = 0, state.idle - debt
       end
@@ -78,7 +87,9 @@ local function open_state(key, params, kind, tick, withheld, stored)
     state.skew, state.is_changed = state.skew - elapsed, true
   end
   if state.forget_at and state.forget_at <= state.now then
-    state.carried_since, state.forget_at, state.waiting, state.debt, state.idle = nil, nil, nil, 0, 0
+    -- Only the late charges are left.
+    local debt = math.min(math.max(state.carried_since - state.now, 0) * 1000 / state.tick, state.debt)
+    state.carried_since, state.forget_at, state.waiting, state.debt, state.idle = nil, nil, nil, debt, 0
     state.list = state.list and window.open(key, state.params, '')
   end
   if state.skew > 0 and expiry(state) <= state.now then

@@ -258,17 +258,17 @@ local function define_window()
     return units, units > 0 and until_freed(state, max(units - limit, 0) + 1) or 0
   end
 
-  -- Takes units from the entry that ends at `expiry`, or from the oldest if that is nil.
-  function window.refund(list, units, expiry)
-    local index = find_in_tail(list, expiry or 0)
-    if index > list.last or expiry and entry(list, index) ~= expiry then
-      return
+  -- Takes units from the entry at `mark`, and any that it lacks from others: see sliding.rs.
+  function window.refund(list, units, mark)
+    local first = find_in_tail(list, mark)
+    local before = total_through(list, first - 1)
+    if (total_through(list, list.last) - before) % WRAP < units then
+      return window.give_back(list, units)
     end
-    local held = (total_through(list, index) - total_through(list, index - 1)) % WRAP
-    local returned = min(held, units)
-    -- An entry with nothing left is closed over.
-    local kept = tail_from(list, returned == held and index + 1 or index)
-    replace_from(list, index, with_added(kept, -returned))
+    local first_kept = search(list, first, function(_, total)
+      return (total - before) % WRAP > units
+    end)
+    replace_from(list, first, with_added(tail_from(list, first_kept), -units))
   end
 
   return window

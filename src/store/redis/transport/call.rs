@@ -1,8 +1,8 @@
 //! One script call: the command that carries its jobs, and the reading of its reply.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::BufMut;
 use redis::{Pipeline, ServerError, Value};
@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::address::{Address, kind_of_server_error};
 use super::connection::ConnectionConfig;
-use super::job::{Delivery, Fault, Job, JobKind, Reply, Retry, Sending, Sent};
+use super::job::{Delivery, Fault, Job, JobKind, Reply, Retry, Sending, Sent, Spread};
 use crate::error::StoreErrorKind::{Server, Settings};
 
 /// One attempt at a job.
@@ -20,12 +20,16 @@ pub(super) struct Request {
     pub(super) sending: Sending,
     pub(super) queued_at: Instant,
     pub(super) deadline: Instant,
-    pub(super) reply: oneshot::Sender<Delivery>,
+    /// `None` once the sender has been told that there is no answer.
+    pub(super) reply: Option<oneshot::Sender<Delivery>>,
 }
 
 impl Request {
     pub(super) fn answer(self, result: Result<Reply, Fault>) {
-        _ = self.reply.send(Delivery { result, job: self.job });
+        let delivery = Delivery { result, job: self.job };
+        if let Some(reply) = self.reply {
+            _ = reply.send(delivery);
+        }
     }
 
     pub(super) fn is_prompt(&self, now: Instant, config: &ConnectionConfig) -> bool {
@@ -41,11 +45,15 @@ pub(super) struct Call {
 impl Call {
     /// The fewest calls that can carry these requests. Those for one key keep their order.
     pub(super) fn group(mut requests: Vec<Request>, config: &ConnectionConfig) -> Vec<Self> {
-        let enforces_slots = config.enforces_slots.load(Relaxed);
-        let slot = |request: &Request| enforces_slots.then_some(request.job.hash_tag);
-        requests.sort_by_key(slot);
+        let widest = config.routing.widest_call();
+        let place = |a: &Request, b: &Request| match widest {
+            Spread::Tags => Ordering::Equal,
+            Spread::OneTag => a.job.hash_tag.cmp(&b.job.hash_tag),
+            Spread::OneKey => a.job.keys.first().cmp(&b.job.keys.first()),
+        };
+        requests.sort_by(place);
         let are_apart = |a: &Request, b: &Request| {
-            slot(a) != slot(b) || a.sending != b.sending || a.sending.alone
+            place(a, b).is_ne() || a.sending != b.sending || a.sending.alone
         };
         let mut calls = Vec::new();
         while let Some(index) = requests.windows(2).rposition(|pair| are_apart(&pair[0], &pair[1]))
@@ -116,8 +124,8 @@ impl Call {
             (Some(Value::ServerError(error)), _) | (_, Some(Value::ServerError(error))) => {
                 Err(self.fault(&error, address, config))
             }
-            (_, Some(Value::Array(mut items))) => match items.pop() {
-                Some(Value::Int(time)) if items.len() == self.requests.len() => Ok((items, time)),
+            (_, Some(Value::Array(mut items))) => match items.pop().and_then(read_time) {
+                Some(time) if items.len() == self.requests.len() => Ok((items, time)),
                 _ => Err(unexpected(address)),
             },
             _ => Err(unexpected(address)),
@@ -142,7 +150,7 @@ impl Call {
             ),
             "TRYAGAIN" => keys_apart,
             _ if is("CROSSSLOT") => {
-                config.enforces_slots.store(true, Relaxed);
+                config.routing.enforce_slots();
                 keys_apart
             }
             _ if is("READONLY") => Fault::Retry(Retry::Reconnect(cause())),
@@ -153,11 +161,12 @@ impl Call {
         }
     }
 
-    pub(super) fn answer(self, items: Vec<Value>, address: &Address) {
+    pub(super) fn answer(self, items: Vec<Value>, time: i64, address: &Address) {
         let is_read_only = self.sending().read_only;
-        for (request, item) in self.requests.into_iter().zip(items) {
+        let stamps = (time as u64 + 2..).step_by(2);
+        for ((request, item), stamp) in self.requests.into_iter().zip(items).zip(stamps) {
             request.answer(match item {
-                Value::BulkString(answers) => Ok(Reply { answers, is_read_only }),
+                Value::BulkString(answers) => Ok(Reply { answers, stamp, is_read_only }),
                 Value::Nil => Err(Fault::Retry(Retry::Late)),
                 error @ Value::Array(_) => {
                     let text =
@@ -169,9 +178,28 @@ impl Call {
         }
     }
 
+    /// Tells each sender of `fault`, but keeps the jobs. True if a late answer would have to be undone.
+    pub(super) fn give_up(&mut self, fault: &Fault) -> bool {
+        for Request { job, reply, .. } in &mut self.requests {
+            let delivery = Delivery { result: Err(fault.clone()), job: job.clone() };
+            _ = reply.take().map(|reply| reply.send(delivery));
+        }
+        self.requests.iter().any(|request| request.job.undo.lock().is_some())
+    }
+
     pub(super) fn fail(self, fault: &Fault) {
         self.requests.into_iter().for_each(|request| request.answer(Err(fault.clone())));
     }
+}
+
+/// Seconds and microseconds, as text.
+fn read_time(value: Value) -> Option<i64> {
+    let Value::BulkString(text) = value else { return None };
+    let (seconds, micros) = str::from_utf8(&text).ok()?.split_once(' ')?;
+    Some(
+        i64::from(seconds.parse::<u32>().ok()?) * 1_000_000
+            + i64::from(micros.parse::<u32>().ok()?),
+    )
 }
 
 fn unexpected(address: &Address) -> Fault {

@@ -9,8 +9,9 @@ use tokio::time::Instant;
 use super::job::{Fault, Job, Sending};
 use super::node::Node;
 use super::pool::Pool;
+use super::routing::{SCATTERED, Sharding};
 use crate::error::StoreError;
-use crate::error::StoreErrorKind::{Server, Timeout};
+use crate::error::StoreErrorKind::{Server, Settings, Timeout};
 use crate::runtime;
 use crate::store::redis::keys;
 
@@ -20,6 +21,8 @@ const ROUND_TRIPS: usize = 3;
 
 /// Jobs that change no count.
 pub(in crate::store::redis) trait Probes: Sync {
+    /// A real write, which fails wherever a charge would.
+    fn write(&self, hash_tag: u16) -> Job;
     /// One that runs every command that the script can.
     fn every_command(&self, hash_tag: u16) -> Job;
     /// One with a key in each of two slots.
@@ -49,7 +52,15 @@ impl<P: Probes> Check<'_, P> {
         let Some(cluster) = &self.pool.cluster else {
             return match self.run(self.probes.two_slots(), Sending::default()).await {
                 Ok(()) => Ok(vec![0]),
-                // One node of a Cluster enforces slots too, but does not hold them all.
+                Err(Fault::KeysApart) if self.pool.routing().sharding() == Sharding::Scattered => {
+                    Err(Settings.error(format_args!("{}: {SCATTERED}", self.pool.holder(0).name())))
+                }
+                // The survey was refused. A short call gets the reason, where a long one may be hung up on.
+                Err(Fault::KeysApart) if self.pool.routing().sharding() == Sharding::Unknown => {
+                    self.run(self.probes.write(0), Sending::default()).await?;
+                    Ok(vec![0])
+                }
+                // These reach a proxy's shards, and show up one node of a Cluster, which does not hold them all.
                 Err(Fault::KeysApart) => Ok((0..32).collect()),
                 Err(fault) => Err(fault.into()),
             };

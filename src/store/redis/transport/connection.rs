@@ -5,7 +5,6 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -18,7 +17,8 @@ use tokio::time::{Instant, Sleep, sleep, timeout};
 
 use super::address::Address;
 use super::call::{Call, Request};
-use super::job::{Fault, JobKind, Retry, Script};
+use super::job::{Fault, JobKind, Retry, Script, Spread};
+use super::routing::{self, Routing};
 use super::server_clock::ServerClock;
 use super::target::Target;
 use super::watchdog::{Liveness, Watchdog};
@@ -33,6 +33,8 @@ const MAX_JOBS_IN_FLIGHT: usize = 512;
 const MIN_CONNECTION_TIMEOUT: Duration = Duration::from_secs(2);
 /// A connection that is still quiet this long after a deadline is given up: a NAT may have dropped it.
 const PATIENCE: Duration = Duration::from_millis(200);
+/// A connection that has been given up is still read for this long, so that late charges are refunded.
+const LINGERING: Duration = Duration::from_secs(2);
 const IDLE: Duration = Duration::from_millis(5);
 
 /// What all of a store's connections have in common.
@@ -40,8 +42,7 @@ pub(super) struct ConnectionConfig {
     pub(super) script: Script,
     pub(super) timeout: Duration,
     pub(super) is_cluster: bool,
-    /// One call may only touch keys in one slot: on a Cluster, or once an endpoint has said so.
-    pub(super) enforces_slots: AtomicBool,
+    pub(super) routing: Routing,
 }
 
 /// What all the connections to one server have in common.
@@ -69,6 +70,7 @@ pub(super) fn open(
             address,
             queue,
             is_closed: false,
+            has_surveyed: false,
             in_flight: VecDeque::new(),
             jobs_in_flight: 0,
             last_used: Instant::now(),
@@ -84,13 +86,24 @@ async fn connect(
     endpoint: &Endpoint,
     watchdog: &mut Watchdog,
 ) -> Result<(MultiplexedConnection, Address), StoreError> {
-    let mut connecting = pin!(endpoint.target.connect());
+    let limit = endpoint.config.timeout.max(MIN_CONNECTION_TIMEOUT);
+    let connected = attend(endpoint.target.connect(), watchdog, limit).await;
+    connected.unwrap_or_else(|| Err(Timeout.error("timed out connecting")))
+}
+
+/// Waits for the server, unless it stays quiet for `limit`.
+async fn attend<T>(
+    answer: impl Future<Output = T>,
+    watchdog: &mut Watchdog,
+    limit: Duration,
+) -> Option<T> {
+    let mut answer = pin!(answer);
     loop {
-        if let Ok(result) = timeout(watchdog.tick_length(), &mut connecting).await {
-            return result;
+        if let Ok(answer) = timeout(watchdog.tick_length(), &mut answer).await {
+            return Some(answer);
         }
-        if watchdog.tick() >= endpoint.config.timeout.max(MIN_CONNECTION_TIMEOUT) {
-            return Err(Timeout.error("timed out connecting"));
+        if watchdog.tick() >= limit {
+            return None;
         }
     }
 }
@@ -108,6 +121,8 @@ struct Connection {
     queue: mpsc::Receiver<Request>,
     /// It takes no more requests, and ends once those in flight are answered.
     is_closed: bool,
+    /// Whether it has made sure that two keys can share a call, or that they cannot.
+    has_surveyed: bool,
     in_flight: VecDeque<Flight>,
     jobs_in_flight: usize,
     last_used: Instant,
@@ -168,10 +183,52 @@ impl Connection {
                         // If the server closed the connection meanwhile, let that be noticed first.
                         tokio::task::yield_now().await;
                     }
+                    let Some(requests) = self.survey_for(requests, &socket).await else { continue };
                     replies.extend(self.prepare(requests).map(|calls| send(socket.clone(), calls)));
                 }
             }
         }
+    }
+
+    /// Finds out how the endpoint routes calls, if these requests are the first to depend on that. Returns
+    /// them, unless the connection has failed.
+    async fn survey_for(
+        &mut self,
+        requests: Vec<Request>,
+        socket: &MultiplexedConnection,
+    ) -> Option<Vec<Request>> {
+        let endpoint = self.endpoint.clone();
+        let ConnectionConfig { routing, timeout, .. } = &*endpoint.config;
+        let first_key = requests[0].job.keys.first();
+        let is_apart =
+            |it: &Request| it.job.spread > Spread::OneKey || it.job.keys.first() != first_key;
+        if !requests.iter().any(is_apart)
+            || !routing.needs_survey(std::mem::replace(&mut self.has_surveyed, true))
+        {
+            return Some(requests);
+        }
+
+        if self.in_flight.is_empty() {
+            self.watchdog.start_waiting(Instant::now());
+        }
+        let replies = send(socket.clone(), routing::survey(first_key.map_or(&[], Vec::as_slice)));
+        let cause = match attend(replies, &mut self.watchdog, *timeout + PATIENCE).await {
+            Some(Ok(replies)) => {
+                routing.learn(&replies, &self.address);
+                self.watchdog.heard();
+                return Some(requests);
+            }
+            Some(Err(Breakage::Before(error) | Breakage::After(error))) => {
+                self.address.failure(&error)
+            }
+            None => self.address.error(Timeout, "timed out"),
+        };
+        // Redis hangs up on a long command from a client with no password. A short one gets the reason.
+        routing.learn(&[], &self.address);
+        let fault = Fault::Retry(Retry::Reconnect(cause.clone()));
+        requests.into_iter().for_each(|request| request.answer(Err(fault.clone())));
+        self.close(cause);
+        None
     }
 
     /// Records the requests as in flight, and returns the calls to send.
@@ -190,10 +247,14 @@ impl Connection {
             let is_too_late = request.job.kind != JobKind::Detached
                 && !request.is_prompt(now, config)
                 && request.deadline <= answered_by;
-            is_too_late || request.reply.is_closed()
+            is_too_late || request.reply.as_ref().is_none_or(|reply| reply.is_closed())
         };
         for request in requests.extract_if(.., is_hopeless) {
             request.answer(Err(Fault::Retry(Retry::Late)));
+        }
+        let widest = config.routing.widest_call();
+        for request in requests.extract_if(.., |request| request.job.spread > widest) {
+            request.answer(Err(Fault::KeysApart));
         }
         let deadline = requests.iter().map(|request| request.deadline).max()?;
 
@@ -239,7 +300,7 @@ impl Connection {
             match call.read(&mut values, &self.address, &self.endpoint.config) {
                 Ok((items, time)) => {
                     self.endpoint.clock.learn(time, flight.sent_at);
-                    call.answer(items, &self.address);
+                    call.answer(items, time, &self.address);
                 }
                 Err(fault) => {
                     if let Fault::Retry(Retry::Reconnect(cause)) = &fault {
@@ -256,11 +317,25 @@ impl Connection {
         self.timer.as_mut().reset(now + self.watchdog.tick_length());
         let is_overdue =
             self.in_flight.front().is_some_and(|oldest| now >= oldest.deadline + PATIENCE);
-        if self.watchdog.tick() >= self.endpoint.config.timeout.max(PATIENCE) && is_overdue {
-            let cause = self.address.error(Timeout, "timed out");
-            self.close(cause.clone());
-            let fault = Fault::Server(cause);
-            self.in_flight.drain(..).for_each(|flight| flight.fail(&fault));
+        let is_silent = self.watchdog.tick() >= self.endpoint.config.timeout.max(PATIENCE);
+        if !(is_silent && is_overdue) {
+            return;
+        }
+
+        let cause = self.address.error(Timeout, "timed out");
+        self.close(cause.clone());
+        let fault = Fault::Server(cause);
+        // A job that is within its deadline may yet run, and must then be undone.
+        let mut may_need_undoing = false;
+        for flight in &mut self.in_flight {
+            let is_lingering = now < flight.deadline + LINGERING;
+            flight
+                .calls
+                .iter_mut()
+                .for_each(|call| may_need_undoing |= call.give_up(&fault) && is_lingering);
+        }
+        if !may_need_undoing {
+            self.in_flight.clear();
         }
     }
 

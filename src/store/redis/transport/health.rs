@@ -26,6 +26,10 @@ pub struct RedisStats {
     pub overflows: u64,
     /// Whether the outage policy has taken over from Redis, or from any one server of a Cluster.
     pub in_outage: bool,
+    /// Late costs, refunds and admissions that this node holds, and that Redis has yet to confirm.
+    pub pending_writes: u64,
+    /// Those that were lost, because Redis was out and the node had no room for more.
+    pub lost_writes: u64,
 }
 
 #[derive(Default)]
@@ -36,6 +40,7 @@ pub(in crate::store::redis) struct Health {
     errors: AtomicU64,
     fallbacks: AtomicU64,
     overflows: AtomicU64,
+    lost_writes: AtomicU64,
     resting_nodes: AtomicIsize,
     log: Throttle,
     overflow_log: Throttle,
@@ -49,7 +54,7 @@ impl Health {
         Self { limiter: limiter.to_owned(), ..Self::default() }
     }
 
-    pub(in crate::store::redis) fn stats(&self) -> RedisStats {
+    pub(in crate::store::redis) fn stats(&self, pending_writes: usize) -> RedisStats {
         RedisStats {
             calls: self.calls.load(Relaxed),
             total_latency: Duration::from_nanos(self.total_latency.load(Relaxed)),
@@ -57,6 +62,8 @@ impl Health {
             fallbacks: self.fallbacks.load(Relaxed),
             overflows: self.overflows.load(Relaxed),
             in_outage: self.resting_nodes.load(Relaxed) > 0,
+            pending_writes: pending_writes as u64,
+            lost_writes: self.lost_writes.load(Relaxed),
         }
     }
 
@@ -75,9 +82,12 @@ impl Health {
         }
     }
 
-    pub(in crate::store::redis) fn journal_is_full(&self) {
+    pub(in crate::store::redis) fn lost_a_write(&self) {
+        let total = self.lost_writes.fetch_add(1, Relaxed) + 1;
+        #[cfg(feature = "metrics")]
+        self.series().lost_writes.increment(1);
         if self.journal_log.is_due(LOG_INTERVAL) {
-            tracing::warn!(limiter = ?self.limiter, "this outage has met too many keys; further ones are limited, but will not be written back to Redis");
+            tracing::warn!(limiter = ?self.limiter, total, "the journal is full, since this outage has met too many keys; further ones are limited, but their charges and refunds will not be written back to Redis");
         }
     }
 
@@ -141,6 +151,10 @@ impl Health {
                 "weir_redis_overflows_total",
                 "Requests refused because this node could not ask Redis in time."
             );
+            describe_counter!(
+                "weir_redis_lost_writes_total",
+                "Charges and refunds that were lost because the journal was full."
+            );
             describe_gauge!(
                 "weir_redis_outage",
                 "Redis servers that the outage policy has taken over from."
@@ -151,6 +165,7 @@ impl Health {
                 errors: counter!("weir_redis_errors_total", &labels),
                 fallbacks: counter!("weir_redis_fallbacks_total", &labels),
                 overflows: counter!("weir_redis_overflows_total", &labels),
+                lost_writes: counter!("weir_redis_lost_writes_total", &labels),
                 outage: gauge!("weir_redis_outage", &labels),
             }
         })
@@ -163,5 +178,6 @@ struct Series {
     errors: metrics::Counter,
     fallbacks: metrics::Counter,
     overflows: metrics::Counter,
+    lost_writes: metrics::Counter,
     outage: metrics::Gauge,
 }

@@ -14,6 +14,7 @@ pub(in crate::store::redis) struct Job {
     pub(in crate::store::redis) argument: Vec<u8>,
     /// What its first key has between its braces.
     pub(in crate::store::redis) hash_tag: u16,
+    pub(super) spread: Spread,
     /// Given the answers if the job ran but its sender had gone.
     pub(in crate::store::redis) undo: Mutex<Option<Undo>>,
     /// Set once its latest attempt has left our queue.
@@ -28,6 +29,16 @@ pub(in crate::store::redis) enum JobKind {
     Command,
     /// Nobody is waiting, and it is better late than never.
     Detached,
+    /// Nobody is waiting, but it is sent again if it is late.
+    Background,
+}
+
+/// How far apart the counts of a job or a call are. The keys beside a count go wherever that does.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::store::redis) enum Spread {
+    OneKey,
+    OneTag,
+    Tags,
 }
 
 #[derive(Clone)]
@@ -41,6 +52,7 @@ pub(super) struct Sent {
 impl Job {
     pub(in crate::store::redis) fn new(
         hash_tag: u16,
+        spread: Spread,
         keys: Vec<Vec<u8>>,
         argument: Vec<u8>,
     ) -> Self {
@@ -49,6 +61,7 @@ impl Job {
             keys,
             argument,
             hash_tag,
+            spread,
             undo: None.into(),
             sent: None.into(),
         }
@@ -59,10 +72,12 @@ impl Job {
     }
 }
 
-pub(in crate::store::redis) type Undo = Box<dyn FnOnce(&[u8]) + Send>;
+pub(in crate::store::redis) type Undo = Box<dyn FnOnce(&Reply) + Send>;
 
 pub(in crate::store::redis) struct Reply {
     pub(in crate::store::redis) answers: Vec<u8>,
+    /// Redis's time in microseconds, made different for each job as `main.lua` does.
+    pub(in crate::store::redis) stamp: u64,
     /// The job was only checked, and changed nothing.
     pub(in crate::store::redis) is_read_only: bool,
 }
@@ -83,7 +98,7 @@ impl Drop for Delivery {
     fn drop(&mut self) {
         if let Ok(reply) = &self.result {
             let undo = self.job.undo.lock().take();
-            undo.into_iter().for_each(|undo| undo(&reply.answers));
+            undo.into_iter().for_each(|undo| undo(reply));
         }
     }
 }

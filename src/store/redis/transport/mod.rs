@@ -9,6 +9,8 @@
 //! | `node.rs` | server | waits for the answer, and says whose fault it is if none comes |
 //! | `connection.rs` | server and tokio runtime | sends the jobs that are queued together as one call |
 //!
+//! `routing.rs` finds out which keys can share a call.
+//!
 //! A job is sent again only after an answer which proves that it did not run. It carries its
 //! deadline in Redis's time, and past that it does nothing.
 //!
@@ -34,6 +36,7 @@ mod health;
 mod job;
 mod node;
 mod pool;
+mod routing;
 mod sentinel;
 mod server_clock;
 mod servers;
@@ -47,6 +50,6 @@ pub(super) use access::{Access, Credentials};
 pub(super) use address::{Address, Layout};
 pub(super) use check::{Probes, check};
 pub use health::RedisStats;
-pub(super) use job::{Fault, Job, JobKind, Reply, Script, Undo};
+pub(super) use job::{Fault, Job, JobKind, Reply, Script, Spread, Undo};
 pub(super) use pool::Pool;
 pub(super) use servers::Servers;

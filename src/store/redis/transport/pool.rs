@@ -2,7 +2,6 @@
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -13,6 +12,7 @@ use super::cluster::Cluster;
 use super::connection::ConnectionConfig;
 use super::job::{Fault, Job, Reply, Retry, Script, Sending};
 use super::node::Node;
+use super::routing::{Routing, Sharding};
 use super::sentinel::Sentinels;
 use super::target::Target;
 use crate::error::StoreErrorKind::Unavailable;
@@ -38,12 +38,12 @@ impl Pool {
         script: Script,
     ) -> Result<Self, ConfigError> {
         let is_cluster = matches!(layout, Layout::Cluster(_));
-        let config = Arc::new(ConnectionConfig {
-            script,
-            timeout,
-            is_cluster,
-            enforces_slots: is_cluster.into(),
-        });
+        let routing = match layout {
+            Layout::Single(_) => Routing::unknown(),
+            Layout::Sentinel(..) => Routing::known(Sharding::None),
+            Layout::Cluster(_) => Routing::known(Sharding::ByTag),
+        };
+        let config = Arc::new(ConnectionConfig { script, timeout, is_cluster, routing });
         let holder = |address: &Address| access.to_holder(address.clone());
         let (target, cluster) = match layout {
             Layout::Single(address) => (Target::AnyOf(vec![holder(address)?]), None),
@@ -70,8 +70,8 @@ impl Pool {
         self.config.timeout
     }
 
-    pub(super) fn enforces_slots(&self) -> bool {
-        self.config.enforces_slots.load(Relaxed)
+    pub(super) fn routing(&self) -> &Routing {
+        &self.config.routing
     }
 
     /// The node that is thought to hold the keys at `hash_tag`.

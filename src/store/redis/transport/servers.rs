@@ -8,9 +8,10 @@ use tokio::time::Instant;
 
 use super::breaker::{Breakers, State};
 use super::health::Health;
-use super::job::{Fault, Job, JobKind, Reply, Sending};
+use super::job::{Fault, Job, JobKind, Reply, Sending, Spread};
 use super::node::Node;
 use super::pool::Pool;
+use super::routing::Sharding;
 use crate::runtime;
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
@@ -41,9 +42,10 @@ impl Servers {
         Arc::new(Self { pool, breakers: Breakers::default(), health, probe, waits_for_peers })
     }
 
-    /// Whether one job may only have keys with one hash tag.
-    pub(in crate::store::redis) fn enforces_slots(&self) -> bool {
-        self.pool.enforces_slots()
+    /// How widely one job's keys can be spread. Until that is known, a job may try.
+    pub(in crate::store::redis) fn widest_job(&self) -> Spread {
+        let routing = self.pool.routing();
+        if routing.sharding() == Sharding::Unknown { Spread::Tags } else { routing.widest_call() }
     }
 
     pub(in crate::store::redis) fn health(&self) -> &Health {
@@ -113,16 +115,10 @@ impl Servers {
     }
 
     /// Queues a job now, and lets it finish on its own.
-    pub(in crate::store::redis) fn run_detached(
-        self: &Arc<Self>,
-        mut job: Job,
-        on_reply: impl FnOnce(Reply) + Send + 'static,
-    ) {
+    pub(in crate::store::redis) fn run_detached(self: &Arc<Self>, mut job: Job) {
         job.kind = JobKind::Detached;
         let servers = self.clone();
-        drop(runtime::detach(
-            async move { servers.run(job, servers.deadline()).await.map(on_reply) },
-        ));
+        drop(runtime::detach(async move { servers.run(job, servers.deadline()).await.is_ok() }));
     }
 
     fn failed(self: &Arc<Self>, node: &Arc<Node>, job: &Job, fault: &Fault, started: Instant) {

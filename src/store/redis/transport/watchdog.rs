@@ -96,6 +96,12 @@ impl Watchdog {
         self.quiet_since = self.observe(now);
     }
 
+    /// A reply came whose time says nothing about a call's.
+    pub(super) fn heard(&mut self) {
+        self.quiet_since = self.observe(Instant::now());
+        self.liveness.0.lock().has_answered_since = true;
+    }
+
     /// A reply came to a call made at the attentive time `asked`, perhaps behind many others.
     pub(super) fn answered(&mut self, asked: Duration, was_behind_many: bool) {
         self.quiet_since = self.observe(Instant::now());

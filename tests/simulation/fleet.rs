@@ -1,0 +1,203 @@
+//! The real layers, their store, and its faults.
+
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant, UNIX_EPOCH};
+
+use http::request::Parts;
+use tower_weir::{
+    Ban, Handle, Key, ManualClock, MemoryStore, Quota, RateLimitBuilder, RateLimitLayer,
+    RedisStore, Rule,
+};
+
+use crate::ledger::{HOUR, Plan, Seconds, Shape};
+use crate::redis_server::Server;
+use crate::scenario::{RuleSetup, Setup};
+use crate::switch::Switch;
+
+pub(crate) const BAN_LENGTH: Seconds = 3 * HOUR;
+pub(crate) const BAN_WINDOW: Seconds = 2 * HOUR;
+pub(crate) const MAX_KEYS: usize = 60;
+const TIMEOUT: Duration = Duration::from_millis(250);
+
+/// What a request tells the rules.
+#[derive(Clone, Copy)]
+pub(crate) struct Order {
+    pub(crate) user: usize,
+    pub(crate) plan: usize,
+    pub(crate) cost: u32,
+}
+
+pub(crate) struct Fleet<'a> {
+    pub(crate) nodes: Vec<Node>,
+    clock: ManualClock,
+    redis: Option<&'a Server>,
+    is_frozen: bool,
+}
+
+pub(crate) struct Node {
+    pub(crate) layer: RateLimitLayer,
+    pub(crate) handle: Handle,
+    switch: Option<Switch>,
+    /// From a fault until the node is seen to be back on Redis.
+    is_out: bool,
+}
+
+pub(crate) fn duration(time: Seconds) -> Duration {
+    Duration::from_secs(time as u64)
+}
+
+pub(crate) fn quota(plan: Plan) -> Quota {
+    let over = |period| Quota::new(plan.limit, duration(period));
+    match plan.shape {
+        Shape::Bucket { interval } => over(interval * Seconds::from(plan.limit)),
+        Shape::Window { period, segments: 1 } => over(period).fixed_window(),
+        Shape::Window { period, segments } => over(period).sliding_window(segments as u32),
+        Shape::Log { period } => over(period).sliding_log(),
+        Shape::Month { .. } => Quota::per_month(plan.limit),
+    }
+}
+
+fn order(request: &Parts) -> Order {
+    *request.extensions.get().unwrap()
+}
+
+fn by_user() -> Key {
+    Key::from_fn(|request| Some(order(request).user.to_string()))
+}
+
+/// The rule at `index`, with `own` as its own plan, or blocked.
+pub(crate) fn rule(index: usize, setup: &RuleSetup, own: Option<Plan>) -> Rule {
+    let mut rule = Rule::new(index.to_string(), own.map_or(Quota::blocked(), quota))
+        .key(by_user())
+        .cost(|request| order(request).cost);
+    let is_monthly = own.is_some_and(|plan| matches!(plan.shape, Shape::Month { .. }));
+    if setup.offset == 9 && (setup.has_plans || is_monthly) {
+        rule = rule.time_zone("Asia/Tokyo");
+    }
+    if setup.has_plans {
+        let plans = setup.plans;
+        rule = rule.quota_from(move |request| match order(request).plan {
+            0 => None,
+            plan => Some(quota(plans[plan])),
+        });
+    }
+    if setup.has_estimate {
+        rule = rule.estimate(|request| order(request).cost);
+    }
+    if setup.is_refundable {
+        rule = rule.refund_when(|status| status == 204);
+    }
+    if let Some(refusals) = setup.ban_after {
+        let ban = Ban::lasting(duration(BAN_LENGTH)).after(refusals as u32, duration(BAN_WINDOW));
+        rule = rule.ban(ban);
+    }
+    if setup.warms_up {
+        rule = rule.warm_up(duration(20 * HOUR));
+    }
+    if setup.is_leased {
+        rule = rule.leased();
+    }
+    if setup.is_local { rule.local() } else { rule }
+}
+
+fn builder(setup: &Setup) -> RateLimitBuilder {
+    let flood = Rule::new("flood", Quota::per_day(3)).key(by_user()).when(|_| false);
+    let mut builder = RateLimitLayer::builder().rule(flood);
+    for (index, setup) in setup.rules.iter().enumerate() {
+        builder = builder.rule(rule(index, setup, Some(setup.plans[0])));
+    }
+    if let Some(cap) = setup.cap {
+        builder = builder.rule(Rule::in_flight("cap", cap as u32).key(by_user()));
+    }
+    if setup.has_queue {
+        let paced = Quota::per_hour(2).burst(4).max_wait(duration(HOUR));
+        builder = builder.rule(Rule::new("queue", paced).key(by_user()));
+    }
+    builder
+}
+
+impl<'a> Fleet<'a> {
+    pub(crate) async fn new(setup: &Setup, redis: Option<&'a Server>, now: Seconds) -> Self {
+        static FLEETS: AtomicU32 = AtomicU32::new(0);
+        let prefix = FLEETS.fetch_add(1, Relaxed).to_string();
+        let mut fleet =
+            Self { nodes: Vec::new(), clock: ManualClock::new(), redis, is_frozen: false };
+        fleet.set_time(now);
+
+        for _ in 0..setup.nodes {
+            let memory = MemoryStore::with_max_keys(MAX_KEYS);
+            let switch = redis.map(|server| Switch::to(server.port));
+            let builder = builder(setup).clock(fleet.clock.clone());
+            let builder = match &switch {
+                None => builder.store(memory),
+                Some(switch) => {
+                    let store = RedisStore::new(&switch.url).unwrap().timeout(TIMEOUT);
+                    let store = store.prefix(&prefix).on_outage(setup.outage);
+                    let store = store.replicas(setup.nodes as u32).memory(memory);
+                    store.check().await.unwrap();
+                    builder.store(store)
+                }
+            };
+            let layer = builder.build().unwrap();
+            fleet.nodes.push(Node { handle: layer.handle(), layer, switch, is_out: false });
+        }
+        fleet
+    }
+
+    pub(crate) fn is_shared(&self) -> bool {
+        self.redis.is_some()
+    }
+
+    pub(crate) fn set_time(&self, now: Seconds) {
+        self.clock.set(UNIX_EPOCH + duration(now));
+    }
+
+    pub(crate) fn is_out(&self, node: usize) -> bool {
+        self.nodes[node].is_out
+    }
+
+    /// A number that grows whenever Redis has not served a node as usual.
+    pub(crate) fn mishaps(&self, node: usize) -> u64 {
+        let stats = self.redis.and_then(|_| self.nodes[node].handle.stats().redis);
+        stats.map_or(0, |redis| redis.errors + redis.fallbacks + redis.overflows)
+    }
+
+    pub(crate) fn cut(&mut self, node: usize) {
+        let node = &mut self.nodes[node];
+        node.switch.iter().for_each(|switch| switch.set_cut(true));
+        node.is_out = true;
+    }
+
+    pub(crate) fn freeze(&mut self) {
+        self.redis.iter().for_each(|server| server.freeze());
+        self.nodes.iter_mut().for_each(|node| node.is_out = true);
+        self.is_frozen = true;
+    }
+
+    /// Ends every fault, and waits until each node decides on Redis again.
+    pub(crate) async fn restore(&mut self) {
+        if std::mem::take(&mut self.is_frozen) {
+            self.redis.iter().for_each(|server| server.thaw());
+        }
+        self.nodes.iter().flat_map(|node| &node.switch).for_each(|switch| switch.set_cut(false));
+
+        let deadline = Instant::now() + Duration::from_secs(30);
+        for node in self.nodes.iter_mut().filter(|node| node.switch.is_some()) {
+            while node.handle.flush().await.is_err() || !node.is_on_redis().await {
+                assert!(Instant::now() < deadline, "a node did not come back to Redis");
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+            node.is_out = false;
+        }
+    }
+}
+
+impl Node {
+    async fn is_on_redis(&self) -> bool {
+        let nothing = [tower_weir::Charge::new("flood", "probe").cost(0)];
+        let decision = self.handle.check(&nothing).await.unwrap();
+        let is_answered = decision.statuses()[0].allowance().is_some();
+        is_answered && !self.handle.stats().redis.unwrap().in_outage
+    }
+}

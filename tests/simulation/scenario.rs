@@ -1,0 +1,274 @@
+//! The rules and the steps that a seed gives.
+//!
+//! A new feature needs a field in [`RuleSetup`] or a [`Step`], a line that draws it, and a line that
+//! applies it.
+
+use std::fmt;
+
+use fastrand::Rng;
+use tower_weir::Outage;
+
+use crate::ledger::{HOUR, Plan, Seconds, Shape};
+
+pub(crate) const USERS: usize = 2;
+pub(crate) const PLANS: usize = 3;
+const STEPS: usize = 120;
+
+#[derive(Debug, Clone)]
+pub(crate) struct RuleSetup {
+    /// The rule's own plan is the first.
+    pub(crate) plans: [Plan; PLANS],
+    pub(crate) has_plans: bool,
+    pub(crate) has_estimate: bool,
+    pub(crate) is_refundable: bool,
+    /// The refusals that start a ban. Only the first rule has one.
+    pub(crate) ban_after: Option<usize>,
+    pub(crate) warms_up: bool,
+    pub(crate) is_leased: bool,
+    pub(crate) is_local: bool,
+    /// How many hours its zone is ahead of UTC.
+    pub(crate) offset: i8,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Setup {
+    pub(crate) rules: Vec<RuleSetup>,
+    pub(crate) nodes: usize,
+    pub(crate) outage: Outage,
+    /// Each user's cap on requests in flight.
+    pub(crate) cap: Option<usize>,
+    /// Whether a further rule makes requests wait, for up to an hour.
+    pub(crate) has_queue: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Ordinary,
+    CheckOnly,
+    Unconditional,
+    Refund,
+}
+
+/// One charge of a batch.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Item {
+    pub(crate) rule: usize,
+    pub(crate) user: usize,
+    pub(crate) kind: Kind,
+    pub(crate) cost: u32,
+}
+
+/// `which` picks among the requests that are under way, modulo their number.
+#[derive(Debug, Clone)]
+pub(crate) enum Step {
+    Request {
+        node: usize,
+        user: usize,
+        cost: u32,
+    },
+    /// A client that leaves before it has been decided.
+    Abandon {
+        node: usize,
+        user: usize,
+        cost: u32,
+    },
+    /// A handler states its total so far.
+    State {
+        which: usize,
+        total: u32,
+    },
+    Respond {
+        which: usize,
+        is_free: bool,
+    },
+    /// A handler drops its `ActualCost`.
+    Settle {
+        which: usize,
+    },
+    /// A client leaves, from a handler or from the queue.
+    Leave {
+        which: usize,
+    },
+    /// Checks are made under the plan `checked`, whichever the user has.
+    Batch {
+        node: usize,
+        items: Vec<Item>,
+        checked: usize,
+    },
+    Peek {
+        node: usize,
+        rule: usize,
+        user: usize,
+    },
+    Reset {
+        node: usize,
+        rule: usize,
+        user: usize,
+    },
+    Ban {
+        node: usize,
+        user: usize,
+        hours: Seconds,
+    },
+    ChangePlan {
+        user: usize,
+        plan: usize,
+    },
+    /// Gives a rule another quota on every node, or blocks it.
+    SetQuota {
+        rule: usize,
+        plan: Option<Plan>,
+    },
+    Advance {
+        hours: Seconds,
+    },
+    /// More new keys than the store holds, under a rule of their own.
+    Flood {
+        node: usize,
+    },
+    Flush {
+        node: usize,
+    },
+    Cut {
+        node: usize,
+    },
+    Freeze,
+    /// Ends every fault, flushes every node, and compares the books.
+    Audit,
+}
+
+pub(crate) struct Scenario {
+    pub(crate) setup: Setup,
+    pub(crate) steps: Vec<Step>,
+}
+
+impl Scenario {
+    pub(crate) fn new(seed: u64, is_shared: bool) -> Self {
+        let mut draw = Draw(Rng::with_seed(seed));
+        let setup = draw.setup(is_shared);
+        let mut steps = Vec::new();
+        while steps.len() < STEPS {
+            let step = draw.step(&setup, is_shared);
+            // Most late writes are flushed, or the ledger could seldom say what a node knows.
+            let is_late = matches!(step, Step::State { .. } | Step::Settle { .. });
+            steps.push(step);
+            if is_late && is_shared && draw.chance(60) {
+                steps.extend((0..setup.nodes).map(|node| Step::Flush { node }));
+            }
+        }
+        Self { setup, steps }
+    }
+}
+
+struct Draw(Rng);
+
+impl Draw {
+    fn chance(&mut self, percent: u32) -> bool {
+        self.0.u32(0..100) < percent
+    }
+
+    fn index(&mut self, count: usize) -> usize {
+        self.0.u32(0..count as u32) as usize
+    }
+
+    fn one_of<T: Copy>(&mut self, choices: &[T]) -> T {
+        choices[self.index(choices.len())]
+    }
+
+    fn cost(&mut self) -> u32 {
+        self.one_of(&[0, 1, 1, 1, 1, 2, 2, 3, 3, 5, 8, 13, 30])
+    }
+
+    fn plan(&mut self, offset: i8) -> Plan {
+        let shape = self.one_of(&[
+            Shape::Bucket { interval: HOUR },
+            Shape::Bucket { interval: HOUR / 3 },
+            Shape::Window { period: 6 * HOUR, segments: 1 },
+            Shape::Window { period: 12 * HOUR, segments: 4 },
+            Shape::Log { period: 5 * HOUR },
+            Shape::Month { offset },
+        ]);
+        Plan { shape, limit: self.one_of(&[6, 12, 24, 48]) }
+    }
+
+    fn setup(&mut self, is_shared: bool) -> Setup {
+        let nodes = if is_shared { 1 + self.index(4) } else { 1 };
+        let rules = (0..1 + self.index(3)).map(|index| self.rule(index, nodes)).collect();
+        Setup {
+            rules,
+            nodes,
+            outage: self.one_of(&[Outage::Local, Outage::Local, Outage::Local, Outage::Refuse]),
+            cap: self.chance(25).then_some(3),
+            has_queue: self.chance(20),
+        }
+    }
+
+    fn rule(&mut self, index: usize, nodes: usize) -> RuleSetup {
+        let offset = self.one_of(&[0, 9]);
+        let plans = [(); PLANS].map(|()| self.plan(offset));
+        let warms_up = self.chance(10);
+        let is_leased = plans[0].is_bucket() && !warms_up && self.chance(20);
+        RuleSetup {
+            plans,
+            has_plans: !warms_up && !is_leased && self.chance(60),
+            has_estimate: !warms_up && self.chance(60),
+            is_refundable: self.chance(40),
+            ban_after: (index == 0 && self.chance(50)).then(|| 1 + self.index(3)),
+            warms_up,
+            is_leased,
+            is_local: nodes == 1 && !is_leased && self.chance(15),
+            offset,
+        }
+    }
+
+    fn item(&mut self, setup: &Setup) -> Item {
+        let kinds = [Kind::Ordinary, Kind::CheckOnly, Kind::Unconditional, Kind::Refund];
+        Item {
+            rule: self.index(setup.rules.len()),
+            user: self.index(USERS),
+            kind: self.one_of(&kinds),
+            cost: self.0.u32(1..6),
+        }
+    }
+
+    fn step(&mut self, setup: &Setup, is_shared: bool) -> Step {
+        let node = self.index(setup.nodes);
+        let user = self.index(USERS);
+        let rule = self.index(setup.rules.len());
+        let which = self.index(12);
+        match self.0.u32(0..if is_shared { 200 } else { 190 }) {
+            0..56 => Step::Request { node, user, cost: self.cost() },
+            56..59 => Step::Abandon { node, user, cost: self.cost() },
+            59..87 => Step::State { which, total: self.cost() },
+            87..107 => Step::Respond { which, is_free: self.chance(50) },
+            107..127 => Step::Settle { which },
+            127..133 => Step::Leave { which },
+            133..143 => {
+                let items = (0..1 + self.index(4)).map(|_| self.item(setup)).collect();
+                Step::Batch { node, items, checked: self.index(PLANS) }
+            }
+            143..147 => Step::Peek { node, rule, user },
+            147..152 => Step::Reset { node, rule, user },
+            152..154 => Step::Ban { node, user, hours: self.one_of(&[0, 0, 2]) },
+            154..162 => Step::ChangePlan { user, plan: self.index(PLANS) },
+            162..165 => {
+                let plan = self.plan(setup.rules[rule].offset);
+                Step::SetQuota { rule, plan: self.chance(85).then_some(plan) }
+            }
+            165..179 => Step::Advance { hours: self.one_of(&[1, 1, 1, 2, 3, 7, 30, 2_000]) },
+            179..180 => Step::Flood { node },
+            180..190 => Step::Audit,
+            190..196 => Step::Cut { node },
+            196..197 => Step::Freeze,
+            _ => Step::Flush { node },
+        }
+    }
+}
+
+impl fmt::Display for Setup {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { nodes, outage, cap, has_queue, .. } = self;
+        write!(f, "{nodes} nodes, outage {outage:?}, cap {cap:?}, queue {has_queue}")?;
+        self.rules.iter().enumerate().try_for_each(|(index, rule)| write!(f, "\n{index}: {rule:?}"))
+    }
+}
