@@ -1,6 +1,6 @@
 //! Memory for each key, and the slowest call on the way to a million, beside governor.
 //!
-//!     cargo bench --bench growth
+//!     cargo bench -p benches --bench growth
 
 use std::alloc::System;
 use std::convert::Infallible;

@@ -1,6 +1,6 @@
 //! Good replies a second in simulated overload: with no limit, the best fixed cap, and the adaptive rule.
 //!
-//!     cargo bench --bench overload [-- WORD]
+//!     cargo bench -p benches --bench overload [-- WORD]
 
 #[path = "../tests/suite/overload/simulation.rs"]
 #[expect(dead_code, reason = "some of it is only for the tests")]

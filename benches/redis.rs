@@ -1,6 +1,7 @@
-//! Three tiers on a real redis-server, beside one script call for each tier.
+//! Three tiers on a real redis-server, beside one script call for each tier: the time that a request
+//! waits, and the time that Redis itself spends.
 //!
-//!     cargo bench --bench redis --features redis
+//!     cargo bench -p benches --bench redis --features redis
 
 #[path = "../tests/suite/support/ports.rs"]
 mod ports;
@@ -64,8 +65,8 @@ async fn baseline(server: &Server) -> Decide {
     })
 }
 
-fn ours(server: &Server, leased: bool) -> Decide {
-    let (wide, user) = (Quota::per_second(100_000_000), Key::header("x-user"));
+fn ours(server: &Server, wide: Quota, leased: bool) -> Decide {
+    let user = Key::header("x-user");
     let rules = [
         Rule::new("global", wide),
         Rule::new("user", wide).key(user.clone()),
@@ -118,20 +119,49 @@ async fn race(contestants: [&Decide; 2], tasks: u32, users: u32) -> [f64; 2] {
             rates.push(throughput(decide, tasks, users).await);
         }
     }
-    rates.map(|mut rates| {
-        rates.sort_by(f64::total_cmp);
-        rates[ROUNDS / 2]
-    })
+    rates.map(median)
+}
+
+/// The microseconds that Redis has spent in scripts, by its own count.
+fn script_time(server: &Server) -> f64 {
+    let mut connection = redis::Client::open(server.url()).unwrap().get_connection().unwrap();
+    let stats: String = redis::cmd("INFO").arg("commandstats").query(&mut connection).unwrap();
+    let scripts = stats.lines().filter(|line| line.starts_with("cmdstat_eval"));
+    let times = scripts.filter_map(|line| line.split(',').find_map(|it| it.strip_prefix("usec=")));
+    times.map(|time| time.parse::<f64>().unwrap()).sum()
+}
+
+/// The median microseconds of Redis's own time for a decision of each, with `together` asked at once.
+async fn race_in_redis(server: &Server, contestants: [&Decide; 2], together: u32) -> [f64; 2] {
+    const DECISIONS: u32 = 3_200;
+    let mut times = [Vec::new(), Vec::new()];
+    for _ in 0..ROUNDS {
+        for (decide, times) in contestants.iter().zip(&mut times) {
+            let before = script_time(server);
+            for first in (0..DECISIONS).step_by(together as usize) {
+                join_all((first..first + together).map(|user| decide(user))).await;
+            }
+            times.push((script_time(server) - before) / f64::from(DECISIONS));
+        }
+    }
+    times.map(median)
+}
+
+fn median(mut figures: Vec<f64>) -> f64 {
+    figures.sort_by(f64::total_cmp);
+    figures[figures.len() / 2]
 }
 
 // One thread, which leaves a core to Redis on a small machine.
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
     let server = Server::start();
-    let (baseline, plain, leased) =
-        (baseline(&server).await, ours(&server, false), ours(&server, true));
+    let wide = Quota::per_second(100_000_000);
+    let baseline = baseline(&server).await;
+    let plain = ours(&server, wide, false);
+    let leased = ours(&server, wide, true);
     let row = |case: &str, [ours, baseline]: [f64; 2]| {
-        println!("| {case} | {ours:.0} | {baseline:.0} | {:.2} |", ours / baseline)
+        println!("| {case} | {ours:.1} | {baseline:.1} | {:.2} |", ours / baseline)
     };
 
     println!("| three tiers | tower-weir | a call for each tier | ratio |\n|---|--:|--:|--:|");
@@ -139,4 +169,14 @@ async fn main() {
     row("64 at once, decisions a second", race([&plain, &baseline], 64, USERS).await);
     row("the same, leased, 64 hot users", race([&leased, &baseline], 64, 64).await);
     row("the same, leased, 10,000 users", race([&leased, &baseline], 64, USERS).await);
+
+    // At these rates a key is still there at its next visit.
+    let buckets = ours(&server, Quota::per_minute(1).burst(1_000_000), false);
+    let windows = ours(&server, Quota::per_day(100_000_000).fixed_window(), false);
+    for (kind, decide) in [("buckets", &buckets), ("fixed windows", &windows)] {
+        for (how, together) in [("alone", 1), ("16 at once", 16)] {
+            let times = race_in_redis(&server, [decide, &baseline], together).await;
+            row(&format!("Redis's own µs: {kind}, {how}"), times);
+        }
+    }
 }

@@ -1,6 +1,6 @@
 //! A real axum server under wrk on loopback: bare, with this layer and with tower_governor.
 //!
-//!     cargo bench --bench server
+//!     cargo bench -p benches --bench server
 //!
 //! It needs `wrk` on the PATH, and takes about a minute and a half.
 

@@ -1,8 +1,9 @@
 //! The time that the layer adds to a request, beside its peers in the same run.
 //!
-//!     cargo bench --bench overhead [-- WORD]
+//!     cargo bench -p benches --bench overhead [-- WORD]
 //!
-//! With a word, only the cases that have it in their name are run.
+//! With a word, only the cases that have it in their name are run. `scripts/instructions` counts
+//! the instructions of the same cases.
 
 mod peers;
 mod race;
@@ -10,11 +11,12 @@ mod race;
 use std::time::Duration;
 
 use peers::{Pace, UserHeader};
-use race::{Bare, ByLimiter, Runner, Traffic, race};
+use race::{Bare, ByLimiter, REQUESTS, Runner, Traffic, bare_router, count, race};
 use tower::{Layer, ServiceBuilder};
 use tower_governor::key_extractor::{GlobalKeyExtractor, PeerIpKeyExtractor};
 use tower_weir::{
-    Adaptive, Headers, Key, Limiter, MemoryStore, Quota, RateLimitBuilder, RateLimitLayer, Rule,
+    Adaptive, Ban, Headers, Key, Limiter, MemoryStore, Quota, RateLimitBuilder, RateLimitLayer,
+    Rule,
 };
 
 /// A key's state runs out between its visits.
@@ -34,24 +36,38 @@ fn ours(traffic: Traffic, builder: RateLimitBuilder) -> Runner {
     Runner::new(traffic, builder.build().unwrap().layer(Bare))
 }
 
+fn is_counting() -> bool {
+    std::env::args().any(|argument| argument == "--count")
+}
+
 fn compare(name: &str, runners: impl FnOnce() -> [Runner; 2]) {
     let filter = std::env::args().skip(1).find(|argument| !argument.starts_with('-'));
-    if filter.is_none_or(|word| name.contains(&word)) {
+    if filter.is_some_and(|word| !name.contains(&word)) {
+        return;
+    }
+    if is_counting() {
+        count(runners());
+        println!("{REQUESTS} {name}");
+    } else {
         let [this, other] = race(runners());
         println!("| {name} | {this:.0} | {other:.0} | {:.2} |", this / other);
     }
 }
 
 fn table(this: &str, other: &str) {
-    println!("\n| case | {this}, ns | {other}, ns | ratio |\n|---|--:|--:|--:|");
+    if !is_counting() {
+        println!("\n| case | {this}, ns | {other}, ns | ratio |\n|---|--:|--:|--:|");
+    }
+}
+
+/// The peer with one rule by address, and no headers.
+fn governor(traffic: Traffic, pace: Pace) -> Runner {
+    Runner::new(traffic, pace.governor(PeerIpKeyExtractor).layer(Bare))
 }
 
 fn one_rule(traffic: Traffic, pace: Pace) -> [Runner; 2] {
     let room = MemoryStore::with_max_keys(traffic.keys.max(1_000_000) as usize);
-    [
-        ours(traffic, plain().per_user(quota(pace)).store(room)),
-        Runner::new(traffic, pace.governor(PeerIpKeyExtractor).layer(Bare)),
-    ]
+    [ours(traffic, plain().per_user(quota(pace)).store(room)), governor(traffic, pace)]
 }
 
 /// The peer's third layer stands for one that a router has already chosen, so it matches no route.
@@ -95,6 +111,23 @@ fn against_tower_governor() {
             Runner::new(usual, FLEETING.governor(GlobalKeyExtractor).layer(Bare)),
         ]
     });
+    compare("one IP rule with headers, through a Router", || {
+        let routed = Traffic { is_routed: true, ..usual };
+        let ours = RateLimitLayer::builder().per_user(quota(FLEETING)).build().unwrap();
+        let peer = FLEETING.governor_with_headers(PeerIpKeyExtractor);
+        [bare_router().layer(ours), bare_router().layer(peer)]
+            .map(|router| Runner::new(routed, router.with_state(())))
+    });
+    compare("a refusal, with its body", || {
+        let refused = Traffic { status: 429, ..usual };
+        let once = Pace { interval: Duration::from_secs(3_600), burst: 1 };
+        [ours(refused, RateLimitLayer::builder().per_user(quota(once))), governor(refused, once)]
+    });
+
+    // These cost time in the caches, which a count of instructions does not show.
+    if is_counting() {
+        return;
+    }
     let two = Traffic { threads: 2, ..usual };
     compare("two threads, spread keys", || one_rule(two, FLEETING));
     compare("two threads, one global rule", || {
@@ -110,7 +143,7 @@ fn against_tower_governor() {
 
 fn against_tokio_rate_limit() {
     table("tower-weir", "tokio-rate-limit");
-    compare("a refusal, with its body", || {
+    compare("a refusal, beside tokio-rate-limit's", || {
         let refused = Traffic { status: 429, ..Traffic::USUAL };
         let builder = RateLimitLayer::builder().per_user(Quota::per_minute(1));
         [ours(refused, builder), Runner::new(refused, peers::tokio_rate_limit().layer(Bare))]
@@ -133,8 +166,12 @@ fn against_itself() {
             })
         });
     }
+}
 
-    table("this rule", "a plain token bucket");
+/// The peer has none of these, so each is set beside its one rule by address.
+fn other_rules() {
+    table("this rule", "tower_governor's bucket");
+    let peer = || governor(Traffic::USUAL, Pace { interval: Duration::from_micros(1), ..LIVE });
     let (wide, hour) = (Quota::per_second(1_000_000), Duration::from_secs(3_600));
     let rule = |quota| Rule::new("r", quota);
     for (name, rule) in [
@@ -147,24 +184,21 @@ fn against_itself() {
         ("quota per request", rule(wide).quota_from(|_| Some(Quota::per_second(2_000_000)))),
         ("refund", rule(wide).refund_when(|_| true)),
         ("cap in flight", Rule::in_flight("r", 10)),
+        ("ban", rule(wide).ban(Ban::lasting(hour))),
         ("shadow", rule(wide).shadow()),
     ] {
-        compare(name, || {
-            [plain().rule(rule.key(Key::ip())), plain().per_user(wide)]
-                .map(|builder| ours(Traffic::USUAL, builder))
-        });
+        compare(name, || [ours(Traffic::USUAL, plain().rule(rule.key(Key::ip()))), peer()]);
     }
 
-    let bucket = || ours(Traffic::USUAL, plain().per_user(wide));
     compare("expose_allowance", || {
-        [ours(Traffic::USUAL, plain().per_user(wide).expose_allowance()), bucket()]
+        [ours(Traffic::USUAL, plain().per_user(wide).expose_allowance()), peer()]
     });
     compare("a new key each time", || {
         let lasting = plain().per_user(Quota::per_hour(1));
-        [ours(Traffic { all_new: true, ..Traffic::USUAL }, lasting), bucket()]
+        [ours(Traffic { all_new: true, ..Traffic::USUAL }, lasting), peer()]
     });
     compare("Limiter::try_acquire", || {
-        [Runner::new(Traffic::USUAL, ByLimiter(Limiter::new("r", wide).unwrap())), bucket()]
+        [Runner::new(Traffic::USUAL, ByLimiter(Limiter::new("r", wide).unwrap())), peer()]
     });
 }
 
@@ -172,4 +206,5 @@ fn main() {
     against_tower_governor();
     against_tokio_rate_limit();
     against_itself();
+    other_rules();
 }

@@ -5,11 +5,13 @@ use std::future::{Ready, ready};
 use std::hint::black_box;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::pin::pin;
-use std::sync::Barrier;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll, Waker};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use axum::Router;
 use axum::body::Body;
 use axum::extract::ConnectInfo;
 use futures_util::FutureExt;
@@ -20,6 +22,8 @@ use tower_weir::Limiter;
 /// Requests are built this many at a time, outside the timing and still warm in the cache.
 const BATCH: u32 = 100;
 const ROUNDS: usize = 31;
+/// In one round, on each thread.
+pub(crate) const REQUESTS: u32 = 20_000;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Bare;
@@ -37,6 +41,11 @@ impl Service<Request<Body>> for Bare {
         drop(black_box(request));
         ready(Ok(Response::new(Body::empty())))
     }
+}
+
+/// A router whose one route does as little as [`Bare`].
+pub(crate) fn bare_router() -> Router {
+    Router::new().route("/r0/{id}", axum::routing::get(async || ()))
 }
 
 /// A bare service that first asks a `Limiter` about the request's `x-user`.
@@ -68,13 +77,15 @@ pub(crate) struct Traffic {
     /// The requests of one client all go to one of `/r0/7`, `/r1/7` and so on.
     pub(crate) routes: u32,
     pub(crate) threads: u32,
+    /// Whether the service is a [`bare_router`], whose own time is then not counted.
+    pub(crate) is_routed: bool,
     /// What every timed response must be.
     pub(crate) status: u16,
 }
 
 impl Traffic {
     pub(crate) const USUAL: Self =
-        Self { keys: 10_000, all_new: false, routes: 1, threads: 1, status: 200 };
+        Self { keys: 10_000, all_new: false, routes: 1, threads: 1, is_routed: false, status: 200 };
 
     fn request(self, turn: u32) -> Request<Body> {
         // A prime stride visits every key, in an order that no prefetcher follows.
@@ -122,13 +133,27 @@ impl Runner {
         Self { lap: Box::new(lap), traffic }
     }
 
+    /// The same traffic with no limiter.
+    fn bare(&self) -> Self {
+        let traffic = Traffic { status: 200, keys: 10_000, ..self.traffic };
+        if traffic.is_routed {
+            Self::new(traffic, bare_router().with_state(()))
+        } else {
+            Self::new(traffic, Bare)
+        }
+    }
+
     /// Nanoseconds a request, on each thread. `None` if a response had the wrong status.
     fn round(&self, round: usize) -> Option<f64> {
-        const REQUESTS: u32 = 20_000;
-        let (Traffic { threads, status, .. }, barrier) =
-            (self.traffic, Barrier::new(self.traffic.threads as usize));
+        let Traffic { threads, status, .. } = self.traffic;
+        let arrived = AtomicU32::new(0);
         let run = |thread: u32| {
-            barrier.wait();
+            // A thread that slept at a barrier would wake when the other is half done.
+            arrived.fetch_add(1, SeqCst);
+            while arrived.load(SeqCst) < threads {
+                std::hint::spin_loop();
+            }
+
             let first = self.traffic.keys + (round as u32 * threads + thread) * (REQUESTS + 3_100);
             let (time, statuses) = (self.lap)(first, REQUESTS);
             (statuses == u64::from(status) * u64::from(REQUESTS)).then_some(time)
@@ -160,7 +185,7 @@ fn serve<S: Service<Request<Body>, Response = Response<Body>, Error = Infallible
 
 /// The median nanoseconds that each runner adds to a request, over a bare service.
 pub(crate) fn race<const N: usize>(runners: [Runner; N]) -> [f64; N] {
-    let bare = Runner::new(Traffic { status: 200, keys: 10_000, ..runners[0].traffic }, Bare);
+    let bare = runners[0].bare();
     let mut added = [(); N].map(|()| Vec::new());
     for round in 0..ROUNDS {
         let base = bare.round(round).unwrap();
@@ -174,4 +199,15 @@ pub(crate) fn race<const N: usize>(runners: [Runner; N]) -> [f64; N] {
         assert!(added.len() > ROUNDS / 2, "the responses had the wrong status");
         added[added.len() / 2]
     })
+}
+
+/// Runs a round of a bare service, and one of each runner, for `scripts/instructions` to count.
+pub(crate) fn count<const N: usize>(runners: [Runner; N]) {
+    counted_lap(&runners[0].bare());
+    runners.iter().for_each(counted_lap);
+}
+
+#[inline(never)]
+fn counted_lap(runner: &Runner) {
+    black_box((runner.lap)(runner.traffic.keys, REQUESTS));
 }
