@@ -115,6 +115,7 @@ pub enum StoreErrorKind {
 }
 
 impl StoreErrorKind {
+    #[cfg(feature = "redis")]
     pub(crate) fn error(self, cause: impl fmt::Display) -> StoreError {
         StoreError { kind: self, cause: cause.to_string() }
     }

@@ -53,40 +53,28 @@
 
 mod algorithm;
 mod ban;
-mod charge;
 mod clock;
 mod control;
-mod decision;
 mod engine;
 mod error;
 mod handle;
-mod head;
-mod headers;
-mod http_rules;
 mod key;
-mod key_hash;
 mod layer;
 mod limiter;
-mod matcher;
 mod quota;
-#[cfg(any(feature = "metrics", feature = "redis"))]
-mod registry;
+mod request;
 mod response;
 mod route;
 mod rule;
-mod runtime;
 mod store;
-mod warnings;
+mod support;
 
 pub use ban::{Ban, NewBan};
-pub use charge::Charge;
 pub use clock::ManualClock;
 pub use control::Adaptive;
-pub use decision::{Decision, Outcome, Status};
-pub use engine::{Allowance, Reason, Refusal, RuleStats, Stats};
+pub use engine::{Allowance, Headers, Reason, Refusal, RuleStats, Stats};
 pub use error::{ConfigError, ConfigErrorKind, StoreError, StoreErrorKind};
-pub use handle::{Handle, LookupError};
-pub use headers::Headers;
+pub use handle::{Charge, Decision, Handle, LookupError, Outcome, Status};
 pub use key::{Key, KeyValue, MissingKey, ProxyHeader};
 pub use layer::{
     ActualCost, RateLimit, RateLimitBuilder, RateLimitLayer, ResponseFuture, SlotGuard,

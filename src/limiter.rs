@@ -11,8 +11,8 @@ use crate::engine::{
 };
 use crate::error::{ConfigError, StoreError};
 use crate::quota::{MAX_SPAN, Quota};
-use crate::runtime::block_on;
 use crate::store::{Batch, Mode, Scope, Settings, Store};
+use crate::support::runtime::block_on;
 
 /// Limits anything by key: a queue consumer, calls to a third party's API, messages on a socket.
 ///

@@ -15,7 +15,7 @@ const SPARE_ENTRIES: usize = 1_000;
 
 #[derive(Debug, Clone, Copy)]
 #[repr(Rust, packed(4))]
-struct Entry {
+struct TimedUnits {
     expiry: Nanos,
     /// Units charged up to and including this entry, wrapping. With running totals a large cost
     /// finds its wait by binary search, and not by walking the list.
@@ -25,7 +25,7 @@ struct Entry {
 /// No more than `u32::MAX` units are ever in use, so differences of wrapped totals are exact.
 #[derive(Debug, Default)]
 pub(crate) struct Entries {
-    list: VecDeque<Entry>,
+    list: VecDeque<TimedUnits>,
     /// The running total of the entries that have been dropped.
     dropped: u32,
 }
@@ -106,7 +106,7 @@ impl Entries {
                 if self.list.capacity() == 0 {
                     self.list.reserve_exact(2);
                 }
-                self.list.push_back(Entry { expiry, total });
+                self.list.push_back(TimedUnits { expiry, total });
             }
         }
     }
@@ -165,7 +165,7 @@ impl Entries {
 
     /// The entry at which the units in use, from the oldest, add up to `units`.
     fn index_holding(&self, units: u32) -> usize {
-        let too_few = |entry: &Entry| entry.total.wrapping_sub(self.dropped) < units;
+        let too_few = |entry: &TimedUnits| entry.total.wrapping_sub(self.dropped) < units;
         match self.list.front() {
             Some(oldest) if too_few(oldest) => self.list.partition_point(too_few),
             _ => 0,

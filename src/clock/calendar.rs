@@ -1,9 +1,7 @@
 //! Where days, weeks and months end.
 
-use super::units::{Nanos, SECOND};
+use super::units::{DAY, Nanos};
 use super::zone::Zone;
-
-pub(crate) const DAY: Nanos = 86_400 * SECOND;
 
 /// Windows that are not all of one length: months, or whole days in a time zone.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -6,8 +6,10 @@ mod units;
 mod wall;
 mod zone;
 
-pub(crate) use calendar::{Calendar, DAY};
+pub(crate) use calendar::Calendar;
 pub use source::ManualClock;
 pub(crate) use source::{Clock, Moment};
-pub(crate) use units::{MICROSECOND, MILLISECOND, Nanos, SECOND, from_seconds, nanos, seconds};
+pub(crate) use units::{
+    DAY, MICROSECOND, MILLISECOND, Nanos, SECOND, from_seconds, nanos, seconds,
+};
 pub(crate) use zone::Zone;

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::units::{END_OF_TIME, Nanos, nanos};
 use super::wall::WallClock;
-use crate::runtime;
+use crate::support::runtime;
 
 /// A clock for tests that moves only when told to. Clones share the time.
 ///

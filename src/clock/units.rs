@@ -8,6 +8,7 @@ pub(crate) type Nanos = u64;
 pub(crate) const MICROSECOND: Nanos = 1_000;
 pub(crate) const MILLISECOND: Nanos = 1_000_000;
 pub(crate) const SECOND: Nanos = 1_000_000_000;
+pub(crate) const DAY: Nanos = 86_400 * SECOND;
 
 /// Clocks stop here, in the year 2200, which leaves room to add any period to a reading.
 pub(super) const END_OF_TIME: Nanos = 7_258_118_400 * SECOND;

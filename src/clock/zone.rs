@@ -1,7 +1,6 @@
 //! Time zones, each named by a small number so that params stay `Copy`.
 
-use super::calendar::DAY;
-use super::units::Nanos;
+use super::units::{DAY, Nanos};
 
 /// Zero is UTC. The others are places in a list that only grows, up to the size of the tz database.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

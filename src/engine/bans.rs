@@ -5,41 +5,18 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::counters::BanEvent;
 use super::outcome::Reason;
 use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
+use crate::ban::{KnownBan, Strike};
 use crate::clock::Nanos;
 use crate::error::StoreError;
-use crate::key_hash::KeyHash;
-use crate::runtime;
-use crate::store::{Batch, Charge, KnownBan, PendingBatch, Question, Source, Strike};
-use crate::warnings::Once;
-
-#[derive(Debug, Clone, Copy)]
-pub(super) enum BanEvent {
-    Started,
-    /// A shadow rule would have started one.
-    Shadow,
-    /// There was no room for one.
-    Dropped,
-}
-
-/// A rule's running totals of bans.
-#[derive(Default)]
-pub(super) struct BanCounts {
-    totals: [AtomicU64; 3],
-    warned_of_no_room: Once,
-}
-
-impl BanCounts {
-    pub(super) fn total(&self, event: BanEvent) -> u64 {
-        self.totals[event as usize].load(Relaxed)
-    }
-}
+use crate::key::KeyHash;
+use crate::store::{Batch, KeyCharge, PendingBatch, Question, Source};
+use crate::support::runtime;
 
 impl RuleSet {
     /// Asks the store as usual unless a key is certainly banned. Then it is a dry run on this node,
@@ -77,7 +54,7 @@ impl RuleSet {
         }))
     }
 
-    fn known_ban(&self, charge: &Charge, now: Nanos) -> Option<KnownBan> {
+    fn known_ban(&self, charge: &KeyCharge, now: Nanos) -> Option<KnownBan> {
         self.rules[charge.rule()].store.bans_on(charge)?.list.find(charge.key, charge.cost, now)
     }
 
@@ -108,7 +85,7 @@ impl RuleSet {
         batch.charges.iter().any(|charge| self.is_strike(charge, batch.question.now))
     }
 
-    fn is_strike(&self, charge: &Charge, now: Nanos) -> bool {
+    fn is_strike(&self, charge: &KeyCharge, now: Nanos) -> bool {
         let rule = &self.rules[charge.rule()];
         charge.is_refused()
             && rule.store.bans_on(charge).is_some()
@@ -128,7 +105,7 @@ impl RuleSet {
         let now = batch.question.now;
         // A check and an ordinary charge may both have been refused on one key.
         let mut struck = HashSet::new();
-        let is_first_strike = |charge: &&mut Charge| {
+        let is_first_strike = |charge: &&mut KeyCharge| {
             self.is_strike(charge, now) && struck.insert((charge.rule(), charge.key))
         };
         let strikes = batch.charges.iter_mut().filter(is_first_strike);
@@ -147,7 +124,7 @@ impl RuleSet {
         }
     }
 
-    async fn count_strike(self: Arc<Self>, charge: Charge, now: Nanos) -> Strike {
+    async fn count_strike(self: Arc<Self>, charge: KeyCharge, now: Nanos) -> Strike {
         let rule = &self.rules[charge.rule()];
         let strike = self.context.backend.strike(&rule.store, &charge, now).await;
         match strike {
@@ -193,7 +170,7 @@ impl CompiledRule {
     }
 
     fn count_ban_event(&self, event: BanEvent) {
-        self.bans.totals[event as usize].fetch_add(1, Relaxed);
+        self.bans.count(event);
         #[cfg(feature = "metrics")]
         self.series.count_bans(event, 1);
     }

@@ -1,13 +1,10 @@
 //! What stays when the rules are replaced.
 
-use std::sync::{Arc, Weak};
-
-use parking_lot::Mutex;
+use std::sync::Arc;
 
 #[cfg(feature = "metrics")]
 use super::metrics::Reporter;
 use super::queue::Queue;
-use super::rule_set::RuleSet;
 use crate::clock::{Clock, ManualClock};
 use crate::error::ConfigError;
 use crate::store::{Backend, Settings};
@@ -17,8 +14,6 @@ pub(crate) struct Context {
     pub(super) clock: Clock,
     pub(super) backend: Backend,
     pub(super) queue: Queue,
-    /// The newest rules, for a request that is charged again long after it was decided.
-    pub(super) latest: Mutex<Weak<RuleSet>>,
     #[cfg(feature = "metrics")]
     pub(super) reporter: Arc<Reporter>,
 }
@@ -35,7 +30,6 @@ impl Context {
             #[cfg(feature = "metrics")]
             reporter: Reporter::new(&name),
             queue: Queue::default(),
-            latest: Mutex::default(),
             name,
             clock,
         }))

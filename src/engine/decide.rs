@@ -9,7 +9,7 @@ use super::live::Live;
 use super::queue::{Newcomer, Step, Waiter};
 use super::rule_set::{Owner, RuleSet};
 use crate::algorithm::Verdict;
-use crate::store::{Batch, Charge, PendingBatch};
+use crate::store::{Batch, KeyCharge, PendingBatch};
 
 /// What to do with a request.
 pub(crate) enum Action<R: Owner> {
@@ -65,7 +65,7 @@ fn decide_with_queue<R: Owner>(
         OnDelay::Wait(live) => Some(live),
         OnDelay::Report => None,
     };
-    let can_wait = |charge: &Charge| {
+    let can_wait = |charge: &KeyCharge| {
         let params = charge.configured(set.rules[charge.rule()].params());
         charge.can_block() && params.can_wait(batch.question.timeout)
     };
@@ -174,7 +174,7 @@ impl RuleSet {
     /// Counts a batch's final answers. `has_waited` tells the charges whose delay has been counted.
     #[inline(never)]
     pub(super) fn count(&self, batch: &mut Batch, has_waited: impl Fn(usize) -> bool) {
-        batch.charges.iter_mut().for_each(Charge::shorten_unknown_wait);
+        batch.charges.iter_mut().for_each(KeyCharge::shorten_unknown_wait);
         let is_refused = batch.is_refused();
         for (index, charge) in batch.charges.iter().enumerate() {
             let rule = &self.rules[charge.rule()];

@@ -9,13 +9,13 @@ use super::outcome::{Allowance, Figures, Reason, Refusal};
 use super::rule_set::RuleSet;
 use crate::algorithm::{Kind, Verdict};
 use crate::clock::Nanos;
-use crate::store::{Batch, Charge, Scope, Source};
+use crate::store::{Batch, KeyCharge, Scope, Source};
 
 impl RuleSet {
     /// The charge that describes the batch to a client: the refusal with the longest wait, or else
     /// the rule with least left. Of equals, the rule that was given first.
     #[inline]
-    pub(crate) fn headline<'a>(&self, batch: &'a Batch) -> Option<&'a Charge> {
+    pub(crate) fn headline<'a>(&self, batch: &'a Batch) -> Option<&'a KeyCharge> {
         let mut shown = batch.charges.iter().filter(|charge| charge.is_shown());
         if batch.charges.len() == 1 {
             return shown.next();
@@ -31,7 +31,7 @@ impl RuleSet {
     }
 
     #[inline]
-    pub(crate) fn figures(&self, charge: &Charge) -> Figures {
+    pub(crate) fn figures(&self, charge: &KeyCharge) -> Figures {
         let mut usage = charge.usage;
         // A full queue has room again before any token arrives.
         if let Some(Verdict::Refuse { wait }) = charge.verdict {
@@ -40,7 +40,7 @@ impl RuleSet {
         Figures::new(&charge.in_force(self.rules[charge.rule()].params()), usage)
     }
 
-    pub(crate) fn allowance(&self, charge: &Charge) -> Allowance {
+    pub(crate) fn allowance(&self, charge: &KeyCharge) -> Allowance {
         Allowance { rule: self.rules[charge.rule()].name.clone(), figures: self.figures(charge) }
     }
 
@@ -51,7 +51,7 @@ impl RuleSet {
         let mut wait = Some(0);
         for charge in batch.charges.iter().filter(|charge| charge.blocks()) {
             let (its_reason, its_wait) = self.explain(charge);
-            reason = reason.or_nearer_the_client(its_reason);
+            reason = reason.highest_precedence(its_reason);
             wait = wait.zip(its_wait).map(|(longest, this)| this.max(longest));
             rules.push(charge.rule());
         }
@@ -59,13 +59,13 @@ impl RuleSet {
         rules.dedup();
         let names = rules.iter().map(|&rule| self.rules[rule].name.clone()).collect();
         // A blocked quota has no figures, and those of a rule that has room would mislead.
-        let explains = |charge: &&Charge| reason != Reason::OverQuota || charge.blocks();
+        let explains = |charge: &&KeyCharge| reason != Reason::OverQuota || charge.blocks();
         let allowance = self.headline(batch).filter(explains).map(|charge| self.allowance(charge));
         Refusal::new(reason, names, wait.map(Duration::from_nanos), allowance)
     }
 
     /// Whose fault one charge's refusal is, and how long it lasts.
-    pub(crate) fn explain(&self, charge: &Charge) -> (Reason, Option<Nanos>) {
+    pub(crate) fn explain(&self, charge: &KeyCharge) -> (Reason, Option<Nanos>) {
         let rule = &self.rules[charge.rule()];
         let configured = charge.configured(rule.params());
         let is_shared_cap = configured.kind == Kind::InFlight && rule.store.scope != Scope::Client;

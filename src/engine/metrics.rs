@@ -9,10 +9,9 @@ use metrics::{Counter, Gauge, counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
-use super::bans::BanEvent;
-use super::counters::Event;
-use crate::registry::{Registration, Registry};
-use crate::warnings::Once;
+use super::counters::{BanEvent, Event};
+use crate::support::registry::{Registration, Registry};
+use crate::support::warnings::Once;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// With very many keys, rounds are spaced out so that they take one part in this many of a core.

@@ -24,6 +24,7 @@ mod context;
 mod counters;
 mod decide;
 mod explain;
+mod headers;
 mod live;
 #[cfg(feature = "metrics")]
 mod metrics;
@@ -39,6 +40,7 @@ mod stats;
 pub(crate) use config::{Limit, Names, RuleConfig};
 pub(crate) use context::Context;
 pub(crate) use decide::{Action, OnDelay, PendingStep, decide};
+pub use headers::Headers;
 pub(crate) use live::Live;
 pub(crate) use outcome::Figures;
 pub use outcome::{Allowance, Reason, Refusal};

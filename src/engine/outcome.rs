@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
+use super::headers::Headers;
 use crate::algorithm::{Kind, Params, Usage};
 use crate::clock::{Nanos, nanos};
-use crate::headers::Headers;
 
 /// What one key has left under one rule.
 ///
@@ -106,7 +106,7 @@ pub enum Reason {
 
 impl Reason {
     /// A client that is banned or over its own quota is told so, whatever else is wrong.
-    pub(super) fn or_nearer_the_client(self, other: Self) -> Self {
+    pub(super) fn highest_precedence(self, other: Self) -> Self {
         match (self, other) {
             (Self::Banned, _) => self,
             (Self::StoreUnavailable, _) | (_, Self::OverQuota | Self::Banned) => other,

@@ -10,7 +10,7 @@ use super::rule_set::{Owner, RuleSet};
 use super::settlement::Settlement;
 use crate::algorithm::Kind;
 use crate::control::{Ending, Ticket};
-use crate::store::{Amendment, Batch, Change, Charge, Receipt};
+use crate::store::{Amendment, Batch, Change, KeyCharge, Receipt};
 
 pub(crate) struct Permit<R: Owner> {
     owner: Arc<R>,
@@ -35,7 +35,7 @@ impl RuleSet {
     /// Whether an admitted batch leaves anything for a permit to do.
     #[inline]
     pub(crate) fn needs_permit(&self, batch: &Batch) -> bool {
-        let needs_one = |charge: &Charge| self.rules[charge.rule()].needs_permit();
+        let needs_one = |charge: &KeyCharge| self.rules[charge.rule()].needs_permit();
         self.needs_permits && (self.has_estimates || batch.charges.iter().any(needs_one))
     }
 }

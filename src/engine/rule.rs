@@ -6,17 +6,16 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::bans::BanCounts;
 use super::config::RuleConfig;
 use super::context::Context;
-use super::counters::{Counters, Event};
+use super::counters::{BanCounts, Counters, Event};
 #[cfg(feature = "metrics")]
 use super::metrics::RuleSeries;
 use crate::algorithm::{Kind, Params, Scale, Verdict};
 use crate::clock::{Nanos, nanos, seconds};
 use crate::control::{Shedder, WarmUp};
-use crate::key_hash::KeyHash;
-use crate::store::{Batch, Charge, Mode, Question, RuleSettings, Scope, Source, StoreRule};
+use crate::key::KeyHash;
+use crate::store::{Batch, KeyCharge, Mode, Question, RuleSettings, Scope, Source, StoreRule};
 
 pub(crate) struct CompiledRule {
     pub(crate) store: StoreRule,
@@ -115,14 +114,14 @@ impl CompiledRule {
         batch: &'a mut Batch,
         key: KeyHash,
         cost: u32,
-    ) -> &'a mut Charge {
+    ) -> &'a mut KeyCharge {
         let charge = batch.add(self.index, key, cost, self.store.source());
         charge.binds = self.binds;
         charge
     }
 
     /// A waiting request's charge to the rule that this one has replaced, as one to this.
-    pub(super) fn adopt(&self, mut charge: Charge) -> Charge {
+    pub(super) fn adopt(&self, mut charge: KeyCharge) -> KeyCharge {
         charge.set_rule(self.index);
         charge.binds = self.binds;
         charge.opens &= self.opens;
@@ -180,7 +179,7 @@ impl CompiledRule {
 
     /// Gets an unanswered charge ready for the store, or answers it if its quota counts nothing.
     #[inline]
-    pub(super) fn prepare(&self, charge: &mut Charge, question: &Question) {
+    pub(super) fn prepare(&self, charge: &mut KeyCharge, question: &Question) {
         let params = charge.configured(self.params());
         if !params.kind.is_counted() {
             let is_blocked =
@@ -195,7 +194,7 @@ impl CompiledRule {
     }
 
     #[inline]
-    pub(super) fn apply_warm_up(&self, charge: &mut Charge, demand: u32, now: Nanos) {
+    pub(super) fn apply_warm_up(&self, charge: &mut KeyCharge, demand: u32, now: Nanos) {
         let scale = self.scale(demand, now);
         if !scale.is_whole() {
             charge.set_params(*charge.configured(self.params()), scale);

@@ -1,8 +1,9 @@
 //! A set of rules bound to a store and a clock.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
+use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use super::config::RuleConfig;
@@ -11,11 +12,11 @@ use super::rule::CompiledRule;
 use crate::algorithm::Kind;
 use crate::clock::Clock;
 use crate::error::{ConfigError, StoreError};
-use crate::key_hash::KeyHash;
-use crate::runtime;
+use crate::key::KeyHash;
 use crate::store::{
-    Adjustment, Amendment, Batch, Change, Charge, Excess, Mode, Receipt, StoreRule, StoreRules,
+    Adjustment, Amendment, Batch, Change, Excess, KeyCharge, Mode, Receipt, StoreRule, StoreRules,
 };
+use crate::support::runtime;
 
 /// A rule set, or whatever holds one together with what its caller needs to know of the same rules.
 pub(crate) trait Owner: Send + Sync + 'static {
@@ -28,6 +29,8 @@ pub(crate) struct RuleSet {
     /// In the order given.
     pub(crate) rules: Box<[CompiledRule]>,
     by_name: HashMap<Arc<str>, usize>,
+    /// The newest set of this line, for a request that is charged again long after it was decided.
+    pub(super) latest: Arc<Mutex<Weak<Self>>>,
     // Whether any rule has such work, so that a set with none never looks for it.
     pub(super) has_controls: bool,
     pub(crate) may_shed: bool,
@@ -53,6 +56,7 @@ impl RuleSet {
         let set = Arc::new(Self {
             context: context.clone(),
             by_name: rules.iter().map(|rule| (rule.name.clone(), rule.index)).collect(),
+            latest: previous.map(|set| set.latest.clone()).unwrap_or_default(),
             has_controls: rules.iter().any(CompiledRule::is_controlled),
             may_shed: rules.iter().any(|rule| rule.shedder.is_some()),
             needs_permits: rules.iter().any(CompiledRule::needs_permit),
@@ -61,7 +65,7 @@ impl RuleSet {
             has_estimates: rules.iter().any(|rule| rule.config.has_estimate),
             rules: rules.into(),
         });
-        *context.latest.lock() = Arc::downgrade(&set);
+        *set.latest.lock() = Arc::downgrade(&set);
         #[cfg(feature = "metrics")]
         context.reporter.follow(Arc::<Self>::downgrade(&set));
         Ok(set)
@@ -81,9 +85,9 @@ impl RuleSet {
         &self,
         rule: &CompiledRule,
         key: KeyHash,
-    ) -> Result<Charge, StoreError> {
+    ) -> Result<KeyCharge, StoreError> {
         let now = self.clock().now();
-        let mut charge = Charge::new(rule.index, key, 0, rule.store.source());
+        let mut charge = KeyCharge::new(rule.index, key, 0, rule.store.source());
         let is_counted = rule.params().kind.is_counted();
         if !is_counted && !rule.has_own_quotas() {
             return Ok(charge);
@@ -177,7 +181,7 @@ impl RuleSet {
         let set = self.clone();
         let unanswered = batch.clone();
         let made = runtime::detach(async move {
-            let unbind = |charge: &mut Charge| std::mem::take(&mut charge.binds);
+            let unbind = |charge: &mut KeyCharge| std::mem::take(&mut charge.binds);
             let bindings: Vec<bool> = batch.charges.iter_mut().map(unbind).collect();
             if let Some(pending) = set.ask_store(&mut batch) {
                 batch = pending.await;
@@ -195,7 +199,7 @@ impl RuleSet {
     }
 
     /// The units that this node's waiters have reserved of the charge's key.
-    pub(super) fn reserved(&self, charge: &Charge) -> u32 {
+    pub(super) fn reserved(&self, charge: &KeyCharge) -> u32 {
         self.context.queue.reserved((self.store_rule(charge.rule()).serial(), charge.key))
     }
 }

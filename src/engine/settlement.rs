@@ -104,7 +104,7 @@ impl Settlement {
 
     /// Charges an excess under the rule as it is now, even if that is blocked or has been removed.
     fn raise(&self, units: u32, amendment: Amendment) {
-        let latest = self.set.context.latest.lock().upgrade();
+        let latest = self.set.latest.lock().upgrade();
         let rule =
             latest.as_ref().and_then(|set| set.successor(self.rule())).unwrap_or(self.rule());
 

@@ -8,7 +8,7 @@ use super::rule_set::RuleSet;
 use crate::algorithm::Verdict;
 use crate::clock::SECOND;
 use crate::control::{Reservation, Work};
-use crate::store::{Batch, Charge, PendingBatch, Question, Source};
+use crate::store::{Batch, KeyCharge, PendingBatch, Question, Source};
 
 /// Nobody knows when there will be room.
 const SHED: Verdict = Verdict::Refuse { wait: SECOND };
@@ -52,18 +52,18 @@ impl RuleSet {
 
     /// Without this, a burst would all pass the bound before the first of it began.
     fn reserve(&self, batch: &Batch) -> SmallVec<[Reservation; 1]> {
-        let is_remote = |charge: &Charge| charge.source == Source::Redis;
+        let is_remote = |charge: &KeyCharge| charge.source == Source::Redis;
         if batch.question.is_dry_run || !batch.charges.iter().any(is_remote) {
             return SmallVec::new();
         }
-        let reserve = |charge: &Charge| {
+        let reserve = |charge: &KeyCharge| {
             let shedder = self.rules[charge.rule()].shedder.as_ref()?;
             charge.can_block().then(|| shedder.reserve(self.work(charge, &batch.question)))
         };
         batch.charges.iter().filter_map(reserve).collect()
     }
 
-    pub(super) fn work(&self, charge: &Charge, question: &Question) -> Work {
+    pub(super) fn work(&self, charge: &KeyCharge, question: &Question) -> Work {
         let is_fair = self.rules[charge.rule()].config.is_fair;
         let [a, b, c] = charge.client;
         Work {
@@ -74,7 +74,7 @@ impl RuleSet {
     }
 }
 
-fn can_be_shed(charge: &Charge) -> bool {
+fn can_be_shed(charge: &KeyCharge) -> bool {
     !charge.is_refused() && !charge.mode.is_forced()
 }
 
@@ -87,7 +87,7 @@ fn conclude(batch: &mut Batch, asked: &Question) {
     batch.question = Question { now: batch.question.now, ..*asked };
 }
 
-fn shed(charge: &mut Charge) {
+fn shed(charge: &mut KeyCharge) {
     charge.source = Source::Shedder;
     charge.verdict = Some(SHED);
 }

@@ -1,11 +1,10 @@
 //! A limiter's figures at one moment.
 
-use super::bans::BanEvent;
-use super::counters::Event;
+use super::counters::{BanEvent, Event};
 use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
 use crate::clock::Nanos;
-use crate::key_hash::KeyHash;
+use crate::key::KeyHash;
 use crate::quota::Quota;
 use crate::store::Fullest;
 

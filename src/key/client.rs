@@ -6,12 +6,12 @@ use std::sync::Arc;
 use http::{Extensions, HeaderName, HeaderValue};
 
 use super::forwarded::{forwarded, with_port, x_forwarded_for};
-use super::network::{Address, Networks};
+use super::hash::{KeyHash, KeyHasher};
+use super::network::{CanonicalIp, Networks};
 use super::proxy_check::{Mistake, ProxyCheck};
 use super::proxy_header::{Format, ProxyHeader, header_name, is_forwarding_header};
 use crate::error::{ConfigError, ConfigErrorKind};
-use crate::head::Head;
-use crate::key_hash::{KeyHash, KeyHasher};
+use crate::support::head::Head;
 
 /// The most entries read from a forwarding header.
 const MAX_HOPS: usize = 32;
@@ -31,9 +31,9 @@ pub(crate) struct ClientSettings {
 /// Where following a request back through its proxies ended.
 #[derive(Clone, Copy)]
 enum Trace {
-    Client(Address),
+    Client(CanonicalIp),
     /// The trail was lost at this proxy. There is none if the request has no peer.
-    Lost(Option<Address>),
+    Lost(Option<CanonicalIp>),
 }
 
 pub(crate) struct ClientFinder {
@@ -123,7 +123,7 @@ impl ClientFinder {
     }
 
     #[inline(always)]
-    pub(super) fn identity(&self, address: Address, hasher: &KeyHasher) -> KeyHash {
+    pub(super) fn identity(&self, address: CanonicalIp, hasher: &KeyHasher) -> KeyHash {
         hasher.address(address.group(self.ipv6_mask))
     }
 
@@ -170,7 +170,7 @@ impl ClientFinder {
     }
 
     #[inline(always)]
-    fn counted_address(&self, request: &Head) -> Option<Address> {
+    fn counted_address(&self, request: &Head) -> Option<CanonicalIp> {
         match self.trace(request) {
             Trace::Client(client) => Some(client),
             Trace::Lost(proxy) => proxy,
@@ -186,7 +186,7 @@ impl ClientFinder {
         }
     }
 
-    fn trace_behind(&self, proxy: Option<Address>, request: &Head) -> Trace {
+    fn trace_behind(&self, proxy: Option<CanonicalIp>, request: &Head) -> Trace {
         let lines = request.headers.get_all(&self.header).into_iter().rev();
         let lines = lines.map(HeaderValue::as_bytes);
         match self.format {
@@ -200,8 +200,8 @@ impl ClientFinder {
     /// `entries` run from the right, and `None` is one that is not an address.
     fn follow(
         &self,
-        mut last: Option<Address>,
-        mut entries: impl Iterator<Item = Option<Address>>,
+        mut last: Option<CanonicalIp>,
+        mut entries: impl Iterator<Item = Option<CanonicalIp>>,
     ) -> Trace {
         if self.hops > 0 {
             // A proxy in the middle need not have an address: nginx writes `unix:` for one.
@@ -224,9 +224,9 @@ impl ClientFinder {
     }
 
     #[inline(always)]
-    fn peer(&self, extensions: &Extensions) -> Option<Address> {
+    fn peer(&self, extensions: &Extensions) -> Option<CanonicalIp> {
         if let Some(find) = &self.peer_from {
-            return find(extensions).map(Address::from);
+            return find(extensions).map(CanonicalIp::from);
         }
         #[cfg(feature = "axum")]
         if let Some(info) = extensions.get::<axum::extract::ConnectInfo<SocketAddr>>() {
@@ -236,7 +236,7 @@ impl ClientFinder {
     }
 }
 
-fn peer_elsewhere(extensions: &Extensions) -> Option<Address> {
+fn peer_elsewhere(extensions: &Extensions) -> Option<CanonicalIp> {
     let peer = extensions.get::<SocketAddr>().copied();
     #[cfg(feature = "tonic")]
     let peer = peer

@@ -8,7 +8,7 @@ use http::HeaderValue;
 use http::header::{AUTHORIZATION, COOKIE, HOST};
 use percent_encoding::percent_decode;
 
-use crate::head::Head;
+use crate::support::head::Head;
 
 pub(super) fn bearer<'a>(request: &Head<'a>) -> Option<&'a [u8]> {
     let value = request.headers.get(AUTHORIZATION)?.as_bytes().trim_ascii();

@@ -3,18 +3,18 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use super::network::Address;
+use super::network::CanonicalIp;
 
 /// The longest address with brackets, a zone, a port and quotes is well under this.
 const MAX_NODE_BYTES: usize = 128;
 
 /// The entries of an `X-Forwarded-For` line, last first. `None` is one that is not an address.
-pub(super) fn x_forwarded_for(line: &[u8]) -> impl Iterator<Item = Option<Address>> {
+pub(super) fn x_forwarded_for(line: &[u8]) -> impl Iterator<Item = Option<CanonicalIp>> {
     non_empty(line.rsplit(|&byte| byte == b',')).map(node)
 }
 
 /// The `for` parameter of each element of a `Forwarded` line (RFC 7239), last first.
-pub(super) fn forwarded(line: &[u8]) -> impl Iterator<Item = Option<Address>> {
+pub(super) fn forwarded(line: &[u8]) -> impl Iterator<Item = Option<CanonicalIp>> {
     non_empty(rsplit_unquoted(line, b',')).map(|element| {
         let mut values = rsplit_unquoted(element, b';').filter_map(|pair| {
             let (name, value) = pair.trim_ascii().split_at_checked(4)?;
@@ -27,7 +27,7 @@ pub(super) fn forwarded(line: &[u8]) -> impl Iterator<Item = Option<Address>> {
 
 /// The last entry of a line of `address:port`. Taken for an IPv6 address's last group, the port
 /// would shift the others, and a client could then choose its own /64.
-pub(super) fn with_port(line: &[u8]) -> Option<Address> {
+pub(super) fn with_port(line: &[u8]) -> Option<CanonicalIp> {
     let entry = non_empty(line.rsplit(|&byte| byte == b',')).next()?;
     let address = entry.iter().rposition(|&byte| byte == b':').map(|colon| &entry[..colon]);
     address.and_then(node).or_else(|| node(entry))
@@ -57,7 +57,7 @@ fn rsplit_unquoted(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
 }
 
 /// An address, without any quotes, brackets, zone or port around it.
-fn node(text: &[u8]) -> Option<Address> {
+fn node(text: &[u8]) -> Option<CanonicalIp> {
     if text.len() > MAX_NODE_BYTES {
         return None;
     }
@@ -73,5 +73,5 @@ fn node(text: &[u8]) -> Option<Address> {
         let (address, port) = address.rsplit_once(':')?;
         port.parse::<u16>().ok().and(address.parse::<Ipv6Addr>().ok()).map(IpAddr::from)
     };
-    address.parse::<IpAddr>().ok().or_else(without_port).map(Address::from)
+    address.parse::<IpAddr>().ok().or_else(without_port).map(CanonicalIp::from)
 }

@@ -3,6 +3,7 @@
 mod client;
 mod fields;
 mod forwarded;
+mod hash;
 mod network;
 mod proxy_check;
 mod proxy_header;
@@ -13,6 +14,7 @@ use std::fmt::{self, Display, Write};
 use std::sync::Arc;
 
 pub(crate) use client::{ClientFinder, ClientSettings};
+pub(crate) use hash::{KeyHash, KeyHasher, random_hasher};
 use http::request::Parts;
 pub(crate) use network::Networks;
 pub use proxy_header::ProxyHeader;

@@ -13,9 +13,9 @@ const NAT64: u128 = Ipv6Addr::new(0x64, 0xff9b, 0, 0, 0, 0, 0, 0).to_bits();
 /// An IPv6 address, or an IPv4 address in its IPv4-mapped form however it arrived. Left wrapped in
 /// another form, all IPv4 clients would fall in one IPv6 prefix.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Address(u128);
+pub(super) struct CanonicalIp(u128);
 
-impl From<IpAddr> for Address {
+impl From<IpAddr> for CanonicalIp {
     #[inline(always)]
     fn from(address: IpAddr) -> Self {
         Self(match address {
@@ -26,13 +26,13 @@ impl From<IpAddr> for Address {
     }
 }
 
-impl From<Address> for IpAddr {
-    fn from(address: Address) -> Self {
+impl From<CanonicalIp> for IpAddr {
+    fn from(address: CanonicalIp) -> Self {
         Ipv6Addr::from_bits(address.0).to_canonical()
     }
 }
 
-impl Address {
+impl CanonicalIp {
     /// Whether this is on the machine or a private network, where proxies are and clients seldom.
     pub(super) fn is_private(self) -> bool {
         match IpAddr::from(self) {
@@ -59,7 +59,7 @@ impl Address {
 }
 
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Networks(Vec<RangeInclusive<Address>>);
+pub(crate) struct Networks(Vec<RangeInclusive<CanonicalIp>>);
 
 impl Networks {
     /// Each item is an address or a network, or several with commas or spaces between.
@@ -97,7 +97,7 @@ impl Networks {
 
     /// An IPv6 network holds no IPv4 address, even one as wide as `::/0`.
     #[inline]
-    pub(super) fn contains(&self, address: Address) -> bool {
+    pub(super) fn contains(&self, address: CanonicalIp) -> bool {
         self.0
             .iter()
             .any(|range| range.contains(&address) && range.start().is_ipv4() == address.is_ipv4())
@@ -114,10 +114,10 @@ fn parse_network(text: &str) -> Option<IpNet> {
     }
 }
 
-fn range(network: IpNet) -> RangeInclusive<Address> {
+fn range(network: IpNet) -> RangeInclusive<CanonicalIp> {
     match network {
         IpNet::V6(wide) if wide.prefix_len() < 96 => {
-            Address(wide.network().to_bits())..=Address(wide.broadcast().to_bits())
+            CanonicalIp(wide.network().to_bits())..=CanonicalIp(wide.broadcast().to_bits())
         }
         _ => network.network().into()..=network.broadcast().into(),
     }

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use http::HeaderName;
 
-use crate::warnings::Once;
+use crate::support::warnings::Once;
 
 /// Looking through a request's headers takes time, so after this many only refusals are checked.
 const SAMPLES: u32 = 1_000;

@@ -8,11 +8,11 @@ use smallvec::SmallVec;
 
 use super::client::ClientFinder;
 use super::fields;
+use super::hash::{KeyHash, KeyHasher};
 use super::proxy_header::is_forwarding_header;
 use crate::error::{ConfigError, ConfigErrorKind};
-use crate::head::Head;
-use crate::key_hash::{KeyHash, KeyHasher};
 use crate::route::{self, Pattern};
+use crate::support::head::Head;
 
 type WriteText = dyn Fn(&Head, &mut Text) -> fmt::Result + Send + Sync;
 

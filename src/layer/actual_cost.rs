@@ -6,7 +6,7 @@ use std::sync::Arc;
 use http::Extensions;
 
 use crate::engine::Settlement;
-use crate::http_rules::HttpRules;
+use crate::request::HttpRules;
 
 /// Tells the layer what a request really cost, under a rule with an
 /// [`estimate`](crate::Rule::estimate).

@@ -11,18 +11,15 @@ use http::request::Parts;
 use super::wrap::RateLimitLayer;
 use crate::ban::NewBan;
 use crate::clock::ManualClock;
-use crate::engine::{Context, Live, Names, Refusal};
+use crate::engine::{Context, Headers, Live, Names, Refusal};
 use crate::error::ConfigError;
 use crate::handle::Handle;
-use crate::headers::Headers;
-use crate::http_rules::{HttpRules, ResponseSettings};
-use crate::key::{ClientFinder, ClientSettings, Key, Networks, ProxyHeader};
-use crate::key_hash::KeyHasher;
-use crate::matcher::MatcherSettings;
+use crate::key::{ClientFinder, ClientSettings, Key, KeyHasher, Networks, ProxyHeader};
 use crate::quota::Quota;
+use crate::request::{HttpRules, MatcherSettings, ResponseSettings};
 use crate::rule::{OnRequest, Rule};
 use crate::store::{Settings, Store};
-use crate::warnings::Warnings;
+use crate::support::warnings::Warnings;
 
 /// The settings of a [`RateLimitLayer`]. Their order does not matter, and a mistake in any of them
 /// is an error from [`build`](Self::build).
@@ -44,7 +41,7 @@ use crate::warnings::Warnings;
 #[must_use]
 pub struct RateLimitBuilder {
     name: Option<String>,
-    rules: Vec<(Rule, Origin)>,
+    rules: Vec<(Rule, RuleOrigin)>,
     shorthand_names: Names,
     user_key: Option<Key>,
     clients: ClientSettings,
@@ -57,7 +54,7 @@ pub struct RateLimitBuilder {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Origin {
+enum RuleOrigin {
     Given,
     Global,
     /// A shorthand that takes the user key, which may not have been set yet.
@@ -74,27 +71,27 @@ impl RateLimitLayer {
 impl RateLimitBuilder {
     /// Adds a rule with one count for all requests, named `global`, then `global-2` and so on.
     pub fn global(self, quota: Quota) -> Self {
-        self.shorthand(Rule::new("global", quota), Origin::Global)
+        self.shorthand(Rule::new("global", quota), RuleOrigin::Global)
     }
 
     /// Adds a rule with a count for each user, named `user`, then `user-2` and so on.
     pub fn per_user(self, quota: Quota) -> Self {
-        self.shorthand(Rule::new("user", quota), Origin::PerUser)
+        self.shorthand(Rule::new("user", quota), RuleOrigin::PerUser)
     }
 
     /// Adds a rule with a count for each user on a [route](Rule::route), named after the pattern.
     /// For one count across all users, give a [`Rule`] a route and no key.
     pub fn per_route(self, pattern: &str, quota: Quota) -> Self {
-        self.shorthand(Rule::new(pattern, quota).route(pattern), Origin::PerUser)
+        self.shorthand(Rule::new(pattern, quota).route(pattern), RuleOrigin::PerUser)
     }
 
     /// Adds a rule. A layer takes up to 10,000.
     pub fn rule(mut self, rule: Rule) -> Self {
-        self.rules.push((rule, Origin::Given));
+        self.rules.push((rule, RuleOrigin::Given));
         self
     }
 
-    fn shorthand(mut self, mut rule: Rule, origin: Origin) -> Self {
+    fn shorthand(mut self, mut rule: Rule, origin: RuleOrigin) -> Self {
         rule.config.name = self.shorthand_names.take(&rule.config.name);
         self.rules.push((rule, origin));
         self
@@ -318,12 +315,12 @@ impl RateLimitBuilder {
     ) -> Result<Arc<HttpRules>, ConfigError> {
         let user_key = self.user_key.unwrap_or_else(Key::ip);
         // A key that a rule uses is checked with that rule, so that the error names it.
-        if self.rules.iter().all(|(_, origin)| *origin != Origin::PerUser) {
+        if self.rules.iter().all(|(_, origin)| *origin != RuleOrigin::PerUser) {
             user_key.0.check()?;
         }
         let rules = self.rules.into_iter().map(|(rule, origin)| match origin {
-            Origin::PerUser => rule.key(user_key.clone()),
-            Origin::Given | Origin::Global => rule,
+            RuleOrigin::PerUser => rule.key(user_key.clone()),
+            RuleOrigin::Given | RuleOrigin::Global => rule,
         });
         let matching = MatcherSettings {
             clients: ClientFinder::new(self.clients)?,

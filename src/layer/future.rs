@@ -19,7 +19,7 @@ use super::waiting::Waiting;
 use crate::clock::Nanos;
 use crate::control::Ending;
 use crate::engine::Permit;
-use crate::http_rules::HttpRules;
+use crate::request::HttpRules;
 use crate::response::{RateLimitHeaders, grpc};
 use crate::store::Batch;
 
@@ -35,13 +35,13 @@ pin_project! {
         S: Service<Request<B>>,
     {
         #[pin]
-        state: State<S::Future, S, B>,
+        state: FutureState<S::Future, S, B>,
     }
 }
 
 pin_project! {
     #[project = StateProjection]
-    enum State<F, S, B> {
+    enum FutureState<F, S, B> {
         // With nothing to add to the response.
         Passed {
             #[pin]
@@ -68,10 +68,15 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
     #[inline(always)]
     pub(super) fn passed(future: S::Future, headers: &mut Option<RateLimitHeaders>) -> Self {
         if headers.is_none() {
-            return Self { state: State::Passed { future } };
+            return Self { state: FutureState::Passed { future } };
         }
         Self {
-            state: State::Called { future, headers: headers.take(), permit: None, decided_at: 0 },
+            state: FutureState::Called {
+                future,
+                headers: headers.take(),
+                permit: None,
+                decided_at: 0,
+            },
         }
     }
 
@@ -94,17 +99,19 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
         let is_deferred = permit.as_ref().is_some_and(Permit::defers_headers);
         let headers = if is_deferred { None } else { rules.headers(batch) };
         let future = service.call(request);
-        Self { state: State::Called { future, headers, permit, decided_at: batch.question.now } }
+        Self {
+            state: FutureState::Called { future, headers, permit, decided_at: batch.question.now },
+        }
     }
 
     #[inline(never)]
     pub(super) fn refused(rules: &HttpRules, batch: &Batch, request: Request<B>) -> Self {
         let response = Some(rules.refuse(batch, &request.into_parts().0));
-        Self { state: State::Refused { response } }
+        Self { state: FutureState::Refused { response } }
     }
 
     pub(super) fn waiting(waiting: Box<Waiting<S, B>>) -> Self {
-        Self { state: State::Waiting { waiting: Some(waiting) } }
+        Self { state: FutureState::Waiting { waiting: Some(waiting) } }
     }
 
     fn after_wait(waiting: Waiting<S, B>, rules: &Arc<HttpRules>, batch: &Batch) -> Self {

@@ -12,9 +12,9 @@ use tower_service::Service;
 use super::future::ResponseFuture;
 use super::waiting::Waiting;
 use crate::engine::{Action, Live, OnDelay, decide};
-use crate::head::Head;
-use crate::http_rules::HttpRules;
+use crate::request::HttpRules;
 use crate::store::Batch;
+use crate::support::head::Head;
 
 /// A service behind a [`RateLimitLayer`](crate::RateLimitLayer).
 ///

@@ -9,7 +9,7 @@ use http::Extensions;
 use parking_lot::Mutex;
 
 use crate::engine::Permit;
-use crate::http_rules::HttpRules;
+use crate::request::HttpRules;
 
 /// One for each layer that has a cap.
 type Permits = Mutex<Vec<Permit<HttpRules>>>;

@@ -9,11 +9,11 @@ use http::Request;
 use tower_service::Service;
 
 use crate::engine::{PendingStep, Step, Waiter};
-use crate::http_rules::HttpRules;
+use crate::request::HttpRules;
 use crate::store::Batch;
 
 type BoxedWaiter = Box<Waiter<HttpRules>>;
-type Decided = (Arc<HttpRules>, Batch);
+type Answered = (Arc<HttpRules>, Batch);
 
 pub(super) struct Waiting<S, B> {
     stage: Stage,
@@ -52,7 +52,7 @@ impl<S: Clone, B> Waiting<S, B> {
 
 impl<S: Service<Request<B>>, B> Waiting<S, B> {
     /// Once this gives a batch that is not refused, the service is ready.
-    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Decided, S::Error>> {
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<Answered, S::Error>> {
         loop {
             self.stage = match &mut self.stage {
                 Stage::Asking(pending) => match ready!(pending.as_mut().poll(cx)) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::service::RateLimit;
 use crate::engine::Live;
 use crate::handle::Handle;
-use crate::http_rules::HttpRules;
+use crate::request::HttpRules;
 
 /// Limits the requests that reach a service, and answers the rest itself.
 ///

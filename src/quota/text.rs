@@ -346,9 +346,9 @@ impl serde::Serialize for Quota {
 #[cfg(feature = "serde")]
 impl<'de> serde::Deserialize<'de> for Quota {
     fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        struct Text;
+        struct QuotaVisitor;
 
-        impl serde::de::Visitor<'_> for Text {
+        impl serde::de::Visitor<'_> for QuotaVisitor {
             type Value = Quota;
 
             fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -364,6 +364,6 @@ impl<'de> serde::Deserialize<'de> for Quota {
             }
         }
 
-        deserializer.deserialize_string(Text)
+        deserializer.deserialize_string(QuotaVisitor)
     }
 }

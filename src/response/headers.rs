@@ -6,8 +6,7 @@ use super::prerendered::{Prerendered, header_value};
 use super::stacking;
 use crate::algorithm::Kind;
 use crate::clock::{Nanos, SECOND};
-use crate::engine::Figures;
-use crate::headers::Headers;
+use crate::engine::{Figures, Headers};
 
 /// Headers that are ready to go on a response.
 pub(crate) enum RateLimitHeaders {

@@ -21,16 +21,16 @@ use paths::Paths;
 pub(crate) use pattern::Pattern;
 use trie::{EmptySegments, Trie};
 
-use crate::head::Head;
+use crate::support::head::Head;
 
 /// Patterns, each leading to a value.
 #[derive(Debug)]
 pub(crate) struct Routes<T> {
-    trie: Trie<Entry<T>>,
+    trie: Trie<RouteEntry<T>>,
 }
 
 #[derive(Debug, Clone, Copy)]
-struct Entry<T> {
+struct RouteEntry<T> {
     value: T,
     is_exemption: bool,
 }
@@ -50,15 +50,15 @@ impl<T: Copy + Ord> Routes<T> {
     /// Adds a pattern that is found if any reading of a request matches it.
     pub(crate) fn add_rule(&mut self, pattern: &Pattern, value: T) {
         let method = if pattern.is_grpc { None } else { pattern.method.as_ref() };
-        self.add(pattern, method, Entry { value, is_exemption: false });
+        self.add(pattern, method, RouteEntry { value, is_exemption: false });
     }
 
     /// Adds a pattern whose value is found only if every reading of a request leads to that value.
     pub(crate) fn add_exemption(&mut self, pattern: &Pattern, value: T) {
-        self.add(pattern, pattern.method.as_ref(), Entry { value, is_exemption: true });
+        self.add(pattern, pattern.method.as_ref(), RouteEntry { value, is_exemption: true });
     }
 
-    fn add(&mut self, pattern: &Pattern, method: Option<&Method>, entry: Entry<T>) {
+    fn add(&mut self, pattern: &Pattern, method: Option<&Method>, entry: RouteEntry<T>) {
         self.trie.insert(&pattern.written, method, entry);
         if pattern.decoded != pattern.written {
             self.trie.insert(&pattern.decoded, method, entry);
@@ -81,7 +81,7 @@ impl<T: Copy + Ord> Routes<T> {
     }
 
     fn match_rules(&self, method: &Method, path: &str, found: &mut impl FnMut(T)) {
-        let mut found_rule = |entry: Entry<T>| {
+        let mut found_rule = |entry: RouteEntry<T>| {
             if !entry.is_exemption {
                 found(entry.value);
             }

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::head::Head;
+use crate::support::head::Head;
 
 pub(super) struct Paths<'a> {
     /// As the outermost axum router saw it.

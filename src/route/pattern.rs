@@ -69,7 +69,7 @@ impl Pattern {
         })
     }
 
-    fn read(text: &str) -> Result<Self, Fault> {
+    fn read(text: &str) -> Result<Self, PatternFault> {
         let (method, path) = match text.split_once(char::is_whitespace) {
             Some((method, path)) if !text.starts_with('/') => (Some(method), path.trim_start()),
             _ => (None, text),
@@ -175,13 +175,13 @@ fn has_grpc_shape(segments: &[Segment]) -> bool {
 }
 
 /// What is wrong with a pattern, and the remedy.
-type Fault = (String, String);
+type PatternFault = (String, String);
 
-fn fault(fault: impl Into<String>, remedy: impl Into<String>) -> Fault {
+fn fault(fault: impl Into<String>, remedy: impl Into<String>) -> PatternFault {
     (fault.into(), remedy.into())
 }
 
-fn read_method(text: &str) -> Result<Method, Fault> {
+fn read_method(text: &str) -> Result<Method, PatternFault> {
     (METHODS.split_whitespace())
         .find(|known| known.eq_ignore_ascii_case(text))
         .and_then(|known| known.parse().ok())
@@ -193,7 +193,7 @@ fn read_method(text: &str) -> Result<Method, Fault> {
         })
 }
 
-fn read_segment(text: &str) -> Result<Segment, Fault> {
+fn read_segment(text: &str) -> Result<Segment, PatternFault> {
     if let Some(name) = text.strip_prefix(':') {
         return Err(fault("uses the :name syntax of axum 0.7", format!("write {{{name}}}")));
     }
@@ -214,7 +214,7 @@ fn read_segment(text: &str) -> Result<Segment, Fault> {
     Ok(Segment { text: (literal + rest).into_bytes(), kind: SegmentKind::Literal })
 }
 
-fn read_parameter(prefix: String, text: &str) -> Result<Segment, Fault> {
+fn read_parameter(prefix: String, text: &str) -> Result<Segment, PatternFault> {
     let is_name = |name: &str| !name.is_empty() && !name.contains(['{', '}', '*']);
     let inner = text.strip_prefix('{').and_then(|text| text.strip_suffix('}')).unwrap_or_default();
     let kind = match inner.strip_prefix('*') {

@@ -19,13 +19,13 @@ pub(super) struct Trie<T> {
     index: HashMap<Box<[u8]>, usize, ahash::RandomState>,
     /// By the prefix before the parameter.
     parameters: Vec<(Box<[u8]>, Self)>,
-    rests: Vec<(Box<[u8]>, Target<T>)>,
+    rests: Vec<(Box<[u8]>, TrieTarget<T>)>,
     /// The patterns that end here.
-    ends: Vec<Target<T>>,
+    ends: Vec<TrieTarget<T>>,
 }
 
 #[derive(Debug)]
-struct Target<T> {
+struct TrieTarget<T> {
     method: Option<Method>,
     value: T,
 }
@@ -57,7 +57,7 @@ impl<T: Copy> Trie<T> {
     }
 
     pub(super) fn insert(&mut self, segments: &[Segment], method: Option<&Method>, value: T) {
-        let target = Target { method: method.cloned(), value };
+        let target = TrieTarget { method: method.cloned(), value };
         let mut node = self;
         for segment in segments {
             let text: Box<[u8]> = segment.text[..].into();
@@ -198,7 +198,7 @@ impl<T: Copy> Trie<T> {
     }
 }
 
-impl<T: Copy> Target<T> {
+impl<T: Copy> TrieTarget<T> {
     #[inline]
     fn offer(&self, method: &Method, found: &mut impl FnMut(T)) {
         if covers(self.method.as_ref(), method) {

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use super::amendment::{Adjustment, Amendment, Change};
-use super::bans::{BanList, Strike};
-use super::batch::{Batch, Charge, Mode, PendingBatch, Receipt, Source};
+use super::batch::{Batch, KeyCharge, Mode, PendingBatch, Receipt, Source};
 use super::memory::{Fullest, Memory};
 #[cfg(feature = "redis")]
 use super::redis::{RedisBackend, RedisStats};
 use super::rule::{Bans, Placement, RuleSettings, Scope, StoreRule, StoreRules};
 use super::settings::Settings;
 use crate::algorithm::{Kind, Params};
+use crate::ban::{BanList, Strike};
 use crate::clock::{Clock, Nanos};
 use crate::error::{ConfigError, StoreError};
-use crate::key_hash::{KeyHash, KeyHasher};
+use crate::key::{KeyHash, KeyHasher};
 
 pub(crate) struct Backend {
     memory: Arc<Memory>,
@@ -185,7 +185,7 @@ impl Backend {
 
     /// Tells other nodes that `units` more are waiting for a key, or fewer if that is negative.
     #[cfg_attr(not(feature = "redis"), expect(unused_variables))]
-    pub(crate) fn announce(&self, rule: &StoreRule, charge: &Charge, units: i64, now: Nanos) {
+    pub(crate) fn announce(&self, rule: &StoreRule, charge: &KeyCharge, units: i64, now: Nanos) {
         #[cfg(feature = "redis")]
         if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote) {
             redis.announce(rule, remote, charge, units, now);
@@ -205,9 +205,9 @@ impl Backend {
     pub(crate) async fn peek(
         &self,
         rules: &impl StoreRules,
-        mut charge: Charge,
+        mut charge: KeyCharge,
         now: Nanos,
-    ) -> Result<Charge, StoreError> {
+    ) -> Result<KeyCharge, StoreError> {
         charge.mode = Mode::Check;
         let rule = rules.store_rule(charge.rule());
         #[cfg(feature = "redis")]
@@ -244,7 +244,7 @@ impl Backend {
     }
 
     /// Counts the refusal of `charge` towards a ban.
-    pub(crate) async fn strike(&self, rule: &StoreRule, charge: &Charge, now: Nanos) -> Strike {
+    pub(crate) async fn strike(&self, rule: &StoreRule, charge: &KeyCharge, now: Nanos) -> Strike {
         let Some(bans) = &rule.bans else { return Strike::Counted };
         #[cfg(feature = "redis")]
         if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote)

@@ -7,13 +7,13 @@ use smallvec::SmallVec;
 
 use crate::algorithm::{Params, Refund, Scale, Usage, Verdict};
 use crate::clock::{Nanos, SECOND};
-use crate::key_hash::KeyHash;
+use crate::key::KeyHash;
 
 /// Everything that one request would be charged, to be decided as one.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Batch {
     /// A store may change their order.
-    pub(crate) charges: SmallVec<[Charge; 4]>,
+    pub(crate) charges: SmallVec<[KeyCharge; 4]>,
     pub(crate) question: Question,
 }
 
@@ -47,7 +47,7 @@ pub(crate) type PendingBatch = Pin<Box<dyn Future<Output = Batch> + Send>>;
 
 /// Units that a request wants from one key of one rule, and the answer.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Charge {
+pub(crate) struct KeyCharge {
     rule: u16,
     /// Its index when it was added to its batch.
     position: u16,
@@ -194,7 +194,7 @@ pub(crate) struct Receipt {
 impl Question {
     /// A charge that binds nobody never joins a queue, so it always reserves its moment.
     #[inline]
-    pub(super) fn timeout_for(&self, charge: &Charge) -> Option<Nanos> {
+    pub(super) fn timeout_for(&self, charge: &KeyCharge) -> Option<Nanos> {
         if charge.binds { self.timeout } else { None }
     }
 }
@@ -208,9 +208,9 @@ impl Batch {
         key: KeyHash,
         cost: u32,
         source: Source,
-    ) -> &mut Charge {
+    ) -> &mut KeyCharge {
         // Filled in place, since copying a charge just after writing its fields stalls the CPU.
-        static BLANK: Charge = Charge::new(0, KeyHash::SHARED, 0, Source::Memory);
+        static BLANK: KeyCharge = KeyCharge::new(0, KeyHash::SHARED, 0, Source::Memory);
         let index = self.charges.len();
         self.charges.push(BLANK);
         let charge = &mut self.charges[index];
@@ -229,11 +229,11 @@ impl Batch {
 
     #[inline]
     pub(crate) fn is_refused(&self) -> bool {
-        self.charges.iter().any(Charge::blocks)
+        self.charges.iter().any(KeyCharge::blocks)
     }
 }
 
-impl Charge {
+impl KeyCharge {
     #[inline]
     pub(crate) const fn new(rule: usize, key: KeyHash, cost: u32, source: Source) -> Self {
         Self {

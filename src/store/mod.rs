@@ -3,11 +3,10 @@
 //!
 //! | file | holds |
 //! |---|---|
-//! | `batch.rs` | the question and its answer: a [`Charge`] for each key |
+//! | `batch.rs` | the question and its answer: a [`KeyCharge`] for each key |
 //! | `amendment.rs` | what is done to a charge afterwards |
 //! | `rule.rs` | what a store keeps for a rule |
 //! | `backend.rs` | the one face that the engine calls |
-//! | `bans.rs` | the bans that this node knows of |
 //! | `memory/` | this process's counts |
 //! | `redis/` | shared counts, which use `memory/` for local rules and in an outage |
 //!
@@ -20,7 +19,6 @@
 
 mod amendment;
 mod backend;
-mod bans;
 mod batch;
 mod memory;
 #[cfg(feature = "redis")]
@@ -30,8 +28,7 @@ mod settings;
 
 pub(crate) use amendment::{Adjustment, Amendment, Change, Excess};
 pub(crate) use backend::Backend;
-pub(crate) use bans::{BanTerms, KnownBan, Strike};
-pub(crate) use batch::{Batch, Charge, Mode, PendingBatch, Question, Receipt, Source};
+pub(crate) use batch::{Batch, KeyCharge, Mode, PendingBatch, Question, Receipt, Source};
 pub(crate) use memory::Fullest;
 pub use memory::MemoryStore;
 #[cfg(feature = "redis")]

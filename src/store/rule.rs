@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::bans::{BanList, BanTerms};
-use super::batch::{Charge, Source};
+use super::batch::{KeyCharge, Source};
 use super::memory::KeyTable;
 #[cfg(feature = "redis")]
 use super::redis::RedisRule;
 use crate::algorithm::Params;
-use crate::key_hash::KeyHasher;
+use crate::ban::{BanList, BanTerms};
+use crate::key::KeyHasher;
 use crate::quota::Quota;
 
 /// Finds a rule by the index that a charge gives.
@@ -55,7 +55,7 @@ pub(crate) struct Bans {
 impl StoreRule {
     /// The rule's bans, if one could apply to this charge.
     #[inline]
-    pub(crate) fn bans_on(&self, charge: &Charge) -> Option<&Bans> {
+    pub(crate) fn bans_on(&self, charge: &KeyCharge) -> Option<&Bans> {
         self.bans.as_deref().filter(|_| charge.can_be_banned())
     }
 

@@ -246,7 +246,8 @@ impl World<'_> {
     /// The plan of an open request that reserved nothing, and so may have left no trace on its key.
     fn latest_plan(&self, (rule, user): KeyId) -> Option<Plan> {
         let is_empty = |it: &&Request| it.order.user == user && it.order.cost == 0;
-        let mut plans = self.requests.iter().filter(is_empty).filter_map(|it| self.plan_of(it, rule));
+        let mut plans =
+            self.requests.iter().filter(is_empty).filter_map(|it| self.plan_of(it, rule));
         let account = &self.books[&(rule, user)].account;
         plans.rfind(|&plan| plan != account.plan || account.most() == 0)
     }

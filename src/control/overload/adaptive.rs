@@ -35,11 +35,11 @@ pub struct Adaptive {
 #[derive(Clone)]
 pub(super) struct Gauge {
     pub(super) target: f64,
-    pub(super) source: Source,
+    pub(super) source: Signal,
 }
 
 #[derive(Clone)]
-pub(super) enum Source {
+pub(super) enum Signal {
     #[cfg(feature = "system-load")]
     Cpu,
     #[cfg(feature = "system-load")]
@@ -63,14 +63,14 @@ impl Adaptive {
     /// cores that the process may run on. Needs the `system-load` feature.
     #[cfg(feature = "system-load")]
     pub fn cpu(target: f64) -> Self {
-        Self::gauge(target, Source::Cpu)
+        Self::gauge(target, Signal::Cpu)
     }
 
     /// Keeps memory use, page cache aside, under `target`, a share from 0 to 1 of the container's
     /// limit or else of the machine. Needs the `system-load` feature.
     #[cfg(feature = "system-load")]
     pub fn memory(target: f64) -> Self {
-        Self::gauge(target, Source::Memory)
+        Self::gauge(target, Signal::Memory)
     }
 
     /// Keeps a figure of your own, such as a queue's depth, near `target`.
@@ -78,7 +78,7 @@ impl Adaptive {
     /// A passing request calls `read`, at most twice a second, so it should only load a number. A
     /// result that is not finite counts as unreadable.
     pub fn signal(target: f64, read: impl Fn() -> f64 + Send + Sync + 'static) -> Self {
-        Self::gauge(target, Source::Custom(Arc::new(read)))
+        Self::gauge(target, Signal::Custom(Arc::new(read)))
     }
 
     /// Follows the signals of both. Of two latency targets the lower holds.
@@ -97,7 +97,7 @@ impl Adaptive {
         self
     }
 
-    fn gauge(target: f64, source: Source) -> Self {
+    fn gauge(target: f64, source: Signal) -> Self {
         Self { gauges: vec![Gauge { target, source }], ..Self::NOTHING }
     }
 
@@ -119,9 +119,9 @@ impl Adaptive {
 impl Gauge {
     fn check(&self) -> Result<(), ConfigError> {
         let (most, remedy) = match self.source {
-            Source::Custom(_) => (f64::MAX, "give a finite number above 0"),
+            Signal::Custom(_) => (f64::MAX, "give a finite number above 0"),
             #[cfg(feature = "system-load")]
-            Source::Cpu | Source::Memory => (0.99, "give a share up to 0.99, such as 0.8 for 80%"),
+            Signal::Cpu | Signal::Memory => (0.99, "give a share up to 0.99, such as 0.8 for 80%"),
         };
         if self.target > 0.0 && self.target <= most {
             return Ok(());
@@ -133,10 +133,10 @@ impl Gauge {
     pub(super) fn name(&self) -> &'static str {
         match self.source {
             #[cfg(feature = "system-load")]
-            Source::Cpu => "CPU",
+            Signal::Cpu => "CPU",
             #[cfg(feature = "system-load")]
-            Source::Memory => "memory",
-            Source::Custom(_) => "signal",
+            Signal::Memory => "memory",
+            Signal::Custom(_) => "signal",
         }
     }
 }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use sysinfo::System;
 
 use super::cgroup::Cgroup;
-use crate::runtime;
+use crate::support::runtime;
 
 const INTERVAL: Duration = Duration::from_millis(500);
 

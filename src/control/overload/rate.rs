@@ -20,7 +20,7 @@ pub(super) struct Range {
 }
 
 #[derive(Debug, Clone)]
-pub(super) struct RateLimit {
+pub(super) struct AdaptiveRate {
     /// For each gauge, its last pressure and the rate that it allows.
     gauges: Vec<(Option<f64>, Option<f64>)>,
     /// The least of those rates.
@@ -41,7 +41,7 @@ pub(super) struct Traffic {
     offered: f64,
 }
 
-impl RateLimit {
+impl AdaptiveRate {
     /// It carries on from the rate that `previous` had come down to.
     pub(super) fn new(gauges: usize, previous: Option<&Self>, now: Nanos) -> Self {
         match previous {

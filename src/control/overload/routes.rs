@@ -26,7 +26,7 @@ const COMMON: usize = 0;
 const SMOOTHING: f64 = 0.05;
 
 #[derive(Debug)]
-pub(super) struct Routes {
+pub(super) struct RouteLanes {
     target: Nanos,
     /// A route's hash is of the router's own text, so no client can choose it.
     routes: HashMap<u32, Route, BuildHasherDefault<ahash::AHasher>>,
@@ -37,11 +37,11 @@ pub(super) struct Routes {
     newest: Nanos,
     mean_cost: Option<f64>,
     /// The common lane's last reply, and the last one before it on another route.
-    latest: [Option<Reply>; 2],
+    latest: [Option<TimedReply>; 2],
 }
 
 #[derive(Debug, Clone, Copy)]
-struct Reply {
+struct TimedReply {
     route: u32,
     latency: Nanos,
     at: Nanos,
@@ -71,7 +71,7 @@ pub(crate) struct Ticket {
     began_in_common: bool,
 }
 
-impl Routes {
+impl RouteLanes {
     pub(super) fn new(target: Nanos, now: Nanos) -> Self {
         Self {
             target,
@@ -206,7 +206,7 @@ impl Routes {
         if self.latest[0].is_some_and(|latest| latest.route != ticket.route) {
             self.latest[1] = self.latest[0];
         }
-        self.latest[0] = Some(Reply { route: ticket.route, latency, at: now });
+        self.latest[0] = Some(TimedReply { route: ticket.route, latency, at: now });
     }
 
     /// That of the last reply on any other route, if it came at about `moment` or since.

@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::adaptive::{Adaptive, Gauge, Source};
-use super::rate::{Range, RateLimit};
-use super::routes::{Routes, Ticket};
+use super::adaptive::{Adaptive, Gauge, Signal};
+use super::rate::{AdaptiveRate, Range};
+use super::routes::{RouteLanes, Ticket};
 use super::work::{Ending, Work};
 use crate::algorithm::Params;
 use crate::clock::{Nanos, nanos, seconds};
@@ -22,7 +22,7 @@ pub(crate) struct Shedder {
 }
 
 struct Latency {
-    routes: Mutex<Routes>,
+    routes: Mutex<RouteLanes>,
     /// Whether any lane has a bound, so that a request can usually pass without the lock.
     is_bounded: AtomicBool,
 }
@@ -31,7 +31,7 @@ struct Gauges {
     rule: String,
     gauges: Vec<Gauge>,
     range: Range,
-    limit: Mutex<RateLimit>,
+    limit: Mutex<AdaptiveRate>,
     has_warned: AtomicBool,
     #[cfg(feature = "system-load")]
     load: Option<Arc<super::load::Load>>,
@@ -55,7 +55,7 @@ impl Shedder {
         let latency = settings.latency.map(nanos).map(|target| {
             let kept = previous.and_then(|old| old.latency.clone());
             kept.filter(|old| old.routes.lock().target() == target).unwrap_or_else(|| {
-                let routes = Mutex::new(Routes::new(target, now));
+                let routes = Mutex::new(RouteLanes::new(target, now));
                 Arc::new(Latency { routes, is_bounded: false.into() })
             })
         });
@@ -65,11 +65,11 @@ impl Shedder {
                 rule: rule.to_owned(),
                 gauges: settings.gauges.clone(),
                 range: range(params, keyed, settings.floor),
-                limit: RateLimit::new(settings.gauges.len(), old.as_deref(), now).into(),
+                limit: AdaptiveRate::new(settings.gauges.len(), old.as_deref(), now).into(),
                 has_warned: false.into(),
                 #[cfg(feature = "system-load")]
                 load: (settings.gauges.iter())
-                    .any(|gauge| !matches!(gauge.source, Source::Custom(_)))
+                    .any(|gauge| !matches!(gauge.source, Signal::Custom(_)))
                     .then(super::load::Load::shared),
             }
         });
@@ -126,7 +126,7 @@ impl Drop for Reservation {
 }
 
 impl Latency {
-    fn change<T>(&self, change: impl FnOnce(&mut Routes) -> T) -> T {
+    fn change<T>(&self, change: impl FnOnce(&mut RouteLanes) -> T) -> T {
         let mut routes = self.routes.lock();
         let result = change(&mut routes);
         self.is_bounded.store(routes.is_bounded(), Relaxed);
@@ -136,7 +136,7 @@ impl Latency {
 
 impl Gauges {
     /// The limit, after reading the gauges if that is due.
-    fn at(&self, now: Nanos) -> parking_lot::MutexGuard<'_, RateLimit> {
+    fn at(&self, now: Nanos) -> parking_lot::MutexGuard<'_, AdaptiveRate> {
         let mut limit = self.limit.lock();
         let Some(traffic) = limit.end_sample(now) else { return limit };
         // A gauge may be the user's closure, which never runs under a lock.
@@ -149,11 +149,11 @@ impl Gauges {
 
     fn pressure(&self, gauge: &Gauge) -> Option<f64> {
         let reading = match &gauge.source {
-            Source::Custom(read) => read(),
+            Signal::Custom(read) => read(),
             #[cfg(feature = "system-load")]
-            Source::Cpu => self.load.as_ref()?.cpu(),
+            Signal::Cpu => self.load.as_ref()?.cpu(),
             #[cfg(feature = "system-load")]
-            Source::Memory => self.load.as_ref()?.memory(),
+            Signal::Memory => self.load.as_ref()?.memory(),
         };
         if !reading.is_finite() && !self.has_warned.swap(true, Relaxed) {
             tracing::warn!(

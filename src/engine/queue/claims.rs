@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::lines::{Ahead, Hold, LineId, Lines, Ticket};
+use super::lines::{Ahead, LineHold, LineId, Lines, WaiterId};
 use crate::algorithm::{Arrival, Kind, Params, Verdict};
 use crate::clock::Nanos;
 use crate::engine::counters::Event;
 use crate::engine::rule::CompiledRule;
 use crate::engine::rule_set::{Owner, RuleSet};
-use crate::store::{Batch, Charge, Question, Scope};
+use crate::store::{Batch, KeyCharge, Question, Scope};
 
 pub(super) struct Claims<R> {
     pub(super) owner: Arc<R>,
@@ -21,7 +21,7 @@ pub(super) struct Claims<R> {
 
 struct Claim {
     /// With no answer.
-    charge: Charge,
+    charge: KeyCharge,
     /// Whether its rule has held the request up, which has then been counted and announced.
     is_delayed: bool,
 }
@@ -160,13 +160,13 @@ impl<R: Owner> Claims<R> {
     }
 
     /// Gives the waiter a place in the lines of `waits` and no others, and its own reservations.
-    pub(super) fn hold(&self, lines: &mut Lines, ticket: Ticket, waits: &[Wait]) {
+    pub(super) fn hold(&self, lines: &mut Lines, ticket: WaiterId, waits: &[Wait]) {
         for index in self.binding() {
             let (line, is_shared) = (self.line(index), self.is_shared(index));
             let is_placed = waits.iter().any(|wait| wait.index == index);
             if is_placed || !is_shared {
                 let units = self.claims[index].charge.cost;
-                lines.hold(ticket, Hold { line, units, is_shared }, is_placed);
+                lines.hold(ticket, LineHold { line, units, is_shared }, is_placed);
             }
             if !is_placed {
                 lines.give_way(ticket, line);

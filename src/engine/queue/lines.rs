@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use tokio::sync::Notify;
 
 use crate::clock::Nanos;
-use crate::key_hash::KeyHash;
+use crate::key::KeyHash;
 
 const FILTER_SLOTS: usize = 2048;
 /// A map with less room than this is not worth shrinking.
@@ -19,7 +19,7 @@ const KEPT_CAPACITY: usize = 64;
 /// A rule's [serial](crate::store::StoreRule::serial), and one of its keys.
 pub(in crate::engine) type LineId = (u64, KeyHash);
 /// A waiter's number, in order of arrival.
-pub(super) type Ticket = u64;
+pub(super) type WaiterId = u64;
 
 /// One layer's or limiter's waiters.
 #[derive(Default)]
@@ -28,21 +28,21 @@ pub(in crate::engine) struct Queue {
     /// How many lines hash to each slot, so that most requests learn without the lock that nobody
     /// waits for their keys.
     filter: OnceLock<Box<[AtomicU32]>>,
-    state: Mutex<State>,
+    state: Mutex<QueueState>,
 }
 
 #[derive(Default)]
-struct State {
+struct QueueState {
     lines: HashMap<LineId, Line>,
-    seats: HashMap<Ticket, Seat>,
-    next_ticket: Ticket,
+    seats: HashMap<WaiterId, Seat>,
+    next_ticket: WaiterId,
 }
 
 #[derive(Default)]
 struct Line {
     reserved: u64,
-    holders: BTreeSet<Ticket>,
-    places: BTreeSet<Ticket>,
+    holders: BTreeSet<WaiterId>,
+    places: BTreeSet<WaiterId>,
     /// When the first place last became free.
     moved_at: Nanos,
 }
@@ -51,11 +51,11 @@ struct Seat {
     signal: Arc<Notify>,
     /// When the waiter is next expected to act.
     due: Nanos,
-    holds: SmallVec<[Hold; 2]>,
+    holds: SmallVec<[LineHold; 2]>,
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Hold {
+pub(super) struct LineHold {
     pub(super) line: LineId,
     pub(super) units: u32,
     pub(super) is_shared: bool,
@@ -73,7 +73,7 @@ pub(super) struct Ahead {
 /// The queue, locked.
 pub(super) struct Lines<'a> {
     queue: &'a Queue,
-    state: &'a mut State,
+    state: &'a mut QueueState,
     now: Nanos,
     to_wake: SmallVec<[Arc<Notify>; 2]>,
 }
@@ -155,7 +155,7 @@ impl Lines<'_> {
     }
 
     /// Adds a waiter with no holds. `signal` tells it when it has come first in a line.
-    pub(super) fn enter(&mut self, signal: Arc<Notify>, due: Nanos) -> Ticket {
+    pub(super) fn enter(&mut self, signal: Arc<Notify>, due: Nanos) -> WaiterId {
         let ticket = self.state.next_ticket;
         self.state.next_ticket += 1;
         self.state.seats.insert(ticket, Seat { signal, due, holds: SmallVec::new() });
@@ -163,22 +163,22 @@ impl Lines<'_> {
         ticket
     }
 
-    pub(super) fn set_due(&mut self, ticket: Ticket, due: Nanos) {
+    pub(super) fn set_due(&mut self, ticket: WaiterId, due: Nanos) {
         if let Some(seat) = self.state.seats.get_mut(&ticket) {
             seat.due = due;
         }
     }
 
-    pub(super) fn has_reservation(&self, ticket: Ticket, line: LineId) -> bool {
+    pub(super) fn has_reservation(&self, ticket: WaiterId, line: LineId) -> bool {
         self.state.lines.get(&line).is_some_and(|line| line.holders.contains(&ticket))
     }
 
-    pub(super) fn has_place(&self, ticket: Ticket, line: LineId) -> bool {
+    pub(super) fn has_place(&self, ticket: WaiterId, line: LineId) -> bool {
         self.state.lines.get(&line).is_some_and(|line| line.places.contains(&ticket))
     }
 
     /// Gives a waiter a reservation, unless it has it, and with `is_placed` a place.
-    pub(super) fn hold(&mut self, ticket: Ticket, hold: Hold, is_placed: bool) {
+    pub(super) fn hold(&mut self, ticket: WaiterId, hold: LineHold, is_placed: bool) {
         let Some(seat) = self.state.seats.get_mut(&ticket) else { return };
         let line = self.state.lines.entry(hold.line).or_insert_with(|| {
             self.queue.filter_slot(hold.line).fetch_add(1, Relaxed);
@@ -194,14 +194,14 @@ impl Lines<'_> {
     }
 
     /// Lets others pass. The waiter keeps its reservation, and can take the same place again.
-    pub(super) fn give_way(&mut self, ticket: Ticket, line: LineId) {
+    pub(super) fn give_way(&mut self, ticket: WaiterId, line: LineId) {
         self.vacate(ticket, line, self.now);
     }
 
     /// Since when the waiter has been first in all its lines, if it is.
     ///
     /// One that is behind its own client's requests gives way in shared lines that it leads.
-    pub(super) fn first_since(&mut self, ticket: Ticket) -> Option<Nanos> {
+    pub(super) fn first_since(&mut self, ticket: WaiterId) -> Option<Nanos> {
         let mut since = Some(0);
         let mut is_behind_its_own = false;
         let mut led = SmallVec::<[LineId; 2]>::new();
@@ -221,7 +221,7 @@ impl Lines<'_> {
     }
 
     /// Whether the first of each of the waiter's lines has been due since `moment`, and not acted.
-    pub(super) fn is_stalled(&self, ticket: Ticket, moment: Nanos) -> bool {
+    pub(super) fn is_stalled(&self, ticket: WaiterId, moment: Nanos) -> bool {
         let firsts = self.places_of(ticket).filter_map(|(_, line)| line.places.first());
         firsts
             .filter(|&&first| first != ticket)
@@ -229,7 +229,7 @@ impl Lines<'_> {
     }
 
     /// Takes a waiter out. Those behind it could have gone from `moment`.
-    pub(super) fn leave(&mut self, ticket: Ticket, moment: Nanos) {
+    pub(super) fn leave(&mut self, ticket: WaiterId, moment: Nanos) {
         let Some(seat) = self.state.seats.remove(&ticket) else { return };
         for hold in seat.holds {
             self.vacate(ticket, hold.line, moment);
@@ -248,14 +248,14 @@ impl Lines<'_> {
         }
     }
 
-    fn places_of(&self, ticket: Ticket) -> impl Iterator<Item = (&Hold, &Line)> {
+    fn places_of(&self, ticket: WaiterId) -> impl Iterator<Item = (&LineHold, &Line)> {
         let holds = self.state.seats.get(&ticket).into_iter().flat_map(|seat| &seat.holds);
         holds
             .filter_map(|hold| Some((hold, self.state.lines.get(&hold.line)?)))
             .filter(move |(_, line)| line.places.contains(&ticket))
     }
 
-    fn vacate(&mut self, ticket: Ticket, id: LineId, moment: Nanos) {
+    fn vacate(&mut self, ticket: WaiterId, id: LineId, moment: Nanos) {
         let Some(line) = self.state.lines.get_mut(&id) else { return };
         let was_first = line.places.first() == Some(&ticket);
         line.places.remove(&ticket);

@@ -11,13 +11,13 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::claims::{Claims, Wait};
-use super::lines::{Lines, Ticket};
+use super::lines::{Lines, WaiterId};
 use crate::algorithm::Verdict;
 use crate::clock::{Clock, MILLISECOND, Moment, Nanos};
 use crate::engine::live::Live;
 use crate::engine::rule_set::Owner;
-use crate::runtime;
 use crate::store::Batch;
+use crate::support::runtime;
 
 /// How long a waiter may overstay its limit, and leave its turn unused before others pass it.
 const GRACE: Nanos = 100 * MILLISECOND;
@@ -39,7 +39,7 @@ pub(crate) struct Waiter<R: Owner> {
     live: Arc<Live<R>>,
     claims: Claims<R>,
     /// `None` once it has left.
-    ticket: Option<Ticket>,
+    ticket: Option<WaiterId>,
     signal: Arc<Notify>,
     arrival: Moment,
     /// When it was to go, as things stood on arrival.
@@ -58,7 +58,7 @@ impl<R: Owner> Waiter<R> {
     pub(super) fn new(
         live: Arc<Live<R>>,
         claims: Claims<R>,
-        ticket: Ticket,
+        ticket: WaiterId,
         signal: Arc<Notify>,
         arrival: Moment,
         due: Nanos,
@@ -276,7 +276,7 @@ impl<R: Owner> Waiter<R> {
         .await
     }
 
-    fn lock<T>(&self, change: impl FnOnce(&mut Lines, Ticket) -> T) -> Option<T> {
+    fn lock<T>(&self, change: impl FnOnce(&mut Lines, WaiterId) -> T) -> Option<T> {
         let (queue, ticket) = (&self.claims.set().context.queue, self.ticket?);
         Some(queue.update(self.clock().now(), |lines| change(lines, ticket)))
     }

@@ -10,9 +10,9 @@ use super::upkeep::Upkeep;
 use crate::algorithm::Params;
 use crate::clock::{Clock, Nanos};
 use crate::error::{ConfigError, ConfigErrorKind};
-use crate::key_hash::KeyHash;
+use crate::key::KeyHash;
 use crate::store::amendment::{Amendment, Change};
-use crate::store::batch::{Batch, Charge, HoldId, Question, Receipt, Source};
+use crate::store::batch::{Batch, HoldId, KeyCharge, Question, Receipt, Source};
 use crate::store::rule::StoreRules;
 
 /// The most locks that are held by recursion, which is quicker than keeping a list of them.
@@ -133,18 +133,18 @@ struct TwoPhase<'a, R: ?Sized> {
 
 impl<'a, R: StoreRules + ?Sized> TwoPhase<'a, R> {
     #[inline]
-    fn table(&self, charge: &Charge) -> &'a KeyTable {
+    fn table(&self, charge: &KeyCharge) -> &'a KeyTable {
         &self.rules.store_rule(charge.rule()).table
     }
 
     #[inline]
-    fn lock_order(&self, charge: &Charge) -> u64 {
+    fn lock_order(&self, charge: &KeyCharge) -> u64 {
         self.table(charge).lock_order(charge.key)
     }
 
     /// Puts the charges in the order of locking. True if they are few, and each has its own shard.
     #[inline]
-    fn can_nest(&self, charges: &mut [Charge]) -> bool {
+    fn can_nest(&self, charges: &mut [KeyCharge]) -> bool {
         if !self.ascend(charges) {
             charges.sort_unstable_by_key(|charge| self.lock_order(charge));
             return self.ascend(charges) && charges.len() <= MAX_NESTED;
@@ -153,7 +153,7 @@ impl<'a, R: StoreRules + ?Sized> TwoPhase<'a, R> {
     }
 
     #[inline]
-    fn ascend(&self, charges: &[Charge]) -> bool {
+    fn ascend(&self, charges: &[KeyCharge]) -> bool {
         let mut least = 0;
         for charge in charges {
             let order = self.lock_order(charge);
@@ -168,7 +168,7 @@ impl<'a, R: StoreRules + ?Sized> TwoPhase<'a, R> {
     /// Checks each charge on the way in, and commits it on the way out. `passes` is whether all those
     /// before did. Returns whether the batch is admitted.
     #[inline(always)]
-    fn nested(&mut self, charges: &mut [Charge], passes: bool) -> bool {
+    fn nested(&mut self, charges: &mut [KeyCharge], passes: bool) -> bool {
         let [charge, rest @ ..] = charges else { return passes };
         if !charge.awaits(Source::Memory) {
             return self.nested_rest(rest, passes && !charge.blocks());
@@ -187,15 +187,15 @@ impl<'a, R: StoreRules + ?Sized> TwoPhase<'a, R> {
 
     /// Breaks the recursion, so that its first step can be inlined.
     #[inline(never)]
-    fn nested_rest(&mut self, charges: &mut [Charge], passes: bool) -> bool {
+    fn nested_rest(&mut self, charges: &mut [KeyCharge], passes: bool) -> bool {
         self.nested(charges, passes)
     }
 
     /// Locks each shard once, however many keys it has. The first pass only checks. The second looks
     /// each key up afresh, because adding one key can move another.
     #[inline(never)]
-    fn in_two_passes(&mut self, charges: &mut [Charge]) {
-        let mut is_admitted = !self.question.is_dry_run && !charges.iter().any(Charge::blocks);
+    fn in_two_passes(&mut self, charges: &mut [KeyCharge]) {
+        let mut is_admitted = !self.question.is_dry_run && !charges.iter().any(KeyCharge::blocks);
         let mut open: Vec<_> =
             charges.iter_mut().filter(|charge| charge.awaits(Source::Memory)).collect();
         let mut shards: Vec<_> = (open

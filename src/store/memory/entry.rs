@@ -5,7 +5,7 @@ use crate::algorithm::{
     Usage,
 };
 use crate::clock::Nanos;
-use crate::key_hash::KeyHash;
+use crate::key::KeyHash;
 
 /// 88 bits of a key's hash. The choice of shard adds a few more.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -13,7 +13,7 @@ use super::shard::Part;
 use super::shard::{Shard, ShardConfig};
 use crate::algorithm::{Kind, Params, Refund, Scale};
 use crate::clock::Nanos;
-use crate::key_hash::KeyHash;
+use crate::key::KeyHash;
 #[cfg(feature = "redis")]
 use crate::store::batch::{HoldId, OpenUnits};
 

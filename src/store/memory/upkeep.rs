@@ -13,7 +13,7 @@ use super::eviction::Eviction;
 use super::shard::GRACE;
 use super::table::KeyTable;
 use crate::clock::{Clock, Nanos, SECOND};
-use crate::key_hash::KeyHash;
+use crate::key::KeyHash;
 
 const SWEEP_INTERVAL: Nanos = SECOND;
 /// Sweeps that find little to reclaim are spaced out, up to this.
@@ -27,11 +27,11 @@ pub(super) struct Upkeep {
     clock: Clock,
     next_sweep: AtomicU64,
     /// Taken before any shard's lock, never after.
-    state: Mutex<State>,
+    state: Mutex<UpkeepState>,
 }
 
 #[derive(Default)]
-struct State {
+struct UpkeepState {
     directory: Directory,
     eviction: Eviction,
     warned_at: Option<Nanos>,
@@ -63,7 +63,7 @@ impl Upkeep {
     #[cold]
     pub(super) fn make_room(&self, table: &KeyTable, newcomer: KeyHash, unpaid: usize, now: Nanos) {
         let mut state = self.state.lock();
-        let State { directory, eviction, warned_at, .. } = &mut *state;
+        let UpkeepState { directory, eviction, warned_at, .. } = &mut *state;
         eviction.admit(table, table.place(newcomer), directory, &self.capacity, now);
         let lost_state = eviction.make_room(table, unpaid, directory, &self.capacity, now);
         if lost_state && warned_at.is_none_or(|at| now > at + WARNING_INTERVAL) {

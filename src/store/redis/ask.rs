@@ -9,16 +9,18 @@ use smallvec::{SmallVec, smallvec};
 use tokio::time::Instant;
 
 use super::abandoned::Token;
+use super::answer::{self, Answer};
 use super::backend::RedisBackend;
+use super::keys::Sides;
 use super::leases::Refill;
 use super::over_limit::Shortage;
 use super::rule::RedisRule;
 use super::transport::{Fault, JobKind, Reply, Spread, Undo};
-use super::wire::{self, Action, Answer, Effect, Item, Sides};
+use super::wire::{Effect, Item, Operation};
 use crate::algorithm::{Refund, Verdict};
 use crate::clock::Nanos;
 use crate::store::amendment::{Amendment, Change};
-use crate::store::batch::{Admission, Batch, Charge, HoldId, Question, Receipt, Source};
+use crate::store::batch::{Admission, Batch, HoldId, KeyCharge, Question, Receipt, Source};
 use crate::store::memory::Part;
 use crate::store::rule::{Scope, StoreRule, StoreRules};
 
@@ -42,7 +44,7 @@ pub(super) type Refills<'a> = [Option<Refill<'a>>];
 
 /// Whether Redis has something to say about a charge. On one that costs nothing, or that has no count,
 /// that is only its usage or a ban.
-pub(super) fn is_open(rules: &dyn StoreRules, charge: &Charge, wants_usage: bool) -> bool {
+pub(super) fn is_open(rules: &dyn StoreRules, charge: &KeyCharge, wants_usage: bool) -> bool {
     let can_be_banned = || {
         let rule = rules.store_rule(charge.rule());
         rule.remote.is_some() && rule.bans_on(charge).is_some()
@@ -73,7 +75,7 @@ impl RedisBackend {
         let all = Group { members: members.collect(), is_bare: false };
         let mut groups = split(rules, batch, all, self.servers.widest_job());
 
-        let mut outcome = Outcome::default();
+        let mut outcome = CallFaults::default();
         while !groups.is_empty() && !outcome.is_busy {
             let is_first =
                 |group: &mut Group| scope(rules, batch, group.members[0].0) == Scope::Client;
@@ -109,7 +111,7 @@ impl RedisBackend {
         group: Group,
         result: Result<Reply, Fault>,
         refills: &mut Refills<'_>,
-        outcome: &mut Outcome,
+        outcome: &mut CallFaults,
     ) -> SmallVec<[Group; 2]> {
         match result {
             Ok(reply) => self.accept_all(rules, batch, &group, &reply, refills),
@@ -143,20 +145,20 @@ impl RedisBackend {
             let charge = &batch.charges[index];
             let rule = rules.store_rule(charge.rule());
             let refill = refills.get(index).and_then(Option::as_ref);
-            Some(Member { charge, hold, rule, remote: rule.remote.as_ref()?, refill })
+            Some(JobMember { charge, hold, rule, remote: rule.remote.as_ref()?, refill })
         });
-        let members: SmallVec<[Member; 4]> = members.collect();
+        let members: SmallVec<[JobMember; 4]> = members.collect();
 
         let mut write_backs = Vec::new();
         let hash_tag = batch.charges[group.members[0].0].key.hash_tag();
         if !group.is_bare && !self.journal.is_empty() && self.servers.is_charged(hash_tag) {
-            let pending = |it: &Member| self.journal.pending(it.remote.key(it.charge.key), now);
+            let pending = |it: &JobMember| self.journal.pending(it.remote.key(it.charge.key), now);
             write_backs.extend(members.iter().filter_map(pending));
         }
 
         // After a refusal the rest are asked only for their waits.
         let is_dry_run = batch.question.is_dry_run || batch.is_refused();
-        let action = if is_dry_run { Action::DryRun } else { Action::Charge };
+        let action = if is_dry_run { Operation::DryRun } else { Operation::Charge };
         let items = members.iter().map(|member| member.item(&batch.question, group.is_bare));
         let mut job = self.job(action, now, items, &write_backs);
         job.kind = JobKind::Decision;
@@ -175,8 +177,8 @@ impl RedisBackend {
     }
 
     /// Refunds what a job took, if its request has gone or was decided without it.
-    fn undo(self: &Arc<Self>, members: &[Member], token: Token, now: Nanos) -> Undo {
-        let receipt = |member: &Member| {
+    fn undo(self: &Arc<Self>, members: &[JobMember], token: Token, now: Nanos) -> Undo {
+        let receipt = |member: &JobMember| {
             let receipt = member.charge.receipt(&member.rule.params, now);
             let refund = Refund { cost: member.units(), ..receipt.refund };
             (member.remote.clone(), Receipt { refund, hold: member.hold, ..receipt })
@@ -184,7 +186,7 @@ impl RedisBackend {
         let receipts: SmallVec<[_; 2]> = members.iter().map(receipt).collect();
         let backend = self.clone();
         Box::new(move |reply| {
-            let answers = receipts.into_iter().zip(wire::answers(&reply.answers));
+            let answers = receipts.into_iter().zip(answer::answers(&reply.answers));
             for ((remote, mut receipt), answer) in answers.filter(|(_, answer)| answer.is_taken) {
                 receipt.refund.mark = answer.mark;
                 receipt.refund.cost = receipt.refund.cost.saturating_add(answer.granted);
@@ -206,7 +208,7 @@ impl RedisBackend {
     ) {
         self.catch_up(batch);
         let Batch { charges, question } = batch;
-        for (&(index, hold), answer) in group.members.iter().zip(wire::answers(&reply.answers)) {
+        for (&(index, hold), answer) in group.members.iter().zip(answer::answers(&reply.answers)) {
             let charge = &mut charges[index];
             let rule = rules.store_rule(charge.rule());
             let Some(remote) = &rule.remote else { continue };
@@ -255,7 +257,7 @@ impl RedisBackend {
         &self,
         rule: &StoreRule,
         remote: &RedisRule,
-        (charge, hold): (&mut Charge, Option<HoldId>),
+        (charge, hold): (&mut KeyCharge, Option<HoldId>),
         answer: &Answer,
         refill: Option<&mut Refill<'_>>,
         question: &Question,
@@ -304,7 +306,13 @@ impl RedisBackend {
             Verdict::Pass { .. } => return,
         };
         let shortage = Shortage { cost, wait, usage: answer.usage, gather };
-        self.over_limit.remember(rule, charge, shortage, question.timeout_for(charge), now);
+        self.over_limit.remember(
+            (rule.serial(), &rule.params),
+            charge,
+            shortage,
+            question.timeout_for(charge),
+            now,
+        );
     }
 
     /// Says whose doing a refusal is, as far as this node knows. True if it has refunds on their way.
@@ -312,7 +320,7 @@ impl RedisBackend {
         &self,
         rule: &StoreRule,
         remote: &RedisRule,
-        charge: &mut Charge,
+        charge: &mut KeyCharge,
         now: Nanos,
     ) -> bool {
         let refunded = self.journal.backlog(remote.key(charge.key)).refunded;
@@ -328,7 +336,7 @@ impl RedisBackend {
 
 /// The faults that a batch's calls have met.
 #[derive(Default)]
-struct Outcome {
+struct CallFaults {
     is_busy: bool,
     has_met_silence: bool,
 }
@@ -356,15 +364,15 @@ fn split(
 }
 
 /// One charge on its way into a job.
-struct Member<'a> {
-    charge: &'a Charge,
+struct JobMember<'a> {
+    charge: &'a KeyCharge,
     hold: Option<HoldId>,
     rule: &'a StoreRule,
     remote: &'a Arc<RedisRule>,
     refill: Option<&'a Refill<'a>>,
 }
 
-impl Member<'_> {
+impl JobMember<'_> {
     fn in_hand(&self) -> u32 {
         self.refill.map_or(0, |refill| refill.in_hand)
     }

@@ -8,23 +8,24 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::abandoned::Abandoned;
+use super::answer;
 use super::clash::{KeyClaim, Places};
 use super::journal::Journal;
-use super::keys::KeyNames;
+use super::keys::{KeyNames, Sides};
 use super::leases::Leases;
 use super::over_limit::OverLimitCache;
 use super::rule::RedisRule;
 use super::settings::{Outage, RedisStore};
 use super::transport::{Fault, Job, RedisStats, Reply, Servers};
-use super::waiting::Waiting;
-use super::wire::{self, Action, Effect, Item, Sides, Time, WriteBack};
+use super::waiting::WaitingDecisions;
+use super::wire::{self, Effect, Item, Operation, Time, WriteBack};
 use crate::clock::{Clock, MILLISECOND, Moment, Nanos};
 use crate::error::{ConfigError, StoreError};
-use crate::key_hash::{KeyHash, KeyHasher, random_hasher};
-use crate::runtime;
-use crate::store::batch::{Charge, HoldId, Mode, Source};
+use crate::key::{KeyHash, KeyHasher, random_hasher};
+use crate::store::batch::{HoldId, KeyCharge, Mode, Source};
 use crate::store::memory::Memory;
 use crate::store::rule::{Placement, RuleSettings, StoreRule};
+use crate::support::runtime;
 
 const TENDING_INTERVAL: Nanos = 250 * MILLISECOND;
 
@@ -37,7 +38,7 @@ pub(in crate::store) struct RedisBackend {
     pub(super) replicas: u32,
     pub(super) leases: Leases,
     pub(super) over_limit: OverLimitCache,
-    pub(super) waiting: Waiting,
+    pub(super) waiting: WaitingDecisions,
     pub(super) journal: Journal,
     /// Told whenever a write of the journal's has been confirmed, or has failed.
     pub(super) progress: Notify,
@@ -72,7 +73,7 @@ impl RedisBackend {
             replicas: settings.replicas,
             leases: Leases::new(),
             over_limit: OverLimitCache::default(),
-            waiting: Waiting::new(),
+            waiting: WaitingDecisions::new(),
             prefix: settings.prefix.clone(),
             places: settings.layout.places().into(),
             keyed: KeyHasher::keyed(),
@@ -132,7 +133,7 @@ impl RedisBackend {
 
     pub(super) fn job(
         &self,
-        action: Action,
+        action: Operation,
         now: Nanos,
         items: impl IntoIterator<Item = Item, IntoIter: ExactSizeIterator>,
         write_backs: &[WriteBack],
@@ -142,7 +143,12 @@ impl RedisBackend {
         wire::job(action, time, items, write_backs)
     }
 
-    pub(super) fn item(rule: &StoreRule, remote: &RedisRule, charge: &Charge, now: Nanos) -> Item {
+    pub(super) fn item(
+        rule: &StoreRule,
+        remote: &RedisRule,
+        charge: &KeyCharge,
+        now: Nanos,
+    ) -> Item {
         let params = *charge.configured(&rule.params);
         Item {
             scale: charge.scale(),
@@ -164,11 +170,11 @@ impl RedisBackend {
         &self,
         rule: &StoreRule,
         remote: &RedisRule,
-        charge: &Charge,
+        charge: &KeyCharge,
         units: i64,
         now: Nanos,
     ) {
-        let action = if units > 0 { Action::Join } else { Action::Leave };
+        let action = if units > 0 { Operation::Join } else { Operation::Leave };
         let item =
             Item { cost: units.unsigned_abs() as u32, ..Self::item(rule, remote, charge, now) };
         self.over_limit.forget((rule.serial(), charge.key));
@@ -179,21 +185,21 @@ impl RedisBackend {
         &self,
         rule: &StoreRule,
         remote: &RedisRule,
-        mut charge: Charge,
+        mut charge: KeyCharge,
         now: Nanos,
-    ) -> Result<Charge, StoreError> {
+    ) -> Result<KeyCharge, StoreError> {
         let deadline = self.servers.deadline();
         let item = || [Self::item(rule, remote, &charge, now)];
         let reply = match self
-            .run_after_journal(Action::DryRun, &[(remote, charge.key)], item(), now)
+            .run_after_journal(Operation::DryRun, &[(remote, charge.key)], item(), now)
             .await
         {
             Err(Fault::CannotWrite(_) | Fault::KeysApart) => {
-                self.servers.run(self.job(Action::DryRun, now, item(), &[]), deadline).await
+                self.servers.run(self.job(Operation::DryRun, now, item(), &[]), deadline).await
             }
             result => result,
         };
-        if let Some(answer) = wire::answers(&reply?.answers).next() {
+        if let Some(answer) = answer::answers(&reply?.answers).next() {
             charge.verdict = Some(answer.verdict);
             charge.usage = answer.usage;
             charge.announced = answer.announced;
@@ -219,7 +225,7 @@ impl RedisBackend {
                 ..Item::new(remote.names.of(key), key.hash_tag(), remote.params)
             });
             let items: Vec<_> = items.collect();
-            self.run_after_journal(Action::Reset, &remotes, items, now).await.map(drop)
+            self.run_after_journal(Operation::Reset, &remotes, items, now).await.map(drop)
         };
 
         // What was written before the reset must not arrive after it.
@@ -250,7 +256,7 @@ impl RedisBackend {
     /// Runs a job behind whatever this node has yet to write to its keys.
     pub(super) async fn run_after_journal(
         &self,
-        action: Action,
+        action: Operation,
         keys: &[(&RedisRule, KeyHash)],
         items: impl IntoIterator<Item = Item, IntoIter: ExactSizeIterator>,
         now: Nanos,

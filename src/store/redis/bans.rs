@@ -1,15 +1,17 @@
 //! Bans in Redis. Each is under a key of its own, beside its count. A decision reads it in the same
 //! job as the count, and a refusal that counts towards one is a second job.
 
+use super::answer::{self, Answer};
 use super::backend::RedisBackend;
+use super::keys::Sides;
 use super::rule::RedisRule;
 use super::transport::Fault;
-use super::wire::{self, Action, Answer, Item, Sides};
+use super::wire::{Item, Operation};
+use crate::ban::{BanTerms, Strike};
 use crate::clock::Nanos;
 use crate::error::StoreError;
-use crate::key_hash::KeyHash;
-use crate::store::bans::{BanTerms, Strike};
-use crate::store::batch::{Charge, Source};
+use crate::key::KeyHash;
+use crate::store::batch::{KeyCharge, Source};
 use crate::store::rule::{Bans, StoreRule};
 
 impl RedisBackend {
@@ -19,7 +21,7 @@ impl RedisBackend {
         rule: &StoreRule,
         remote: &RedisRule,
         bans: &Bans,
-        charge: &Charge,
+        charge: &KeyCharge,
         now: Nanos,
     ) -> Option<Strike> {
         if charge.source == Source::Share {
@@ -37,7 +39,7 @@ impl RedisBackend {
             item = Item { room, params: *params, withheld: remote.withheld(params, now), ..item };
         }
         let Ok(Some(answer)) =
-            self.change_ban(Action::Strike, &[(remote, charge.key)], item, now).await
+            self.change_ban(Operation::Strike, &[(remote, charge.key)], item, now).await
         else {
             let may_be_excused = room.is_some() && (self.replicas > 1 || remote.is_leased);
             return may_be_excused.then_some(Strike::Counted);
@@ -61,7 +63,7 @@ impl RedisBackend {
         now: Nanos,
     ) -> Result<(), StoreError> {
         let item = ban_item(remote, bans, key, BanTerms { length, ..bans.terms });
-        self.change_ban(Action::SetBan, &[], item, now).await?;
+        self.change_ban(Operation::SetBan, &[], item, now).await?;
         // A ban that began during an outage is known to this node alone, and is replaced too.
         bans.list.replace_with_copy(key, length, now);
         Ok(())
@@ -70,13 +72,13 @@ impl RedisBackend {
     /// It goes behind this node's late writes to `keys`.
     async fn change_ban(
         &self,
-        action: Action,
+        action: Operation,
         keys: &[(&RedisRule, KeyHash)],
         item: Item,
         now: Nanos,
     ) -> Result<Option<Answer>, Fault> {
         let reply = self.run_after_journal(action, keys, [item], now).await?;
-        Ok(wire::answers(&reply.answers).next())
+        Ok(answer::answers(&reply.answers).next())
     }
 }
 

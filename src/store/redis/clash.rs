@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::algorithm::Params;
 use crate::quota::Quota;
-use crate::registry::{Registration, Registry};
+use crate::support::registry::{Registration, Registry};
 
 static USERS: Registry<User> = Registry::new();
 

@@ -9,14 +9,14 @@ use super::ask::{Blame, is_open};
 use super::backend::RedisBackend;
 use super::journal::Urgency;
 use super::leases::Refill;
-use super::waiting::Place;
+use super::waiting::WaitingPlace;
 use crate::algorithm::Refund;
 use crate::clock::Nanos;
-use crate::runtime;
 use crate::store::amendment::{Amendment, Change};
-use crate::store::batch::{Batch, Charge, PendingBatch, Question, Source};
+use crate::store::batch::{Batch, KeyCharge, PendingBatch, Question, Source};
 use crate::store::memory::Part;
 use crate::store::rule::{Scope, StoreRule, StoreRules};
+use crate::support::runtime;
 
 impl RedisBackend {
     pub(in crate::store) fn decide(
@@ -75,13 +75,19 @@ impl RedisBackend {
         }
     }
 
-    fn repeat_refusal(&self, rule: &StoreRule, charge: &mut Charge, question: &Question) {
+    fn repeat_refusal(&self, rule: &StoreRule, charge: &mut KeyCharge, question: &Question) {
         let Some(remote) = &rule.remote else { return };
         if !charge.awaits(Source::Redis) || question.asks_all || charge.mode.is_forced() {
             return;
         }
         let in_hand = if remote.is_leased { self.leases.in_hand(rule, charge) } else { 0 };
-        self.over_limit.repeat(rule, charge, in_hand, question.timeout_for(charge), question.now);
+        self.over_limit.repeat(
+            (rule.serial(), &rule.params),
+            charge,
+            in_hand,
+            question.timeout_for(charge),
+            question.now,
+        );
         if charge.is_refused() {
             self.weigh(rule, remote, charge, question.now);
         }
@@ -100,13 +106,13 @@ impl RedisBackend {
             return self.refund_all(rules, batch);
         }
         let is_unopened =
-            |it: &&mut Charge| it.source == Source::Lease && it.opens && it.hold.is_none();
+            |it: &&mut KeyCharge| it.source == Source::Lease && it.opens && it.hold.is_none();
         for charge in batch.charges.iter_mut().filter(is_unopened) {
             self.open_leased(rules.store_rule(charge.rule()), charge, batch.question.now);
         }
     }
 
-    fn open_leased(self: &Arc<Self>, rule: &StoreRule, charge: &mut Charge, now: Nanos) {
+    fn open_leased(self: &Arc<Self>, rule: &StoreRule, charge: &mut KeyCharge, now: Nanos) {
         let (hold, units) = (self.new_hold(), charge.units_taken());
         let refilled = now + charge.in_force(&rule.params).refill_time(charge.usage.used);
         let refund = Refund::new(units, charge.scale(), refilled);
@@ -144,7 +150,7 @@ impl RedisBackend {
     /// For a batch that found no room to wait, or waited too long behind another's call.
     fn blame_for_not_asking(&self, rules: &dyn StoreRules, batch: &Batch) -> Blame {
         let mut open = batch.charges.iter().filter(|charge| is_open(rules, charge, false));
-        let is_failing = |charge: &Charge| self.servers.is_failing(charge.key.hash_tag());
+        let is_failing = |charge: &KeyCharge| self.servers.is_failing(charge.key.hash_tag());
         if open.any(is_failing) { Blame::Redis } else { Blame::ThisNode }
     }
 
@@ -156,7 +162,7 @@ impl RedisBackend {
         batch: &mut Batch,
         deadline: Instant,
     ) -> Option<Vec<Option<Refill<'_>>>> {
-        let is_leased = |charge: &Charge| {
+        let is_leased = |charge: &KeyCharge| {
             rules.store_rule(charge.rule()).remote.as_ref().is_some_and(|remote| remote.is_leased)
         };
         // A batch that will take nothing needs no tokens.
@@ -187,7 +193,7 @@ struct Tentative {
     rules: Arc<dyn StoreRules>,
     batch: Batch,
     /// `None` if there was no room for it to wait.
-    place: Option<Place>,
+    place: Option<WaitingPlace>,
     /// Set for unconditional charges, which a flush waits for.
     forced: Option<Token>,
 }

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::key_hash::KeyHash;
+use crate::key::KeyHash;
 
 /// Changes with the names, the digests or the stored values, so that releases never misread each other.
 const FORMAT: &str = "v1";
@@ -84,4 +84,26 @@ fn escape(text: &str) -> String {
         }
     }
     escaped
+}
+
+/// The keys beside a count that a job may need. They follow the count's, because a proxy sends a
+/// call to where its first key is.
+#[derive(Default)]
+pub(super) struct Sides {
+    pub(super) history: Option<Vec<u8>>,
+    pub(super) excuses: Option<Vec<u8>>,
+    pub(super) ban: Option<Vec<u8>>,
+}
+
+impl Sides {
+    pub(super) fn bits(&self) -> u8 {
+        let Self { history, excuses, ban } = self;
+        u8::from(history.is_some())
+            | u8::from(excuses.is_some()) << 1
+            | u8::from(ban.is_some()) << 2
+    }
+
+    pub(super) fn into_keys(self) -> impl Iterator<Item = Vec<u8>> {
+        [self.history, self.excuses, self.ban].into_iter().flatten()
+    }
 }

@@ -11,12 +11,12 @@ use super::rule::RedisRule;
 use crate::algorithm::Refund;
 use crate::clock::Nanos;
 use crate::error::{StoreError, StoreErrorKind};
-use crate::key_hash::KeyHash;
-use crate::runtime;
+use crate::key::KeyHash;
 use crate::store::amendment::{Adjustment, Amendment, Change, Excess};
 use crate::store::batch::{Receipt, Source};
 use crate::store::memory::Amended;
 use crate::store::rule::StoreRule;
+use crate::support::runtime;
 
 impl RedisBackend {
     /// Redis hears of it before this node's next decision on the key, and in any case within a second.

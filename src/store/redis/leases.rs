@@ -8,13 +8,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use super::answer::Answer;
 use super::over_limit::{REQUESTS_PER_CALL, RuleKey};
 use super::rule::RedisRule;
-use super::wire::Answer;
 use crate::algorithm::{Params, Refund, Usage, Verdict};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
-use crate::key_hash::{KeyHash, random_hasher};
-use crate::store::batch::{Admission, Charge, Source};
+use crate::key::{KeyHash, random_hasher};
+use crate::store::batch::{Admission, KeyCharge, Source};
 use crate::store::rule::{StoreRule, StoreRules};
 
 /// Tokens that are still unspent this long after their grant go back.
@@ -24,9 +24,9 @@ const DEMAND_WINDOW: Nanos = 500 * MILLISECOND;
 /// Beyond this many, further keys are decided in Redis each time.
 const MAX_LEASES: usize = 50_000;
 
-pub(super) struct Leases(Mutex<Table>);
+pub(super) struct Leases(Mutex<LeaseTable>);
 
-struct Table {
+struct LeaseTable {
     leases: HashMap<RuleKey, Lease, ahash::RandomState>,
     /// Whether a task is returning idle leases.
     tended: bool,
@@ -70,7 +70,7 @@ pub(super) struct Refill<'a> {
 impl Leases {
     pub(super) fn new() -> Self {
         let leases = HashMap::with_hasher(random_hasher());
-        Self(Mutex::new(Table { leases, tended: false }))
+        Self(Mutex::new(LeaseTable { leases, tended: false }))
     }
 
     /// Pays for `charge` from its lease if that holds enough, and notes the demand either way.
@@ -78,7 +78,7 @@ impl Leases {
         &self,
         rule: &StoreRule,
         remote: &Arc<RedisRule>,
-        charge: &mut Charge,
+        charge: &mut KeyCharge,
         now: Nanos,
     ) -> Option<Unspent> {
         let params = charge.configured(&rule.params);
@@ -107,7 +107,7 @@ impl Leases {
     }
 
     /// Pays what it can of the undecided `charges`.
-    pub(super) fn pay(&self, rules: &dyn StoreRules, charges: &mut [Charge]) {
+    pub(super) fn pay(&self, rules: &dyn StoreRules, charges: &mut [KeyCharge]) {
         let mut table = self.0.lock();
         for charge in charges {
             if let Some(lease) = table.lease_for(rules.store_rule(charge.rule()), charge) {
@@ -123,9 +123,9 @@ impl Leases {
     pub(super) fn claim<'a>(
         &'a self,
         rules: &dyn StoreRules,
-        charges: &mut [Charge],
+        charges: &mut [KeyCharge],
     ) -> Result<Vec<Option<Refill<'a>>>, Arc<Semaphore>> {
-        let key = |charge: &Charge| (rules.store_rule(charge.rule()).table.serial(), charge.key);
+        let key = |charge: &KeyCharge| (rules.store_rule(charge.rule()).table.serial(), charge.key);
         let mut table = self.0.lock();
         for charge in charges.iter_mut() {
             if let Some(lease) = table.lease_for(rules.store_rule(charge.rule()), charge)
@@ -135,7 +135,7 @@ impl Leases {
                 return Err(gate.clone());
             }
         }
-        let claim = |charge: &Charge| {
+        let claim = |charge: &KeyCharge| {
             let lease = table.lease_for(rules.store_rule(charge.rule()), charge)?;
             Some(Refill {
                 leases: self,
@@ -149,7 +149,7 @@ impl Leases {
     }
 
     /// The tokens in `charge`'s lease.
-    pub(super) fn in_hand(&self, rule: &StoreRule, charge: &Charge) -> u32 {
+    pub(super) fn in_hand(&self, rule: &StoreRule, charge: &KeyCharge) -> u32 {
         self.0.lock().lease_for(rule, charge).map_or(0, |lease| lease.tokens.cost)
     }
 
@@ -200,8 +200,8 @@ impl Leases {
     }
 }
 
-impl Table {
-    fn lease_for(&mut self, rule: &StoreRule, charge: &Charge) -> Option<&mut Lease> {
+impl LeaseTable {
+    fn lease_for(&mut self, rule: &StoreRule, charge: &KeyCharge) -> Option<&mut Lease> {
         let open = charge.awaits(Source::Redis)
             && !charge.mode.is_forced()
             && charge.units_taken() == charge.cost
@@ -212,7 +212,7 @@ impl Table {
 }
 
 impl Lease {
-    fn new(remote: Arc<RedisRule>, charge: &Charge, params: Params, now: Nanos) -> Self {
+    fn new(remote: Arc<RedisRule>, charge: &KeyCharge, params: Params, now: Nanos) -> Self {
         Self {
             remote,
             tokens: Refund::new(0, charge.scale(), 0),
@@ -235,7 +235,7 @@ impl Lease {
         self.demand[0] = self.demand[0].saturating_add(cost);
     }
 
-    fn pay(&mut self, charge: &mut Charge) -> bool {
+    fn pay(&mut self, charge: &mut KeyCharge) -> bool {
         let Some(left) = self.tokens.cost.checked_sub(charge.cost) else {
             return false;
         };
@@ -266,7 +266,7 @@ impl Refill<'_> {
     }
 
     /// Stocks the lease from Redis's answer to `charge`.
-    pub(super) fn fill(&mut self, charge: &mut Charge, answer: &Answer, now: Nanos) {
+    pub(super) fn fill(&mut self, charge: &mut KeyCharge, answer: &Answer, now: Nanos) {
         if !answer.is_taken {
             charge.usage.used = answer.usage.used.saturating_sub(self.in_hand);
             return;

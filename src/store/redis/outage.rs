@@ -7,16 +7,16 @@
 
 use std::sync::Arc;
 
+use super::answer::Answer;
 use super::backend::RedisBackend;
 use super::journal::{Admitted, LateCharge, Urgency};
 use super::rule::RedisRule;
 use super::settings::Outage;
-use super::wire::Answer;
 use crate::algorithm::{Params, Refund, Scale, Snapshot, Usage, Verdict};
 use crate::clock::{Nanos, SECOND};
-use crate::key_hash::KeyHash;
+use crate::key::KeyHash;
 use crate::store::amendment::Excess;
-use crate::store::batch::{Batch, Charge, HoldId, Mode, OpenUnits, Question, Source};
+use crate::store::batch::{Batch, HoldId, KeyCharge, Mode, OpenUnits, Question, Source};
 use crate::store::memory::{Amended, Overwrite, Part};
 use crate::store::rule::{StoreRule, StoreRules};
 
@@ -24,7 +24,7 @@ use crate::store::rule::{StoreRule, StoreRules};
 const REFUSED: Verdict = Verdict::Refuse { wait: SECOND };
 
 /// Whether a charge has been left without the verdict that it needs.
-fn is_undecided(charge: &Charge) -> bool {
+fn is_undecided(charge: &KeyCharge) -> bool {
     charge.awaits(Source::Redis) && charge.cost > 0
 }
 
@@ -63,7 +63,7 @@ impl RedisBackend {
         &self,
         rules: &dyn StoreRules,
         batch: &mut Batch,
-        verdict: impl Fn(&Charge) -> Verdict,
+        verdict: impl Fn(&KeyCharge) -> Verdict,
     ) {
         for charge in batch.charges.iter_mut().filter(|charge| is_undecided(charge)) {
             charge.source = Source::OutagePolicy;
@@ -99,14 +99,14 @@ impl RedisBackend {
         // One at a time, so that a refusal finds the requests before it open, and in the journal.
         let _deciding = self.deciding_by_share.lock();
         let copied_in =
-            |charge: &Charge| rules.store_rule(charge.rule()).table.params_of(charge.key);
+            |charge: &KeyCharge| rules.store_rule(charge.rule()).table.params_of(charge.key);
         let before: Vec<_> =
             weighted.charges.iter().map(|it| (it.position(), copied_in(it))).collect();
         self.memory.decide(rules, &mut weighted);
         let is_admitted = !is_dry_run && !weighted.is_refused();
 
         for (position, copied_in) in before {
-            let is_it = |charge: &&mut Charge| charge.position() == position;
+            let is_it = |charge: &&mut KeyCharge| charge.position() == position;
             let charge = batch.charges.iter_mut().find(is_it);
             let answer = weighted.charges.iter_mut().find(is_it);
             let Some((charge, answer)) = charge.zip(answer) else { continue };
@@ -127,7 +127,7 @@ impl RedisBackend {
     }
 
     /// A charge as it is put to the node's copy of its key.
-    fn weighted(&self, rules: &dyn StoreRules, charge: &Charge) -> Charge {
+    fn weighted(&self, rules: &dyn StoreRules, charge: &KeyCharge) -> KeyCharge {
         let rule = rules.store_rule(charge.rule());
         let limit = charge.in_force(&rule.params).limit;
         let mut weighted = *charge;
@@ -151,8 +151,8 @@ impl RedisBackend {
         self: &Arc<Self>,
         rule: &StoreRule,
         remote: &Arc<RedisRule>,
-        charge: &mut Charge,
-        answer: &Charge,
+        charge: &mut KeyCharge,
+        answer: &KeyCharge,
         copied_in: Option<Params>,
         now: Nanos,
     ) {
@@ -193,8 +193,8 @@ impl RedisBackend {
         &self,
         rule: &StoreRule,
         remote: &RedisRule,
-        charge: &mut Charge,
-        answer: &Charge,
+        charge: &mut KeyCharge,
+        answer: &KeyCharge,
     ) {
         let nodes = self.replicas;
         let whole = answer.in_force(&rule.params);
@@ -230,7 +230,7 @@ impl RedisBackend {
     pub(super) fn open_request(
         &self,
         rule: &StoreRule,
-        charge: &mut Charge,
+        charge: &mut KeyCharge,
         id: HoldId,
         part: Part,
     ) {
@@ -242,7 +242,7 @@ impl RedisBackend {
     pub(super) fn open_units(
         &self,
         rule: &StoreRule,
-        charge: &Charge,
+        charge: &KeyCharge,
         enough: u32,
         now: Nanos,
     ) -> OpenUnits {

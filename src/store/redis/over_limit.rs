@@ -6,9 +6,8 @@ use parking_lot::Mutex;
 
 use crate::algorithm::{Kind, Params, Usage, Verdict};
 use crate::clock::{Nanos, SECOND};
-use crate::key_hash::KeyHash;
-use crate::store::batch::Charge;
-use crate::store::rule::StoreRule;
+use crate::key::KeyHash;
+use crate::store::batch::KeyCharge;
 
 /// A refund or a reset on another node shows here after at most this long.
 const LONGEST_MEMORY: Nanos = SECOND;
@@ -21,10 +20,10 @@ pub(super) const REQUESTS_PER_CALL: u32 = 64;
 pub(super) type RuleKey = (u64, KeyHash);
 
 #[derive(Default)]
-pub(super) struct OverLimitCache(Mutex<Table>);
+pub(super) struct OverLimitCache(Mutex<RefusalTable>);
 
 #[derive(Default)]
-struct Table {
+struct RefusalTable {
     refusals: HashMap<RuleKey, CachedRefusal>,
     purged_at: Nanos,
 }
@@ -54,13 +53,13 @@ pub(super) struct Shortage {
 impl OverLimitCache {
     pub(super) fn remember(
         &self,
-        rule: &StoreRule,
-        charge: &Charge,
+        (serial, params): (u64, &Params),
+        charge: &KeyCharge,
         shortage: Shortage,
         timeout: Option<Nanos>,
         now: Nanos,
     ) {
-        let params = charge.in_force(&rule.params);
+        let params = charge.in_force(params);
         let remembered = CachedRefusal {
             params,
             timeout,
@@ -78,7 +77,7 @@ impl OverLimitCache {
             table.refusals.retain(|_, refusal| now < refusal.at + LONGEST_MEMORY);
         }
         if table.refusals.len() < MAX_REFUSALS {
-            table.refusals.insert((rule.serial(), charge.key), remembered);
+            table.refusals.insert((serial, charge.key), remembered);
         }
     }
 
@@ -86,20 +85,20 @@ impl OverLimitCache {
     /// `in_hand` of its cost is covered by a lease.
     pub(super) fn repeat(
         &self,
-        rule: &StoreRule,
-        charge: &mut Charge,
+        (serial, params): (u64, &Params),
+        charge: &mut KeyCharge,
         in_hand: u32,
         timeout: Option<Nanos>,
         now: Nanos,
     ) {
         let mut table = self.0.lock();
-        let Some(refusal) = table.refusals.get_mut(&(rule.serial(), charge.key)) else {
+        let Some(refusal) = table.refusals.get_mut(&(serial, charge.key)) else {
             return;
         };
         let age = now.saturating_sub(refusal.at);
         let (gathering_time, gathering_requests) = &mut refusal.gathering;
         let stands = age < refusal.wait || (age < *gathering_time && *gathering_requests > 0);
-        let params = charge.in_force(&rule.params);
+        let params = charge.in_force(params);
         let needed = charge.cost.saturating_sub(in_hand);
         let same_case =
             (refusal.params, refusal.timeout) == (params, timeout) && needed >= refusal.cost;

@@ -2,10 +2,10 @@
 
 use parking_lot::Mutex;
 
-use super::wire::Answer;
+use super::answer::Answer;
 use crate::algorithm::Params;
 use crate::clock::Nanos;
-use crate::key_hash::KeyHash;
+use crate::key::KeyHash;
 use crate::store::memory::Fullest;
 
 #[derive(Default)]

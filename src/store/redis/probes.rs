@@ -3,10 +3,10 @@
 
 use super::keys::KeyNames;
 use super::transport::{Job, Probes};
-use super::wire::{self, Action, Item, Time};
+use super::wire::{self, Item, Operation, Time};
 use crate::algorithm::Params;
 use crate::error::ConfigError;
-use crate::key_hash::KeyHash;
+use crate::key::KeyHash;
 use crate::quota::Quota;
 
 pub(super) struct ProbeKeys {
@@ -26,14 +26,14 @@ impl ProbeKeys {
 
 impl Probes for ProbeKeys {
     fn write(&self, hash_tag: u16) -> Job {
-        wire::job(Action::Reset, Time::Redis(0), [self.item(hash_tag)], &[])
+        wire::job(Operation::Reset, Time::Redis(0), [self.item(hash_tag)], &[])
     }
 
     fn every_command(&self, hash_tag: u16) -> Job {
-        wire::job(Action::TryCommands, Time::Redis(0), [self.item(hash_tag)], &[])
+        wire::job(Operation::TryCommands, Time::Redis(0), [self.item(hash_tag)], &[])
     }
 
     fn two_slots(&self) -> Job {
-        wire::job(Action::Reset, Time::Redis(0), [self.item(0), self.item(1)], &[])
+        wire::job(Operation::Reset, Time::Redis(0), [self.item(0), self.item(1)], &[])
     }
 }

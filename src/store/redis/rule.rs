@@ -3,14 +3,13 @@
 use std::sync::Arc;
 
 use super::clash::KeyClaim;
-use super::keys::KeyNames;
+use super::keys::{KeyNames, Sides};
 use super::over_limit::{OverLimitCache, RuleKey};
 use super::peak::Peak;
-use super::wire::Sides;
 use crate::algorithm::Params;
+use crate::ban::BanList;
 use crate::clock::Nanos;
-use crate::key_hash::KeyHash;
-use crate::store::bans::BanList;
+use crate::key::KeyHash;
 use crate::store::memory::KeyTable;
 
 pub(in crate::store) struct RedisRule {

@@ -1,16 +1,17 @@
-//! Jobs for the script, and its answers. Both are packed little-endian, as `lua/` reads them.
+//! Jobs for the script, packed little-endian as `lua/` reads them.
 
 use std::sync::Arc;
 
-use bytes::{Buf, BufMut};
+use bytes::BufMut;
 
-use super::journal::{Admitted, Deed, Landing, LateCharge, Origin, Sent, Write};
+use super::journal::{Admitted, Deed, Landing, LateCharge, Origin, SentWrites, Write};
+use super::keys::Sides;
 use super::rule::RedisRule;
 use super::transport::{Job, Script, Spread};
-use crate::algorithm::{Params, Scale, Usage, Verdict};
+use crate::algorithm::{Params, Scale};
+use crate::ban::BanTerms;
 use crate::clock::{MICROSECOND, Nanos};
-use crate::key_hash::KeyHash;
-use crate::store::bans::BanTerms;
+use crate::key::KeyHash;
 use crate::store::batch::HoldId;
 
 const SOURCE: &str = concat!(
@@ -30,15 +31,13 @@ const SOURCE: &str = concat!(
 const HEADER_SIZE: usize = 17;
 /// Without any calendar or terms of a ban.
 const ITEM_SIZE: usize = 108;
-const ANSWER_SIZE: usize = 58;
-const MARK_SIZE: usize = 8;
 
 pub(super) fn script() -> Script {
     Script::new(SOURCE)
 }
 
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Action {
+pub(super) enum Operation {
     /// Take every item or none.
     Charge = 1,
     DryRun = 2,
@@ -61,28 +60,6 @@ pub(super) enum Effect {
     Overdraw = 2,
     /// It is there only for its ban.
     Uncounted = 3,
-}
-
-/// The keys beside a count that a job may need. They follow the count's, because a proxy sends a
-/// call to where its first key is.
-#[derive(Default)]
-pub(super) struct Sides {
-    pub(super) history: Option<Vec<u8>>,
-    pub(super) excuses: Option<Vec<u8>>,
-    pub(super) ban: Option<Vec<u8>>,
-}
-
-impl Sides {
-    fn bits(&self) -> u8 {
-        let Self { history, excuses, ban } = self;
-        u8::from(history.is_some())
-            | u8::from(excuses.is_some()) << 1
-            | u8::from(ban.is_some()) << 2
-    }
-
-    fn into_keys(self) -> impl Iterator<Item = Vec<u8>> {
-        [self.history, self.excuses, self.ban].into_iter().flatten()
-    }
 }
 
 /// One key's part of a job.
@@ -207,8 +184,8 @@ pub(super) struct WriteBack {
 }
 
 impl WriteBack {
-    pub(super) fn sent(&self) -> Sent {
-        Sent {
+    pub(super) fn sent(&self) -> SentWrites {
+        SentWrites {
             key: self.remote.key(self.key),
             last_number: self.writes.last().map_or(0, |write| write.number),
             landings: self.charges().map(|charge| charge.landing.clone()).collect(),
@@ -304,7 +281,7 @@ pub(super) enum Time {
 
 /// A job with at least one item. Its `write_backs` are to the keys of its items.
 pub(super) fn job(
-    action: Action,
+    action: Operation,
     time: Time,
     items: impl IntoIterator<Item = Item, IntoIter: ExactSizeIterator>,
     write_backs: &[WriteBack],
@@ -341,63 +318,4 @@ pub(super) fn job(
     header.put_u16_le(keys.len() as u16);
     header.put_u32_le(items_end as u32);
     Job::new(hash_tag.unwrap_or(0), spread, keys, argument)
-}
-
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Answer {
-    pub(super) verdict: Verdict,
-    pub(super) usage: Usage,
-    /// Whether the item was admitted or, for a strike, started a ban.
-    pub(super) is_taken: bool,
-    /// Whether the key is in other params than the item's, and was left in them.
-    pub(super) is_in_other_params: bool,
-    /// When the key's state runs out. It is in Redis's microseconds, and only ever sent back.
-    pub(super) mark: u64,
-    /// The time until then.
-    pub(super) lifetime: Nanos,
-    /// Units leased beyond the cost.
-    pub(super) granted: u32,
-    pub(super) limit: u32,
-    /// The units that are waiting for the key, on all nodes.
-    pub(super) announced: u32,
-    /// The time that the key's ban has left.
-    pub(super) ban: Nanos,
-}
-
-impl Answer {
-    /// When it was given, in Redis's microseconds.
-    pub(super) fn time(&self) -> u64 {
-        self.mark.saturating_sub((self.lifetime + MICROSECOND / 2) / MICROSECOND)
-    }
-}
-
-/// One for each item. Whatever follows those is not to be read as answers.
-pub(super) fn answers(reply: &[u8]) -> impl Iterator<Item = Answer> {
-    reply.chunks_exact(ANSWER_SIZE).map(|mut packed| {
-        let [verdict, flags] = [(); 2].map(|()| packed.get_u8());
-        let [granted, used, limit, announced] = [(); 4].map(|()| packed.get_u32_le());
-        let [wait, next, mark, lifetime, ban] = [(); 5].map(|()| packed.get_f64_le() as u64);
-        Answer {
-            verdict: match verdict {
-                0 => Verdict::Pass { delay: wait },
-                1 => Verdict::Refuse { wait },
-                _ => Verdict::Never,
-            },
-            usage: Usage { used, next },
-            is_taken: flags & 1 != 0,
-            is_in_other_params: flags & 2 != 0,
-            mark,
-            lifetime,
-            granted,
-            limit,
-            announced,
-            ban,
-        }
-    })
-}
-
-/// The marks of a job's last `count` late charges, which end its reply.
-pub(super) fn marks(reply: &[u8], count: usize) -> impl Iterator<Item = u64> {
-    let packed = &reply[reply.len().saturating_sub(count * MARK_SIZE)..];
-    packed.chunks_exact(MARK_SIZE).map(|mut mark| mark.get_f64_le().ceil() as u64)
 }

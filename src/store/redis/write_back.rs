@@ -12,17 +12,18 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
+use super::answer;
 use super::backend::RedisBackend;
-use super::journal::{Deed, Due, Recorder, Sent, Urgency, Write};
+use super::journal::{Deed, Due, Recorder, SentWrites, Urgency, Write};
 use super::over_limit::RuleKey;
 use super::rule::RedisRule;
 use super::transport::{Fault, JobKind, Reply};
-use super::wire::{self, Action, Item, WriteBack};
+use super::wire::{Item, Operation, WriteBack};
 use crate::algorithm::Scale;
 use crate::clock::Nanos;
 use crate::error::{StoreError, StoreErrorKind};
-use crate::key_hash::KeyHash;
-use crate::runtime;
+use crate::key::KeyHash;
+use crate::support::runtime;
 
 const INTERVAL: Duration = Duration::from_millis(100);
 const KEYS_AT_ONCE: usize = 256;
@@ -135,13 +136,13 @@ impl RedisBackend {
         let read = Item { withheld, ..Item::new(remote.names.of(key), key.hash_tag(), params) };
 
         let write_backs = std::slice::from_ref(&writes);
-        let mut job = self.job(Action::DryRun, now, [read], write_backs);
+        let mut job = self.job(Operation::DryRun, now, [read], write_backs);
         job.kind = JobKind::Background;
         let reply = self.servers.run(job, self.servers.deadline()).await?;
         self.confirm(write_backs, &reply);
 
         // Until other nodes have written back too, Redis's count is too low to go by.
-        if let Some(answer) = wire::answers(&reply.answers).next()
+        if let Some(answer) = answer::answers(&reply.answers).next()
             && self.servers.is_charged(key.hash_tag())
         {
             self.remember(remote, key, (&params, Scale::WHOLE), &answer, false, self.clock.now());
@@ -154,8 +155,9 @@ impl RedisBackend {
         if write_backs.is_empty() || reply.is_read_only {
             return;
         }
-        let sent: Vec<Sent> = write_backs.iter().map(WriteBack::sent).collect();
-        let mut marks = wire::marks(&reply.answers, sent.iter().map(|it| it.landings.len()).sum());
+        let sent: Vec<SentWrites> = write_backs.iter().map(WriteBack::sent).collect();
+        let mut marks =
+            answer::marks(&reply.answers, sent.iter().map(|it| it.landings.len()).sum());
         for (sent, WriteBack { remote, key, .. }) in sent.iter().zip(write_backs) {
             // The script makes a job's late writes one step before the rest.
             self.journal.confirm(sent, marks.by_ref(), reply.stamp - 1);

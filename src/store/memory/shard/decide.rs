@@ -6,7 +6,7 @@ use super::open::{OpenKeys, Part};
 use super::{Shard, ShardConfig};
 use crate::algorithm::{Checked, Demand, Params, Refund, Verdict};
 use crate::clock::Nanos;
-use crate::store::batch::{Charge, Mode, Question};
+use crate::store::batch::{KeyCharge, Mode, Question};
 use crate::store::memory::capacity::Growth;
 use crate::store::memory::entry::{Entry, Fingerprint};
 
@@ -22,7 +22,7 @@ impl Shard {
     #[inline(always)]
     pub(in crate::store::memory) fn decide(
         &mut self,
-        charge: &mut Charge,
+        charge: &mut KeyCharge,
         question: &Question,
         is_admitted: impl FnOnce(bool) -> bool,
     ) -> Decided {
@@ -54,7 +54,7 @@ impl Shard {
     #[inline(never)]
     fn decide_new_key(
         &mut self,
-        charge: &mut Charge,
+        charge: &mut KeyCharge,
         question: &Question,
         is_admitted: impl FnOnce(bool) -> bool,
     ) -> Decided {
@@ -71,7 +71,7 @@ impl Shard {
 
     /// Opens a request that was admitted, or tells one that was not how much of its key is open.
     #[inline(always)]
-    fn track_open(&mut self, charge: &mut Charge, is_admitted: bool) {
+    fn track_open(&mut self, charge: &mut KeyCharge, is_admitted: bool) {
         if !is_admitted || charge.is_refused() {
             self.weigh_refusal(charge);
         } else if charge.opens {
@@ -83,7 +83,7 @@ impl Shard {
     }
 
     #[inline(never)]
-    fn weigh_refusal(&mut self, charge: &mut Charge) {
+    fn weigh_refusal(&mut self, charge: &mut KeyCharge) {
         let params = self.config.params;
         let (asked, enough) = (charge.configured(&params), charge.shortfall(&params));
         charge.open = self.open_units(charge.key.into(), asked, enough, self.latest);
@@ -93,7 +93,7 @@ impl Shard {
 
 impl ShardConfig {
     #[inline(always)]
-    fn demand(&self, now: Nanos, charge: &Charge, question: &Question) -> Demand<'_> {
+    fn demand(&self, now: Nanos, charge: &KeyCharge, question: &Question) -> Demand<'_> {
         Demand {
             now,
             cost: charge.cost,
@@ -104,7 +104,7 @@ impl ShardConfig {
         }
     }
 
-    fn blank_entry(&self, charge: &Charge) -> Entry {
+    fn blank_entry(&self, charge: &KeyCharge) -> Entry {
         let params = charge.configured(&self.params);
         Entry::new(charge.key.into(), params, params.blank(self.born), &self.params)
     }
@@ -116,7 +116,7 @@ impl ShardConfig {
         entry: &mut Entry,
         open: &mut OpenKeys,
         now: Nanos,
-        charge: &mut Charge,
+        charge: &mut KeyCharge,
         question: &Question,
         is_admitted: impl FnOnce(bool) -> bool,
     ) -> bool {
@@ -162,7 +162,7 @@ fn check_and_commit(
     shard: &Params,
     in_force: &Params,
     demand: Demand,
-    charge: &mut Charge,
+    charge: &mut KeyCharge,
     question: &Question,
     is_admitted: impl FnOnce(bool) -> bool,
 ) -> bool {
@@ -199,7 +199,7 @@ fn read_under_other_params(
     entry: &mut Entry,
     shard: &Params,
     now: Nanos,
-    charge: &mut Charge,
+    charge: &mut KeyCharge,
     is_admitted: impl FnOnce(bool) -> bool,
 ) -> bool {
     let limit = charge.in_force(shard).limit;
@@ -217,7 +217,7 @@ fn force(
     shard: &Params,
     in_force: &Params,
     demand: Demand,
-    charge: &mut Charge,
+    charge: &mut KeyCharge,
     commits: bool,
 ) {
     let mut verdict = Verdict::NOW;

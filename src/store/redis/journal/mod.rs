@@ -25,12 +25,12 @@ use parking_lot::Mutex;
 
 use self::page::Page;
 pub(super) use self::page::{Backlog, Urgency};
-pub(super) use self::write::{Admitted, Deed, Landing, LateCharge, Origin, Sent, Write};
+pub(super) use self::write::{Admitted, Deed, Landing, LateCharge, Origin, SentWrites, Write};
 use super::over_limit::RuleKey;
 use super::rule::RedisRule;
 use super::wire::WriteBack;
 use crate::clock::Nanos;
-use crate::key_hash::{KeyHash, random_hasher};
+use crate::key::{KeyHash, random_hasher};
 use crate::store::batch::HoldId;
 
 /// Beyond this many keys, or the memory store's cap, further ones get one try each.
@@ -228,7 +228,7 @@ impl Journal {
     }
 
     /// Redis has made these writes. `marks` are those of their charges.
-    pub(super) fn confirm(&self, sent: &Sent, marks: impl Iterator<Item = u64>, stamp: u64) {
+    pub(super) fn confirm(&self, sent: &SentWrites, marks: impl Iterator<Item = u64>, stamp: u64) {
         for (landing, mark) in sent.landings.iter().zip(marks) {
             landing.get_or_init(|| Landing { mark, stamp });
         }

@@ -88,7 +88,7 @@ pub(in crate::store::redis) enum Origin {
 }
 
 /// What is needed to confirm a key's writes.
-pub(in crate::store::redis) struct Sent {
+pub(in crate::store::redis) struct SentWrites {
     pub(in crate::store::redis) key: RuleKey,
     pub(in crate::store::redis) last_number: u64,
     /// One for each charge.

@@ -12,7 +12,7 @@ local ceil = math.ceil
 local LEAKY_BUCKET, SLIDING_LOG = 2, 5
 -- A stored value is the params, then four times that every state has, then its own state.
 local STATE_OFFSET = 39 + 4 * 8
--- The fields of an item and of its answer, and that answer's flags: see wire.rs.
+-- The fields of an item and of its answer, and that answer's flags: see wire.rs and answer.rs.
 local ITEM, ANSWER = '<c39BBBBIIIIddddddBc0', '<BBIIIIdddddc0'
 local TAKEN, IN_OTHER_PARAMS = 1, 2
 

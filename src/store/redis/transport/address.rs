@@ -9,7 +9,7 @@ use redis::{
     AsyncConnectionConfig, Client, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, RedisError,
 };
 
-use super::access::Credentials;
+use super::credentials::Credentials;
 use crate::error::{ConfigError, ConfigErrorKind, StoreError, StoreErrorKind};
 
 /// Well inside the few minutes after which NATs and load balancers forget an idle connection.
@@ -122,13 +122,20 @@ impl Address {
     pub(super) async fn connect(&self) -> Result<(MultiplexedConnection, Self), StoreError> {
         let mut address = self.clone();
         if let Some(credentials) = &self.credentials {
-            address.info = address.info.set_redis_settings(credentials.handshake(self).await?);
+            let handshake = credentials.handshake(self.database()).await.map_err(|error| {
+                self.error(
+                    StoreErrorKind::Denied,
+                    format_args!("no credentials were given: {error}"),
+                )
+            })?;
+            address.info = address.info.set_redis_settings(handshake);
         }
         let config =
             AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
         let info = address.info.clone();
         #[cfg(feature = "redis-tls")]
-        let (info, config) = super::tls::verify_as(self.server_name.as_deref(), info, config);
+        let (info, config) =
+            super::server_name::verify_as(self.server_name.as_deref(), info, config);
         let client = Client::open(info).map_err(|error| address.failure(&error))?;
         let connection = client.get_multiplexed_async_connection_with_config(&config).await;
         Ok((connection.map_err(|error| address.failure(&error))?, address))

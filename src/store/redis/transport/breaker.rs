@@ -16,7 +16,7 @@ use crate::store::redis::keys;
 const TOLERANCE: u32 = 5;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum State {
+pub(super) enum BreakerState {
     Closed,
     /// The server checks decisions and its refusals stand, but the outage policy admits.
     ReadOnly,
@@ -36,7 +36,7 @@ pub(super) struct Breaker {
     /// The Cluster slots that the node held when this opened. They stay behind it after a failover,
     /// so that they come back the same way as a server that recovers.
     pub(super) slots: Vec<RangeInclusive<u16>>,
-    pub(super) state: State,
+    pub(super) state: BreakerState,
     failures: u32,
     last_failure: Option<Instant>,
     /// Whether the log last said that this server is failing.
@@ -45,13 +45,13 @@ pub(super) struct Breaker {
 
 impl Breakers {
     /// The state for the keys at `hash_tag`, which `node` holds.
-    pub(super) fn state(&self, node: &Arc<Node>, hash_tag: u16) -> State {
+    pub(super) fn state(&self, node: &Arc<Node>, hash_tag: u16) -> BreakerState {
         if !self.has_any.load(Relaxed) {
-            return State::Closed;
+            return BreakerState::Closed;
         }
         let list = self.list.lock();
         let states = list.iter().filter(|it| it.covers(node, hash_tag)).map(|it| it.state);
-        states.max().unwrap_or(State::Closed)
+        states.max().unwrap_or(BreakerState::Closed)
     }
 
     pub(super) fn has_just_failed(&self, node: &Arc<Node>, within: Duration) -> bool {
@@ -80,9 +80,9 @@ impl Breakers {
             let is_over = breaker.covers(node, hash_tag) || breaker.node.strong_count() == 0;
             if is_over {
                 breaker.failures = 0;
-                was_reported |= breaker.is_reported && breaker.state == State::Closed;
+                was_reported |= breaker.is_reported && breaker.state == BreakerState::Closed;
             }
-            !is_over || breaker.state != State::Closed
+            !is_over || breaker.state != BreakerState::Closed
         });
         self.has_any.store(!list.is_empty(), Relaxed);
         was_reported
@@ -94,7 +94,7 @@ impl Breaker {
         Self {
             node: Arc::downgrade(node),
             slots: Vec::new(),
-            state: State::Closed,
+            state: BreakerState::Closed,
             failures: 0,
             last_failure: None,
             is_reported: false,
@@ -117,11 +117,11 @@ impl Breaker {
         self.last_failure = Some(Instant::now());
         self.failures += 1;
         if self.failures >= TOLERANCE {
-            self.set(State::Open);
+            self.set(BreakerState::Open);
         }
     }
 
-    pub(super) fn set(&mut self, state: State) {
+    pub(super) fn set(&mut self, state: BreakerState) {
         self.state = state;
         self.failures = 0;
     }

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::address::{Address, kind_of_server_error};
-use super::connection::ConnectionConfig;
+use super::config::ConnectionConfig;
 use super::job::{Delivery, Fault, Job, JobKind, Reply, Retry, Sending, Sent, Spread};
 use crate::error::StoreErrorKind::{Server, Settings};
 

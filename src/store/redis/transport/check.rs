@@ -12,8 +12,8 @@ use super::pool::Pool;
 use super::routing::{SCATTERED, Sharding};
 use crate::error::StoreError;
 use crate::error::StoreErrorKind::{Server, Settings, Timeout};
-use crate::runtime;
 use crate::store::redis::keys;
+use crate::support::runtime;
 
 const LEAST_TIME_LIMIT: Duration = Duration::from_secs(5);
 /// The quickest of this many counts, so that one pause on either side fails nothing.

@@ -12,7 +12,7 @@ use redis::Value;
 use tokio::task::JoinSet;
 
 use super::address::Address;
-use super::connection::ConnectionConfig;
+use super::config::ConnectionConfig;
 use super::discovery::{Discovery, Informant, Survey};
 use super::node::Node;
 use super::target::Target;
@@ -39,10 +39,10 @@ struct Map {
     ranges: Vec<(RangeInclusive<u16>, Arc<Node>)>,
     /// Slots that a redirection has moved since the ranges were read.
     moved: HashMap<u16, Arc<Node>>,
-    members: Vec<Member>,
+    members: Vec<ClusterMember>,
 }
 
-struct Member {
+struct ClusterMember {
     informant: Arc<Informant>,
     node: Arc<Node>,
 }
@@ -123,7 +123,7 @@ impl Survey for Topology {
 impl Topology {
     fn informants(&self) -> Vec<Arc<Informant>> {
         let mut all = self.seeds.clone();
-        for Member { informant, .. } in &self.map.read().members {
+        for ClusterMember { informant, .. } in &self.map.read().members {
             if !self.seeds.iter().any(|seed| seed.address.is_same_server(&informant.address)) {
                 all.push(informant.clone());
             }
@@ -140,7 +140,7 @@ impl Topology {
             return known.node.clone();
         }
         let node = Node::new(Target::AnyOf(vec![address.clone()]), self.config.clone());
-        map.members.push(Member { informant: Informant::new(address), node: node.clone() });
+        map.members.push(ClusterMember { informant: Informant::new(address), node: node.clone() });
         node
     }
 

@@ -17,8 +17,9 @@ use tokio::time::{Instant, Sleep, sleep, timeout};
 
 use super::address::Address;
 use super::call::{Call, Request};
-use super::job::{Fault, JobKind, Retry, Script, Spread};
-use super::routing::{self, Routing};
+use super::config::ConnectionConfig;
+use super::job::{Fault, JobKind, Retry, Spread};
+use super::routing;
 use super::server_clock::ServerClock;
 use super::target::Target;
 use super::watchdog::{Liveness, Watchdog};
@@ -36,14 +37,6 @@ const PATIENCE: Duration = Duration::from_millis(200);
 /// A connection that has been given up is still read for this long, so that late charges are refunded.
 const LINGERING: Duration = Duration::from_secs(2);
 const IDLE: Duration = Duration::from_millis(5);
-
-/// What all of a store's connections have in common.
-pub(super) struct ConnectionConfig {
-    pub(super) script: Script,
-    pub(super) timeout: Duration,
-    pub(super) is_cluster: bool,
-    pub(super) routing: Routing,
-}
 
 /// What all the connections to one server have in common.
 pub(super) struct Endpoint {
@@ -142,7 +135,7 @@ struct Flight {
     asked: Duration,
 }
 
-enum Event {
+enum ConnectionEvent {
     Replied(Result<Vec<Value>, Breakage>),
     Queued(Vec<Request>),
     Tick,
@@ -161,10 +154,10 @@ impl Connection {
         while !(self.is_closed && self.in_flight.is_empty()) {
             let event = poll_fn(|cx| {
                 if let Poll::Ready(Some(reply)) = replies.poll_next_unpin(cx) {
-                    return Poll::Ready(Event::Replied(reply));
+                    return Poll::Ready(ConnectionEvent::Replied(reply));
                 }
                 if !self.in_flight.is_empty() && self.timer.as_mut().poll(cx).is_ready() {
-                    return Poll::Ready(Event::Tick);
+                    return Poll::Ready(ConnectionEvent::Tick);
                 }
                 if self.is_closed || self.jobs_in_flight >= MAX_JOBS_IN_FLIGHT {
                     return Poll::Pending;
@@ -172,13 +165,13 @@ impl Connection {
                 let mut requests = Vec::new();
                 self.queue
                     .poll_recv_many(cx, &mut requests, MAX_BATCH)
-                    .map(|_| Event::Queued(requests))
+                    .map(|_| ConnectionEvent::Queued(requests))
             });
             match event.await {
-                Event::Replied(reply) => self.receive(reply),
-                Event::Tick => self.tick(),
-                Event::Queued(requests) if requests.is_empty() => self.is_closed = true,
-                Event::Queued(requests) => {
+                ConnectionEvent::Replied(reply) => self.receive(reply),
+                ConnectionEvent::Tick => self.tick(),
+                ConnectionEvent::Queued(requests) if requests.is_empty() => self.is_closed = true,
+                ConnectionEvent::Queued(requests) => {
                     if self.in_flight.is_empty() && self.last_used.elapsed() > IDLE {
                         // If the server closed the connection meanwhile, let that be noticed first.
                         tokio::task::yield_now().await;

@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 use super::address::Address;
 use crate::error::StoreError;
 use crate::error::StoreErrorKind::{Timeout, Unavailable};
-use crate::runtime;
+use crate::support::runtime;
 
 /// How long a server has to say where another is, connecting included.
 const TIME_LIMIT: Duration = Duration::from_secs(1);

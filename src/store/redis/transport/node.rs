@@ -8,13 +8,14 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::call::Request;
-use super::connection::{self, ConnectionConfig, Endpoint};
+use super::config::ConnectionConfig;
+use super::connection::{self, Endpoint};
 use super::job::{Delivery, Fault, Job, JobKind, Reply, Retry, Sending};
 use super::server_clock::ServerClock;
 use super::target::Target;
 use super::watchdog::Liveness;
 use crate::error::StoreErrorKind::{Timeout, Unavailable};
-use crate::runtime;
+use crate::support::runtime;
 
 /// Turns of the runtime in which a reply that is in the socket reaches its request.
 const TURNS_TO_ARRIVE: usize = 4;

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::access::Access;
 use super::address::{Address, Layout};
 use super::cluster::Cluster;
-use super::connection::ConnectionConfig;
+use super::config::ConnectionConfig;
 use super::job::{Fault, Job, Reply, Retry, Script, Sending};
 use super::node::Node;
 use super::routing::{Routing, Sharding};
@@ -17,8 +17,8 @@ use super::sentinel::Sentinels;
 use super::target::Target;
 use crate::error::StoreErrorKind::Unavailable;
 use crate::error::{ConfigError, ConfigErrorKind};
-use crate::runtime;
 use crate::store::redis::keys;
+use crate::support::runtime;
 
 /// Enough for a reconnection, a redirection or two and loading the script on each server.
 const MAX_ATTEMPTS: usize = 8;

@@ -13,7 +13,7 @@ use redis::{Pipeline, Value};
 use tokio::time::Instant;
 
 use super::job::Spread;
-use crate::key_hash::random_hasher;
+use crate::key::random_hasher;
 
 /// Keys with a hash tag each, and further ones with the first one's. Two shards would hide behind as
 /// many by a chance of one in four billion.

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::breaker::{Breakers, State};
+use super::breaker::{BreakerState, Breakers};
 use super::health::Health;
 use super::job::{Fault, Job, JobKind, Reply, Sending, Spread};
 use super::node::Node;
 use super::pool::Pool;
 use super::routing::Sharding;
-use crate::runtime;
+use crate::support::runtime;
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 /// Long enough for every node to notice that a server is back, and to write back to it.
@@ -59,12 +59,12 @@ impl Servers {
 
     /// Whether the server for these keys is being asked at all.
     pub(in crate::store::redis) fn is_asked(&self, hash_tag: u16) -> bool {
-        self.state(hash_tag) != State::Open
+        self.state(hash_tag) != BreakerState::Open
     }
 
     /// Whether decisions on these keys are charged in Redis.
     pub(in crate::store::redis) fn is_charged(&self, hash_tag: u16) -> bool {
-        self.state(hash_tag) == State::Closed
+        self.state(hash_tag) == BreakerState::Closed
     }
 
     /// Whether the server for these keys is out, or looks about to be.
@@ -75,7 +75,7 @@ impl Servers {
             || node.is_silent()
     }
 
-    fn state(&self, hash_tag: u16) -> State {
+    fn state(&self, hash_tag: u16) -> BreakerState {
         self.breakers.state(&self.pool.holder(hash_tag), hash_tag)
     }
 
@@ -87,14 +87,16 @@ impl Servers {
         let started = Instant::now();
         let mut node = self.pool.holder(job.hash_tag);
         let state = self.breakers.state(&node, job.hash_tag);
-        if state == State::Open {
+        if state == BreakerState::Open {
             return Err(Fault::Resting);
         } else if started >= deadline {
             return Err(Fault::Busy);
         }
         let is_decision = job.kind == JobKind::Decision;
-        let mut sending =
-            Sending { read_only: is_decision && state == State::ReadOnly, ..Sending::default() };
+        let mut sending = Sending {
+            read_only: is_decision && state == BreakerState::ReadOnly,
+            ..Sending::default()
+        };
         let job = Arc::new(job);
         loop {
             let result = self.pool.deliver(&mut node, &job, sending, deadline).await;
@@ -138,16 +140,17 @@ impl Servers {
             }
             let before = breaker.state;
             match fault {
-                Fault::CannotWrite(_) => breaker.set(before.max(State::ReadOnly)),
+                Fault::CannotWrite(_) => breaker.set(before.max(BreakerState::ReadOnly)),
                 _ if is_new => breaker.count_failure(),
                 _ => {}
             }
-            let has_tripped = before == State::Closed && breaker.state != State::Closed;
+            let has_tripped =
+                before == BreakerState::Closed && breaker.state != BreakerState::Closed;
             if has_tripped {
                 breaker.slots = self.pool.slots_of(node);
             }
-            let is_to_report =
-                !breaker.is_reported && (breaker.state == State::Open || self.health.may_log());
+            let is_to_report = !breaker.is_reported
+                && (breaker.state == BreakerState::Open || self.health.may_log());
             breaker.is_reported |= is_to_report;
             (has_tripped, is_to_report)
         });
@@ -181,11 +184,11 @@ async fn probe_until_back(servers: Weak<Servers>, node: Arc<Node>, hash_tag: u16
         successes = if result.is_ok() { successes + 1 } else { 0 };
         let state = match &result {
             Ok(_) if successes > PROBES_BEFORE_CHARGING || !servers.waits_for_peers => {
-                State::Closed
+                BreakerState::Closed
             }
-            Ok(_) | Err(Fault::CannotWrite(_)) => State::ReadOnly,
+            Ok(_) | Err(Fault::CannotWrite(_)) => BreakerState::ReadOnly,
             Err(Fault::Busy) => continue,
-            Err(_) => State::Open,
+            Err(_) => BreakerState::Open,
         };
         let is_to_report = servers.breakers.update(&node, |breaker| {
             breaker.set(state);
@@ -197,7 +200,7 @@ async fn probe_until_back(servers: Weak<Servers>, node: Arc<Node>, hash_tag: u16
             Err(fault) if is_to_report => {
                 servers.health.failing(&crate::StoreError::from(fault).cause)
             }
-            _ if state == State::Closed => return,
+            _ if state == BreakerState::Closed => return,
             _ => {}
         }
     }

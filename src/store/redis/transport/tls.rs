@@ -1,12 +1,6 @@
-//! Certificates, and the name that a server's is checked against.
+//! A store's TLS settings, checked and laid over an address.
 
-use std::net::SocketAddr;
-
-use redis::io::AsyncDNSResolver;
-use redis::{
-    AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, ConnectionInfo, RedisFuture,
-    TlsCertificates,
-};
+use redis::{Client, ClientTlsConfig, ConnectionAddr, TlsCertificates};
 use rustls::pki_types::ServerName;
 
 use super::address::Address;
@@ -64,34 +58,4 @@ impl Tls {
 
 fn contains(text: &[u8], words: &[u8]) -> bool {
     text.windows(words.len()).any(|window| window == words)
-}
-
-/// Has the server's certificate checked against `name`. The redis crate checks it against the host,
-/// so the name becomes the host, and is resolved as the real one.
-pub(super) fn verify_as(
-    name: Option<&str>,
-    info: ConnectionInfo,
-    config: AsyncConnectionConfig,
-) -> (ConnectionInfo, AsyncConnectionConfig) {
-    let mut place = info.addr().clone();
-    let (Some(name), ConnectionAddr::TcpTls { host, .. }) = (name, &mut place) else {
-        return (info, config);
-    };
-    let real_host = RealHost(std::mem::replace(host, name.to_owned()));
-    (info.set_addr(place), config.set_dns_resolver(real_host))
-}
-
-struct RealHost(String);
-
-impl AsyncDNSResolver for RealHost {
-    fn resolve<'a, 'b: 'a>(
-        &'a self,
-        _: &'b str,
-        port: u16,
-    ) -> RedisFuture<'a, Box<dyn Iterator<Item = SocketAddr> + Send + 'a>> {
-        Box::pin(async move {
-            let found: Vec<_> = tokio::net::lookup_host((&self.0[..], port)).await?.collect();
-            Ok(Box::new(found.into_iter()) as Box<dyn Iterator<Item = SocketAddr> + Send>)
-        })
-    }
 }

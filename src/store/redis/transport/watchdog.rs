@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot::{self, error::TryRecvError};
 use tokio::time::Instant;
 
-use crate::runtime;
+use crate::support::runtime;
 
 const TICKS_IN_A_TIMEOUT: u32 = 8;
 const TIMER_RESOLUTION: Duration = Duration::from_millis(1);

@@ -8,20 +8,20 @@ use axum_core::response::Response;
 use http::Extensions;
 use http::request::Parts;
 
+use super::matcher::{Matcher, MatcherSettings};
 use crate::algorithm::Usage;
 use crate::ban::NewBan;
 use crate::clock::Nanos;
-use crate::engine::{Allowance, CompiledRule, Context, Figures, Live, Owner, Refusal, RuleSet};
+use crate::engine::{
+    Allowance, CompiledRule, Context, Figures, Headers, Live, Owner, Refusal, RuleSet,
+};
 use crate::error::ConfigError;
-use crate::head::Head;
-use crate::headers::Headers;
-use crate::key::KeyValue;
-use crate::key_hash::KeyHash;
-use crate::matcher::{Matcher, MatcherSettings};
+use crate::key::{KeyHash, KeyValue};
 use crate::response::{self, Prerendered, RateLimitHeaders, RefusalHook};
 use crate::rule::Rule;
 use crate::store::{Batch, Source};
-use crate::warnings::Once;
+use crate::support::head::Head;
+use crate::support::warnings::Once;
 
 type BanHook = Arc<dyn Fn(&NewBan, &Parts) + Send + Sync>;
 

@@ -9,14 +9,15 @@ use smallvec::SmallVec;
 use crate::algorithm::{Params, Scale, Verdict};
 use crate::engine::{CompiledRule, RuleSet};
 use crate::error::ConfigError;
-use crate::head::Head;
-use crate::key::{ClientFinder, Key, KeySource, MissingKey, Networks, matched_template};
-use crate::key_hash::{KeyHash, KeyHasher};
+use crate::key::{
+    ClientFinder, Key, KeyHash, KeyHasher, KeySource, MissingKey, Networks, matched_template,
+};
 use crate::quota::Quota;
 use crate::route::{Pattern, Routes, likely_mistake};
 use crate::rule::{OnRequest, Rule};
-use crate::store::{Batch, Charge, Source};
-use crate::warnings::{Once, Warnings};
+use crate::store::{Batch, KeyCharge, Source};
+use crate::support::head::Head;
+use crate::support::warnings::{Once, Warnings};
 
 /// The settings that stay when the rules are replaced.
 pub(crate) struct MatcherSettings {
@@ -307,7 +308,7 @@ fn reject(compiled: &CompiledRule, batch: &mut Batch) -> ControlFlow<()> {
 
 impl RequestRule {
     /// Gives a charge the request's own quota, and marks an estimate as one.
-    fn customise(&self, compiled: &CompiledRule, request: &Parts, charge: &mut Charge) {
+    fn customise(&self, compiled: &CompiledRule, request: &Parts, charge: &mut KeyCharge) {
         if let Some(choose) = &self.given.plan
             && let Some(params) = choose(request).and_then(|quota| self.plan(quota))
             && params != *compiled.params()

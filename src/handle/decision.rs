@@ -8,12 +8,12 @@ use std::time::Duration;
 use http::request::Parts;
 use smallvec::SmallVec;
 
+use super::charge::{self, Charge};
 use crate::algorithm::Verdict;
-use crate::charge::{self, Charge};
 use crate::engine::{self, Action, Allowance, OnDelay, Permit, Refusal, RuleSet};
 use crate::error::ConfigError;
-use crate::http_rules::HttpRules;
 use crate::quota::Quota;
+use crate::request::HttpRules;
 use crate::store::{self, Batch, Mode, Question};
 
 /// The answer to [`Handle::check`](crate::Handle::check) or
@@ -84,7 +84,7 @@ impl Decision {
         batch.charges.iter_mut().for_each(|charge| charge.opens = false);
         decide(rules, &mut batch).await;
 
-        batch.charges.sort_unstable_by_key(store::Charge::rule);
+        batch.charges.sort_unstable_by_key(store::KeyCharge::rule);
         let statuses =
             batch.charges.iter().map(|charge| Status::new(&rules.set, charge, None)).collect();
         Self::new(rules, &batch, statuses, Some(request))
@@ -97,7 +97,7 @@ impl Decision {
         request: Option<&Parts>,
     ) -> Self {
         let refusal = batch.is_refused().then(|| rules.refusal(batch, request));
-        let delay = batch.charges.iter().map(store::Charge::delay).max().unwrap_or(0);
+        let delay = batch.charges.iter().map(store::KeyCharge::delay).max().unwrap_or(0);
         let holds_slots = refusal.is_none() && rules.set.needs_permit(batch);
         Self {
             delay: if refusal.is_some() { Duration::ZERO } else { Duration::from_nanos(delay) },
@@ -134,11 +134,11 @@ impl Decision {
 /// then any check on a key that an ordinary charge is about to lock.
 async fn answer_in_advance(set: &Arc<RuleSet>, batch: &mut Batch) {
     let question = Question { wants_usage: true, ..batch.question };
-    let round = |is_due: &dyn Fn(&store::Charge) -> bool| {
+    let round = |is_due: &dyn Fn(&store::KeyCharge) -> bool| {
         let charges: SmallVec<_> = batch.charges.iter().copied().filter(is_due).collect();
         (!charges.is_empty()).then_some(Batch { charges, question })
     };
-    let shares_its_key = |check: &store::Charge| {
+    let shares_its_key = |check: &store::KeyCharge| {
         let mut ordinary = batch.charges.iter().filter(|other| other.mode == Mode::Ordinary);
         ordinary.any(|other| (other.rule(), other.key) == (check.rule(), check.key))
     };
@@ -149,7 +149,7 @@ async fn answer_in_advance(set: &Arc<RuleSet>, batch: &mut Batch) {
         round(&|charge| charge.mode == Mode::Unconditional).map(|round| set.force(round));
     let checks = round(&|charge| charge.mode == Mode::Check && shares_its_key(charge));
 
-    let mut answers = SmallVec::<[store::Charge; 4]>::new();
+    let mut answers = SmallVec::<[store::KeyCharge; 4]>::new();
     if let Some(refunds) = refunds {
         answers.extend(refunds.await.charges);
     }
@@ -204,7 +204,7 @@ impl fmt::Debug for Decision {
 }
 
 impl Status {
-    fn new(set: &RuleSet, charge: &store::Charge, given: Option<Quota>) -> Self {
+    fn new(set: &RuleSet, charge: &store::KeyCharge, given: Option<Quota>) -> Self {
         let rule = &set.rules[charge.rule()];
         let plan = || charge.own_params().filter(|own| *own != rule.params());
         Self {

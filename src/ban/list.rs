@@ -9,7 +9,7 @@ use std::collections::{HashMap, VecDeque};
 use parking_lot::{Mutex, RwLock};
 
 use crate::clock::{Nanos, SECOND};
-use crate::key_hash::{KeyHash, random_hasher};
+use crate::key::{KeyHash, random_hasher};
 
 /// The most keys that a rule keeps bans for, and as many again that it keeps refusals for.
 const MAX_KEYS: usize = 100_000;
@@ -50,8 +50,8 @@ pub(crate) struct KnownBan {
 }
 
 pub(crate) struct BanList {
-    bans: RwLock<Table<Record>>,
-    refusals: Mutex<Table<Refusals>>,
+    bans: RwLock<BanTable<Record>>,
+    refusals: Mutex<BanTable<Refusals>>,
 }
 
 #[derive(Clone, Copy)]
@@ -61,12 +61,12 @@ struct Record {
     length: Nanos,
     forgotten_at: Nanos,
     /// Set if it is a copy.
-    belief: Option<Belief>,
+    validity: Option<CacheValidity>,
 }
 
 /// The requests for which a copy is believed. Redis is asked about others, for their rule's own wait.
 #[derive(Clone, Copy, Default)]
-struct Belief {
+struct CacheValidity {
     until: Nanos,
     cost: u32,
 }
@@ -74,7 +74,7 @@ struct Belief {
 /// When refusals stop counting, and how many do then, soonest first.
 type Refusals = VecDeque<(Nanos, u32)>;
 
-struct Table<T> {
+struct BanTable<T> {
     entries: HashMap<KeyHash, T, ahash::RandomState>,
     max_keys: usize,
     /// It is purged at this size, which doubles with what stays, so that each key pays for one visit.
@@ -82,7 +82,7 @@ struct Table<T> {
     purged: Option<Nanos>,
 }
 
-impl<T> Table<T> {
+impl<T> BanTable<T> {
     fn new(max_keys: usize) -> Self {
         let entries = HashMap::with_hasher(random_hasher());
         Self { entries, max_keys: max_keys.min(MAX_KEYS), purge_at: 0, purged: None }
@@ -115,7 +115,7 @@ impl<T> Table<T> {
     }
 }
 
-impl Table<Record> {
+impl BanTable<Record> {
     fn insert(&mut self, key: KeyHash, record: Record, now: Nanos) -> bool {
         let has_room = self.make_room(key, now, |old| old.forgotten_at > now, |old| old.ends > now);
         if has_room {
@@ -126,19 +126,19 @@ impl Table<Record> {
 }
 
 impl BanList {
-    pub(super) fn new(max_keys: usize) -> Self {
-        Self { bans: Table::new(max_keys).into(), refusals: Table::new(max_keys).into() }
+    pub(crate) fn new(max_keys: usize) -> Self {
+        Self { bans: BanTable::new(max_keys).into(), refusals: BanTable::new(max_keys).into() }
     }
 
     pub(crate) fn find(&self, key: KeyHash, cost: u32, now: Nanos) -> Option<KnownBan> {
         let record = *self.bans.read().entries.get(&key).filter(|record| record.ends > now)?;
         let is_certain =
-            record.belief.is_none_or(|belief| now < belief.until && cost == belief.cost);
+            record.validity.is_none_or(|validity| now < validity.until && cost == validity.cost);
         Some(KnownBan { time_left: record.ends - now, is_certain })
     }
 
     /// Counts a refusal, and bans the key if that makes enough.
-    pub(super) fn strike(&self, key: KeyHash, terms: &BanTerms, now: Nanos) -> Strike {
+    pub(crate) fn strike(&self, key: KeyHash, terms: &BanTerms, now: Nanos) -> Strike {
         // Held throughout, so that refusals at the same moment start one ban.
         let mut refusals = self.refusals.lock();
         let last = self.bans.read().entries.get(&key).copied();
@@ -158,7 +158,7 @@ impl BanList {
         let doubled = last.filter(|last| last.forgotten_at > now).map_or(0, |last| 2 * last.length);
         let length = doubled.min(terms.longest).max(terms.length);
         let ends = now + length;
-        let record = Record { ends, length, forgotten_at: ends + terms.longest, belief: None };
+        let record = Record { ends, length, forgotten_at: ends + terms.longest, validity: None };
         if self.bans.write().insert(key, record, now) {
             Strike::Started(length)
         } else {
@@ -167,22 +167,26 @@ impl BanList {
     }
 
     /// Bans a key for `length`, in the place of all that is known of it. False if there is no room.
-    pub(super) fn set(&self, key: KeyHash, length: Nanos, now: Nanos) -> bool {
+    pub(crate) fn set(&self, key: KeyHash, length: Nanos, now: Nanos) -> bool {
         self.refusals.lock().entries.remove(&key);
         let mut bans = self.bans.write();
         bans.entries.remove(&key);
         let ends = now + length;
-        let record = Record { ends, length: 0, forgotten_at: ends, belief: None };
+        let record = Record { ends, length: 0, forgotten_at: ends, validity: None };
         length == 0 || bans.insert(key, record, now)
     }
 
     /// Keeps a ban that Redis has just set, or lifted, in the place of all that is known of the key.
     #[cfg(feature = "redis")]
-    pub(super) fn replace_with_copy(&self, key: KeyHash, length: Nanos, now: Nanos) {
+    pub(crate) fn replace_with_copy(&self, key: KeyHash, length: Nanos, now: Nanos) {
         self.refusals.lock().entries.remove(&key);
         let ends = now + length;
-        let record =
-            Record { ends, length: 0, forgotten_at: ends, belief: Some(Belief::default()) };
+        let record = Record {
+            ends,
+            length: 0,
+            forgotten_at: ends,
+            validity: Some(CacheValidity::default()),
+        };
         let mut bans = self.bans.write();
         bans.entries.remove(&key);
         if length > 0 {
@@ -192,9 +196,11 @@ impl BanList {
 
     /// Has Redis asked about the key again, since its count has changed.
     #[cfg(feature = "redis")]
-    pub(super) fn doubt(&self, key: KeyHash) {
-        if let Some(Record { belief: Some(belief), .. }) = self.bans.write().entries.get_mut(&key) {
-            *belief = Belief::default();
+    pub(crate) fn doubt(&self, key: KeyHash) {
+        if let Some(Record { validity: Some(validity), .. }) =
+            self.bans.write().entries.get_mut(&key)
+        {
+            *validity = CacheValidity::default();
         }
     }
 
@@ -202,17 +208,17 @@ impl BanList {
     /// about, Redis is spared the same request for a while.
     /// A ban that began on this node alone runs to its end.
     #[cfg(feature = "redis")]
-    pub(super) fn copy(&self, key: KeyHash, time_left: Nanos, asked: Option<u32>, now: Nanos) {
+    pub(crate) fn copy(&self, key: KeyHash, time_left: Nanos, asked: Option<u32>, now: Nanos) {
         let ends = now + time_left;
         let present = self.bans.read().entries.get(&key).copied();
         match present {
-            Some(own) if own.belief.is_none() && own.ends >= ends => {}
+            Some(own) if own.validity.is_none() && own.ends >= ends => {}
             None if time_left == 0 => {}
             Some(_) if time_left == 0 => _ = self.bans.write().entries.remove(&key),
             _ => {
-                let belief = asked.map(|cost| Belief { until: now + COPY_LIFETIME, cost });
-                let belief = Some(belief.unwrap_or_default());
-                let record = Record { ends, length: 0, forgotten_at: ends, belief };
+                let validity = asked.map(|cost| CacheValidity { until: now + COPY_LIFETIME, cost });
+                let validity = Some(validity.unwrap_or_default());
+                let record = Record { ends, length: 0, forgotten_at: ends, validity };
                 self.bans.write().insert(key, record, now);
             }
         }

@@ -3,10 +3,10 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use super::list::BanTerms;
 use crate::clock::{MICROSECOND, nanos};
 use crate::error::{ConfigError, ConfigErrorKind};
 use crate::quota::MAX_SPAN;
-use crate::store::BanTerms;
 
 /// Locks a client out of a [rule](crate::Rule::ban) for a while, once it has been refused.
 ///

@@ -1,20 +1,22 @@
 //! Reads and changes a layer's limits while it serves, and decides with no service.
 
+mod charge;
+mod decision;
+
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::request::Parts;
 
-use crate::charge::Charge;
+pub use self::charge::Charge;
+pub use self::decision::{Decision, Outcome, Status};
 use crate::clock::{MICROSECOND, nanos};
-use crate::decision::Decision;
 use crate::engine::{Allowance, CompiledRule, Live, RuleConfig, Stats};
 use crate::error::{ConfigError, StoreError};
-use crate::http_rules::HttpRules;
-use crate::key::KeyValue;
-use crate::key_hash::KeyHash;
+use crate::key::{KeyHash, KeyValue};
 use crate::quota::{MAX_SPAN, Quota};
+use crate::request::HttpRules;
 use crate::rule::Rule;
 
 /// Reads and changes the limits of a [`RateLimitLayer`](crate::RateLimitLayer) while it serves.

@@ -5,10 +5,9 @@ use smallvec::SmallVec;
 use crate::algorithm::{Kind, Params, Scale, Verdict};
 use crate::engine::CompiledRule;
 use crate::error::{ConfigError, ConfigErrorKind};
-use crate::http_rules::HttpRules;
-use crate::key::KeyValue;
-use crate::key_hash::KeyHash;
+use crate::key::{KeyHash, KeyValue};
 use crate::quota::Quota;
+use crate::request::HttpRules;
 use crate::store::{self, Batch, Mode};
 
 /// All of a batch's keys are locked at once, so this bounds how long others can wait for them.
@@ -124,7 +123,8 @@ pub(crate) fn fill(
         let (rule, key, params) =
             given.resolve(rules).map_err(|error| error.in_rule(given.rule))?;
         // A search is quicker than a map, even of 256.
-        let has_same_key = |other: &store::Charge| other.key == key && other.rule() == rule.index;
+        let has_same_key =
+            |other: &store::KeyCharge| other.key == key && other.rule() == rule.index;
         let first = batch.charges.iter().position(has_same_key).unwrap_or(batch.charges.len());
         if batch.charges.get(first).is_some_and(|other| *other.configured(rule.params()) != params)
         {
@@ -133,7 +133,7 @@ pub(crate) fn fill(
                 .error(fault, "give each its own key")
                 .in_rule(given.rule));
         }
-        let is_twin = |other: &store::Charge| has_same_key(other) && other.mode == given.mode;
+        let is_twin = |other: &store::KeyCharge| has_same_key(other) && other.mode == given.mode;
         let twin = batch.charges[first..].iter().position(is_twin);
         let index = twin.map_or(batch.charges.len(), |offset| first + offset);
         positions.push(index as u8);
@@ -161,7 +161,7 @@ pub(crate) fn fill(
     }
 
     let stores_its_quota =
-        |it: &&store::Charge| matches!(it.mode, Mode::Ordinary | Mode::Unconditional);
+        |it: &&store::KeyCharge| matches!(it.mode, Mode::Ordinary | Mode::Unconditional);
     for charge in
         batch.charges.iter().filter(|it| it.own_params().is_some()).filter(stores_its_quota)
     {
