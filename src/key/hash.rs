@@ -56,7 +56,7 @@ impl KeyHash {
 #[derive(Clone, Copy)]
 enum Tag {
     Text = 1,
-    CanonicalIp = 2,
+    Address = 2,
     Both = 3,
     First = 4,
     Second = 5,
@@ -97,7 +97,7 @@ impl KeyHasher {
     /// An IPv6 address, or an IPv4 address in its IPv4-mapped form.
     #[inline(always)]
     pub(crate) fn address(&self, bits: u128) -> KeyHash {
-        self.number(Tag::CanonicalIp, bits)
+        self.number(Tag::Address, bits)
     }
 
     /// The identity of a pair. It lives with `hash_tag`, which is one of the two.

@@ -33,7 +33,7 @@ pub struct KeyValue(Value);
 enum Value {
     Shared,
     Text(SmallVec<[u8; 48]>),
-    CanonicalIp(IpAddr),
+    Address(IpAddr),
     Pair(Box<(Value, Value)>),
     Fallback(Box<Value>),
 }
@@ -67,11 +67,11 @@ impl Value {
     fn hash(&self, key: &KeySource, clients: &ClientFinder, hasher: &KeyHasher) -> Option<KeyHash> {
         let hash = |value: &Self, key| value.hash(key, clients, hasher);
         match (key, self) {
-            (KeySource::Ip, Self::CanonicalIp(address)) => {
+            (KeySource::Ip, Self::Address(address)) => {
                 Some(clients.identity((*address).into(), hasher))
             }
             (KeySource::Ip, Self::Text(text)) => {
-                hash(&Self::CanonicalIp(str::from_utf8(text).ok()?.trim().parse().ok()?), key)
+                hash(&Self::Address(str::from_utf8(text).ok()?.trim().parse().ok()?), key)
             }
             (KeySource::Header(_) | KeySource::Bearer, Self::Text(text)) => {
                 digest_text(hasher, text.trim_ascii())
@@ -114,7 +114,7 @@ impl From<&[u8]> for KeyValue {
 
 impl From<IpAddr> for KeyValue {
     fn from(address: IpAddr) -> Self {
-        Self(Value::CanonicalIp(address))
+        Self(Value::Address(address))
     }
 }
 

@@ -112,6 +112,8 @@ pub(crate) struct Admission {
     pub(crate) time: u64,
     /// By the server's, and different for each job, so that it orders the charge and a reset.
     pub(crate) stamp: u64,
+    /// Whether Redis lists the request as open, and so must be told when it ends.
+    pub(crate) is_listed: bool,
 }
 
 /// What is done with a charge's cost.
@@ -256,7 +258,7 @@ impl KeyCharge {
             is_newcomer: false,
             mark: None,
             hold: None,
-            admission: Admission { time: 0, stamp: 0 },
+            admission: Admission { time: 0, stamp: 0, is_listed: false },
             open: OpenUnits { all: 0, soft: 0 },
             is_excused: false,
             is_wait_unknown: false,

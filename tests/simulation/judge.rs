@@ -296,7 +296,7 @@ impl World<'_> {
         let then = self.now + wait.as_secs_f64().ceil() as Seconds;
         let was_asked = |claim: &Claim| refusal.rules().any(|it| it == claim.key.0.to_string());
         for claim in refusing.iter().filter(|claim| was_asked(claim)) {
-            let may_be_unknown = self.open_units(trial.node, claim.key).has_soft_here;
+            let may_be_unknown = self.open_units(trial.node, claim.key).may_come_back;
             let later = self.account(claim).at(then);
             assert!(may_be_unknown || claim.fits_beside(later.least()), "{refusal} is too soon");
         }

@@ -342,8 +342,9 @@ impl World<'_> {
             open.reserved += bill.reserved;
             if request.node == node {
                 open.soft_here += account.used_by(request.id).saturating_sub(firm);
-                open.has_soft_here |= soft > 0;
             }
+            // A node cannot tell how much of another's reservation is firm.
+            open.may_come_back |= if request.node == node { soft > 0 } else { bill.reserved > 0 };
         }
         open
     }
@@ -356,5 +357,6 @@ pub(crate) struct OpenUnits {
     pub(crate) reserved: u32,
     /// On one node: those that count and are beyond what handlers have stated.
     pub(crate) soft_here: u32,
-    pub(crate) has_soft_here: bool,
+    /// Whether any may come back, for all that this node can know.
+    pub(crate) may_come_back: bool,
 }

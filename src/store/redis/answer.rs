@@ -4,6 +4,7 @@ use bytes::Buf;
 
 use crate::algorithm::{Usage, Verdict};
 use crate::clock::{MICROSECOND, Nanos};
+use crate::store::batch::Admission;
 
 const ANSWER_SIZE: usize = 58;
 const MARK_SIZE: usize = 8;
@@ -23,6 +24,10 @@ pub(super) struct Answer {
     pub(super) lifetime: Nanos,
     /// Units leased beyond the cost.
     pub(super) granted: u32,
+    /// For a refusal: the units of the open requests that Redis lists, on all nodes.
+    pub(super) open: u32,
+    /// Whether Redis has listed it as open, and so must be told when it ends.
+    pub(super) is_listed: bool,
     pub(super) limit: u32,
     /// The units that are waiting for the key, on all nodes.
     pub(super) announced: u32,
@@ -31,6 +36,11 @@ pub(super) struct Answer {
 }
 
 impl Answer {
+    /// `stamp` is its job's.
+    pub(super) fn admission(&self, stamp: u64) -> Admission {
+        Admission { time: self.time(), stamp, is_listed: self.is_listed }
+    }
+
     /// When it was given, in Redis's microseconds.
     pub(super) fn time(&self) -> u64 {
         self.mark.saturating_sub((self.lifetime + MICROSECOND / 2) / MICROSECOND)
@@ -41,8 +51,9 @@ impl Answer {
 pub(super) fn answers(reply: &[u8]) -> impl Iterator<Item = Answer> {
     reply.chunks_exact(ANSWER_SIZE).map(|mut packed| {
         let [verdict, flags] = [(); 2].map(|()| packed.get_u8());
-        let [granted, used, limit, announced] = [(); 4].map(|()| packed.get_u32_le());
+        let [units, used, limit, announced] = [(); 4].map(|()| packed.get_u32_le());
         let [wait, next, mark, lifetime, ban] = [(); 5].map(|()| packed.get_f64_le() as u64);
+        let is_taken = flags & 1 != 0;
         Answer {
             verdict: match verdict {
                 0 => Verdict::Pass { delay: wait },
@@ -50,11 +61,13 @@ pub(super) fn answers(reply: &[u8]) -> impl Iterator<Item = Answer> {
                 _ => Verdict::Never,
             },
             usage: Usage { used, next },
-            is_taken: flags & 1 != 0,
+            is_taken,
             is_in_other_params: flags & 2 != 0,
             mark,
             lifetime,
-            granted,
+            granted: if is_taken { units } else { 0 },
+            open: if is_taken { 0 } else { units },
+            is_listed: flags & 4 != 0,
             limit,
             announced,
             ban,

@@ -20,7 +20,7 @@ use super::wire::{Effect, Item, Operation};
 use crate::algorithm::{Refund, Verdict};
 use crate::clock::Nanos;
 use crate::store::amendment::{Amendment, Change};
-use crate::store::batch::{Admission, Batch, HoldId, KeyCharge, Question, Receipt, Source};
+use crate::store::batch::{Batch, HoldId, KeyCharge, Question, Receipt, Source};
 use crate::store::memory::Part;
 use crate::store::rule::{Scope, StoreRule, StoreRules};
 
@@ -190,7 +190,7 @@ impl RedisBackend {
             for ((remote, mut receipt), answer) in answers.filter(|(_, answer)| answer.is_taken) {
                 receipt.refund.mark = answer.mark;
                 receipt.refund.cost = receipt.refund.cost.saturating_add(answer.granted);
-                receipt.admission = Admission { time: answer.time(), stamp: reply.stamp };
+                receipt.admission = answer.admission(reply.stamp);
                 let amendment = Amendment::last(Change::Lower(receipt.refund.cost));
                 backend.amend(&remote, &receipt, &amendment, backend.clock.now());
             }
@@ -238,7 +238,7 @@ impl RedisBackend {
                 let would_write = answer.verdict.passes() || charge.mode.is_forced();
                 if !(reply.is_read_only && would_write && charge.cost > 0) {
                     let refill = refills.get_mut(index).and_then(Option::as_mut);
-                    charge.admission = Admission { time: answer.time(), stamp: reply.stamp };
+                    charge.admission = answer.admission(reply.stamp);
                     self.accept(rule, remote, (charge, hold), &answer, refill, question);
                 }
             }
@@ -289,7 +289,9 @@ impl RedisBackend {
             self.open_request(rule, charge, hold, Part { refund, weight: 1 });
         }
         // A refund that Redis had yet to make would leave this refusal out of date at once.
-        if !answer.is_taken && self.weigh(rule, remote, charge, now) || answer.is_in_other_params {
+        if !answer.is_taken && self.weigh(rule, remote, charge, answer.open, now)
+            || answer.is_in_other_params
+        {
             return;
         }
 
@@ -305,7 +307,7 @@ impl RedisBackend {
             }
             Verdict::Pass { .. } => return,
         };
-        let shortage = Shortage { cost, wait, usage: answer.usage, gather };
+        let shortage = Shortage { cost, wait, usage: answer.usage, open: answer.open, gather };
         self.over_limit.remember(
             (rule.serial(), &rule.params),
             charge,
@@ -315,12 +317,14 @@ impl RedisBackend {
         );
     }
 
-    /// Says whose doing a refusal is, as far as this node knows. True if it has refunds on their way.
+    /// Says whose doing a refusal is, given the open units that Redis has `listed` for all nodes. True
+    /// if this node has refunds on their way.
     pub(super) fn weigh(
         &self,
         rule: &StoreRule,
         remote: &RedisRule,
         charge: &mut KeyCharge,
+        listed: u32,
         now: Nanos,
     ) -> bool {
         let refunded = self.journal.backlog(remote.key(charge.key)).refunded;
@@ -328,7 +332,9 @@ impl RedisBackend {
             charge.open = self.open_units(rule, charge, charge.shortfall(&rule.params), now);
         }
         charge.open.all = charge.open.all.saturating_add(refunded);
-        charge.open.soft = charge.open.soft.saturating_add(refunded);
+        // Any of another node's units may come back. Whether they excuse a strike is for Redis to say.
+        let elsewhere = listed.saturating_sub(charge.open.all);
+        charge.open.soft = charge.open.soft.saturating_add(refunded).saturating_add(elsewhere);
         charge.weigh(&rule.params, charge.usage.used);
         refunded > 0
     }

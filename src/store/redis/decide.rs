@@ -81,15 +81,9 @@ impl RedisBackend {
             return;
         }
         let in_hand = if remote.is_leased { self.leases.in_hand(rule, charge) } else { 0 };
-        self.over_limit.repeat(
-            (rule.serial(), &rule.params),
-            charge,
-            in_hand,
-            question.timeout_for(charge),
-            question.now,
-        );
-        if charge.is_refused() {
-            self.weigh(rule, remote, charge, question.now);
+        let (counts, timeout) = ((rule.serial(), &rule.params), question.timeout_for(charge));
+        if let Some(open) = self.over_limit.repeat(counts, charge, in_hand, timeout, question.now) {
+            self.weigh(rule, remote, charge, open, question.now);
         }
     }
 

@@ -38,7 +38,8 @@ impl RedisBackend {
             change = Change::None;
         }
 
-        let is_excused = remote.has_excuses && hold.is_some();
+        let is_excused = hold.is_some()
+            && (remote.has_excuses || receipt.admission.is_listed && amendment.is_final);
         if !matches!(change, Change::None) || is_excused && amendment.is_final {
             let is_running_total = matches!(change, Change::Raise(_)) && !amendment.is_final;
             let urgency = if is_running_total { Urgency::Soon } else { Urgency::Now };

@@ -36,6 +36,7 @@ struct CachedRefusal {
     wait: Nanos,
     usage: Usage,
     announced: u32,
+    open: u32,
     /// It stands past its wait for this long and this many requests, to let tokens gather.
     gathering: (Nanos, u32),
 }
@@ -46,6 +47,8 @@ pub(super) struct Shortage {
     pub(super) cost: u32,
     pub(super) wait: Nanos,
     pub(super) usage: Usage,
+    /// The units of the open requests that Redis lists.
+    pub(super) open: u32,
     /// The rule is leased and so busy that asking for each new token would be a call a request.
     pub(super) gather: bool,
 }
@@ -68,6 +71,7 @@ impl OverLimitCache {
             wait: shortage.wait,
             usage: shortage.usage,
             announced: charge.announced,
+            open: shortage.open,
             // For no longer than a quarter of the refill, so that the bucket cannot overflow.
             gathering: (params.span() / 4, if shortage.gather { REQUESTS_PER_CALL } else { 0 }),
         };
@@ -82,7 +86,7 @@ impl OverLimitCache {
     }
 
     /// Refuses `charge` if it is no likelier to pass than one that Redis has just refused.
-    /// `in_hand` of its cost is covered by a lease.
+    /// `in_hand` of its cost is covered by a lease. With a refusal, returns its [`Shortage::open`].
     pub(super) fn repeat(
         &self,
         (serial, params): (u64, &Params),
@@ -90,11 +94,9 @@ impl OverLimitCache {
         in_hand: u32,
         timeout: Option<Nanos>,
         now: Nanos,
-    ) {
+    ) -> Option<u32> {
         let mut table = self.0.lock();
-        let Some(refusal) = table.refusals.get_mut(&(serial, charge.key)) else {
-            return;
-        };
+        let refusal = table.refusals.get_mut(&(serial, charge.key))?;
         let age = now.saturating_sub(refusal.at);
         let (gathering_time, gathering_requests) = &mut refusal.gathering;
         let stands = age < refusal.wait || (age < *gathering_time && *gathering_requests > 0);
@@ -103,7 +105,7 @@ impl OverLimitCache {
         let same_case =
             (refusal.params, refusal.timeout) == (params, timeout) && needed >= refusal.cost;
         if !(stands && same_case && age < LONGEST_MEMORY) {
-            return;
+            return None;
         }
         let after = |further| Verdict::Refuse {
             wait: refusal.wait.saturating_add(further).saturating_sub(age).max(1),
@@ -115,7 +117,7 @@ impl OverLimitCache {
             _ if params.kind == Kind::LeakyBucket && timeout == Some(0) => after(0),
             // A larger cost has a longer wait, and only a token bucket's can be worked out from here.
             units if params.kind == Kind::TokenBucket => after(params.refill_time(units)),
-            _ => return,
+            _ => return None,
         };
         *gathering_requests = gathering_requests.saturating_sub(1);
         charge.verdict = Some(verdict);
@@ -124,6 +126,7 @@ impl OverLimitCache {
             next: refusal.usage.next.saturating_sub(age).max(1),
             used: refusal.usage.used.saturating_sub(in_hand),
         };
+        Some(refusal.open)
     }
 
     pub(super) fn forget(&self, key: RuleKey) {

@@ -42,7 +42,7 @@ impl RedisRule {
     pub(super) fn sides_for_deciding(&self, key: KeyHash) -> Sides {
         Sides {
             history: self.opens.then(|| self.names.history(key)),
-            excuses: self.has_excuses.then(|| self.names.excuses(key)),
+            excuses: (self.has_excuses || self.opens).then(|| self.names.excuses(key)),
             ban: None,
         }
     }

@@ -227,7 +227,8 @@ impl WriteBack {
         let is_made_now = self.is_delayed && matches!(write.deed, Deed::Refund { .. });
         let age = if is_made_now { 0 } else { self.age(write.at) };
         out.put_u8(kind);
-        for number in [write.number as f64, units.into(), age as f64, stretch] {
+        let least_age = self.age(write.grown_at) as f64;
+        for number in [write.number as f64, units.into(), age as f64, least_age, stretch] {
             out.put_f64_le(number);
         }
 

@@ -105,7 +105,10 @@ impl RedisBackend {
         deeds: Vec<Deed>,
         now: Nanos,
     ) -> Result<(), StoreError> {
-        let writes = deeds.into_iter().map(|deed| Write { number: 0, at: now, deed }).collect();
+        let writes = deeds
+            .into_iter()
+            .map(|deed| Write { number: 0, at: now, grown_at: now, deed })
+            .collect();
         let writes = WriteBack { remote, key, node: 0, writes, is_delayed: false, now };
         Ok(self.deliver(writes).await?)
     }

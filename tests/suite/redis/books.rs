@@ -120,7 +120,7 @@ async fn a_flush_gives_up_on_a_silent_redis_and_keeps_what_it_has() {
     cost.set("r", 20);
     drop(cost);
     assert_eq!(rig.handle().flush().await.unwrap_err().kind(), StoreErrorKind::Timeout);
-    assert_eq!(health(&rig).pending_writes, 1);
+    assert_eq!(health(&rig).pending_writes, 2, "the surplus, and the end of the request");
 
     server.thaw();
     rig.handle().flush().await.unwrap();
@@ -380,4 +380,57 @@ async fn an_error_from_redis_is_not_called_silence() {
     let server = Server::with("user few on >few ~* +eval +evalsha");
     let error = server.store().credentials("few", "few").check().await.unwrap_err().to_string();
     assert!(error.starts_with("Redis denied access: ") && error.contains("can't run"), "{error}");
+}
+
+#[tokio::test]
+async fn a_wait_behind_another_nodes_open_requests_is_a_second() {
+    let ban = Ban::lasting(secs(600)).after(100, secs(60));
+    for quota in long_quotas(5) {
+        for rule in [estimated(quota), estimated(quota).ban(ban)] {
+            let server = Server::start();
+            let [rig, other] = nodes(&limits().rule(rule), |_| server.store());
+            let cost = rig.send(user("a").cost(5)).await.actual_cost();
+            // The second refusal is repeated from the node's memory.
+            for _ in 0..2 {
+                assert_eq!(other.send(user("a").cost(1)).await.retry_after(), Some(1), "{quota}");
+            }
+
+            drop(cost);
+            rig.handle().flush().await.unwrap();
+            rig.advance(secs(1));
+            assert!(other.send(user("a").cost(1)).await.retry_after() > Some(3_600), "{quota}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_request_far_from_its_limit_that_costs_its_estimate_takes_one_call() {
+    let server = Server::start();
+    let rig = Rig::new(limits().rule(estimated(Quota::per_month(1_000))).store(server.store()));
+    rig.send(user("a").cost(1)).await;
+    let before = calls_of(&server, "evalsha");
+    rig.send(user("a").cost(1)).await;
+    rig.handle().flush().await.unwrap();
+    assert_eq!(calls_of(&server, "evalsha") - before, 1);
+}
+
+#[tokio::test]
+async fn a_reset_also_ends_what_another_node_had_yet_to_send() {
+    for quota in long_quotas(1_000) {
+        for (later_total, left) in [(900, 1_000), (950, 950)] {
+            let server = Server::start();
+            let [rig, other] = nodes(&limits().rule(estimated(quota)), |_| server.store());
+            let cost = rig.send(user("a").cost(100)).await.actual_cost();
+            cost.set("r", 900);
+
+            // The running total is still gathering on its node.
+            rig.advance(ms(1));
+            other.handle().reset("r", "a").await.unwrap();
+            rig.handle().flush().await.unwrap();
+            cost.set("r", later_total);
+            drop(cost);
+            rig.handle().flush().await.unwrap();
+            assert_eq!(other.left("a").await, left, "{quota}");
+        }
+    }
 }

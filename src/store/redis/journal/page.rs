@@ -199,7 +199,7 @@ impl Page {
 
     pub(super) fn add(&mut self, deed: Deed, now: Nanos, last_number: &mut u64) {
         *last_number += 1;
-        self.writes.push_back(Write { number: *last_number, at: now, deed });
+        self.writes.push_back(Write { number: *last_number, at: now, grown_at: now, deed });
     }
 
     /// Adds a charge, and returns the write that holds it.
@@ -221,7 +221,8 @@ impl Page {
         let is_delayed = self.is_delayed;
         let is_barrier =
             |write: &&mut Write| matches!(write.deed, Deed::Charge(_) | Deed::GiveBack { .. });
-        if let Some(Write { number, at, deed: Deed::Charge(last) }) = self.unsent().find(is_barrier)
+        if let Some(Write { number, at, grown_at, deed: Deed::Charge(last) }) =
+            self.unsent().find(is_barrier)
             && (held >= MAX_CHARGES || can_merge(last, *at, &new, now, held, is_delayed))
         {
             // A bucket's units are charged as of their first, unless Redis has been out meanwhile.
@@ -232,6 +233,7 @@ impl Page {
                     *at = now;
                 }
             }
+            *grown_at = now;
             **last = LateCharge {
                 units: last.units.saturating_add(new.units),
                 until: last.until.max(new.until),

@@ -13,6 +13,8 @@ pub(in crate::store::redis) struct Write {
     pub(in crate::store::redis) number: u64,
     /// When it was made on this node.
     pub(in crate::store::redis) at: Nanos,
+    /// When units were last added to it. Only a reset that came after that ends it.
+    pub(in crate::store::redis) grown_at: Nanos,
     pub(in crate::store::redis) deed: Deed,
 }
 

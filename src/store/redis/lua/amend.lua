@@ -42,7 +42,7 @@ local function define_amendments()
     local quota = read_params(state.params)
     local used = state.list and window.usage(state, quota.limit) or ceil(state.debt / quota.interval)
     excuses = excuses or define_excuses()
-    return used - excuses.total(excuses_key, state) > room
+    return used - (excuses.total(excuses_key, state)) > room
   end
 
   local function reset(key, params, kind, tick, withheld, history_key, excuses_key)

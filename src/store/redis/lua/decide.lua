@@ -22,6 +22,8 @@ local function decide(job, at, key_index, last_key_index, is_admitted)
   local UNBOUND, AS_FOUND = 1, 2
   local TAKE, CHECK, OVERDRAW, UNCOUNTED = 0, 1, 2, 3
   local MAX_UNITS = 2 ^ 32 - 1
+  -- With no ban, an open request is listed only if its key has room for fewer than this many like it.
+  local LAST_REQUESTS = 64
 
   -- `cost` must fit, and `units` are then taken. `extra` is further units wanted for a lease.
   -- `limit` and `interval` are after warm-up. `late` is how late the charge is for its turn.
@@ -135,11 +137,11 @@ local function decide(job, at, key_index, last_key_index, is_admitted)
       end
       state.is_changed = true
     end
-    if excuses_key then
+    flags = TAKEN
+    if excuses_key and ban_key then
       excuses = excuses or define_excuses()
       excuses.admit(excuses_key, state, id, units, granted, interval)
     end
-    flags = TAKEN
   end
 
   -- Answer with the whole units in use, and the wait until one more is free.
@@ -149,6 +151,15 @@ local function decide(job, at, key_index, last_key_index, is_admitted)
   elseif debt > 0 then
     used = ceil(debt / interval)
     until_next = ceil((debt - ((used < limit and used or limit) - 1) * interval) * tick)
+  end
+  if excuses_key and verdict == REFUSE and flags % 2 ~= TAKEN then
+    -- A refusal leases nothing, so that field says how much may yet come back.
+    excuses = excuses or define_excuses()
+    granted = math.min(select(2, excuses.total(excuses_key, state)), MAX_UNITS)
+  elseif excuses_key and not ban_key and flags == TAKEN and id > 0 and limit - used < LAST_REQUESTS * units then
+    excuses = excuses or define_excuses()
+    excuses.list(excuses_key, state, id, units)
+    flags = TAKEN + LISTED
   end
   if state.forget_at and used > 0 then
     until_next = until_down_to(state, math.min(used, limit) - 1, interval)

@@ -1,5 +1,6 @@
 -- The units of a key that count towards no ban: those of open requests, leased tokens, and what a
--- warm-up adds. They are under a key of their own, which only a rule with a ban has.
+-- warm-up adds. They are under a key of their own. A rule with no ban lists only the last open requests
+-- before its limit, so that every node knows when a refusal's wait is uncertain.
 --
 -- The value is a list of entries, each a request's id, its units and when they stop counting. An id
 -- of zero is no request's.
@@ -71,16 +72,27 @@ local function define_excuses()
     end
   end
 
-  -- What has refilled of a request's units is back already, and so needs no excuse.
+  -- Lists an open request for the sake of waits alone, so a few of the newest will do.
+  function excuses.list(key, state, id, units)
+    -- A node that dies never closes its requests, which must not hide a month's wait for good.
+    local KEPT, LIFETIME = 64, 3600e6
+    local ends = natural_expiry(state)
+    ends = state.list and math.min(ends, state.now + LIFETIME) or ends
+    save(key, state, (read_beside(key) .. pack('<ddd', id, units, ends)):sub(-KEPT * ENTRY_SIZE))
+  end
+
+  -- All that is excused, and the part that is open requests'. What has refilled of a request's units
+  -- is back already, and so needs no excuse.
   function excuses.total(key, state)
-    local total = 0
+    local total, open = 0, 0
     local refill_time = not state.list and read_params(state.params).interval * state.tick / 1000
     rewritten(read_beside(key), state.now, function(units, ends, id)
       local unrefilled = refill_time and id > 0 and ceil((ends - 1 - state.now) / refill_time)
-      total = total + math.min(units, unrefilled or units)
+      local counted = math.min(units, unrefilled or units)
+      total, open = total + counted, id > 0 and open + counted or open
       return units, ends
     end)
-    return total
+    return total, open
   end
 
   -- The key has moved to other params, under which its usage lasts until `ends`.

@@ -1,8 +1,8 @@
 -- What has happened to a key that a late refund must know of. It is under a key of its own, which
 -- is written only at a reset or a change of quota.
 --
--- The value is the stamp of the last reset and the moment until which it matters, and then a record
--- for each of the last few changes.
+-- The value is the stamp of the last reset, the moment until which it matters and that reset's own
+-- moment, and then a record for each of the last few changes.
 
 local function define_history()
   local history = {}
@@ -12,15 +12,15 @@ local function define_history()
 
   local function open(key)
     local value = read_beside(key)
-    if #value < 16 then
-      return 0, 0, ''
+    if #value < 24 then
+      return 0, 0, '', 0
     end
-    local reset_at, matters_until = unpack('<dd', value)
-    return reset_at, matters_until, value:sub(17)
+    local reset_at, matters_until, reset_moment = unpack('<ddd', value)
+    return reset_at, matters_until, value:sub(25), reset_moment
   end
 
-  local function save(key, state, reset_at, matters_until, records)
-    write_beside(key, pack('<dd', reset_at, matters_until) .. records, matters_until - state.now)
+  local function save(key, state, reset_at, matters_until, records, reset_moment)
+    write_beside(key, pack('<ddd', reset_at, matters_until, reset_moment) .. records, matters_until - state.now)
   end
 
   -- Follows units from their mark to where a change has put them: see `Refund::carry`. A pace is the
@@ -43,14 +43,21 @@ local function define_history()
       matters_until = max(matters_until, expiry(state), state.now + read_params(state.params).span)
     end
     if matters_until > state.now then
-      save(key, state, stamp, matters_until, '')
+      save(key, state, stamp, matters_until, '', clock)
     end
   end
 
   function history.note_change(key, state, from_pace, to_pace, ends)
-    local reset_at, matters_until, records = open(key)
+    local reset_at, matters_until, records, reset_moment = open(key)
     local record = pack('<ddddd', stamp, state.now, from_pace, to_pace, ends)
-    save(key, state, reset_at, max(matters_until, ends), (records .. record):sub(-RECORD_SIZE * MAX_RECORDS))
+    records = (records .. record):sub(-RECORD_SIZE * MAX_RECORDS)
+    save(key, state, reset_at, max(matters_until, ends), records, reset_moment)
+  end
+
+  -- Whether the key has been reset within the last `age`.
+  function history.was_reset_within(key, age)
+    local reset_at, _, _, reset_moment = open(key)
+    return reset_at > 0 and reset_at <= stamp and clock - age < reset_moment
   end
 
   -- The units and the mark of a charge as they are now, and whether the key has changed quota since.

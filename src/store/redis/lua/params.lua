@@ -14,7 +14,7 @@ local LEAKY_BUCKET, SLIDING_LOG = 2, 5
 local STATE_OFFSET = 39 + 4 * 8
 -- The fields of an item and of its answer, and that answer's flags: see wire.rs and answer.rs.
 local ITEM, ANSWER = '<c39BBBBIIIIddddddBc0', '<BBIIIIdddddc0'
-local TAKEN, IN_OTHER_PARAMS = 1, 2
+local TAKEN, IN_OTHER_PARAMS, LISTED = 1, 2, 4
 
 -- The boundaries around now of the window in hand, packed. Empty unless it follows a calendar.
 local calendar = ''

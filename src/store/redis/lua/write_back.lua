@@ -169,12 +169,16 @@ local function define_write_back()
     local newest, marks, charges = last_made, {}, {}
     for _ = 1, count do
       local write = {}
-      local kind, number
-      kind, number, write.units, write.age, write.stretch, write.more, next_at = unpack('<BddddBc0', job, next_at)
+      local kind, number, least_age
+      kind, number, write.units, write.age, least_age, write.stretch, write.more, next_at =
+        unpack('<BdddddBc0', job, next_at)
       -- A write with no number is sent only once.
       local is_new = number == 0 or number > last_made
       state, newest = open_as_of(write.age, key, params, withheld), max(newest, number)
-      if kind == CHARGE then
+      if kind == CHARGE and least_age > 0 and history.was_reset_within(history_key, least_age) then
+        -- Had it come in time, the reset would have ended it.
+        marks[number], charges[#charges + 1] = 0, number
+      elseif kind == CHARGE then
         marks[number] = charge(target, state, write, is_new, marks)
         charges[#charges + 1] = number
       elseif is_new and kind == REFUND then
