@@ -154,24 +154,31 @@ impl RuleSet {
         self.context.backend.decide(self, batch)
     }
 
+    /// Prepare, veto, store, settle.
     #[inline(never)]
     fn ask_with_controls(self: &Arc<Self>, batch: &mut Batch) -> Option<PendingBatch> {
         for charge in batch.charges.iter_mut().filter(|charge| charge.verdict.is_none()) {
             self.rules[charge.rule()].prepare(charge, &batch.question);
         }
-        if self.has_bans { self.ban_or_ask(batch) } else { self.ask_unless_shed(batch) }
-    }
-
-    #[inline]
-    pub(super) fn ask_unless_shed(self: &Arc<Self>, batch: &mut Batch) -> Option<PendingBatch> {
-        if self.may_shed {
-            self.shed_or_ask(batch)
-        } else {
-            self.context.backend.decide(self, batch)
+        if !self.has_bans && !self.may_shed {
+            return self.context.backend.decide(self, batch);
         }
+
+        let ruling = self.cast_vetoes(batch);
+        let Some(pending) = self.context.backend.decide(self, batch) else {
+            self.apply_vetoes(ruling, batch);
+            return None;
+        };
+        let set = self.clone();
+        Some(Box::pin(async move {
+            let mut batch = pending.await;
+            set.apply_vetoes(ruling, &mut batch);
+            batch
+        }))
     }
 
-    /// Counts a batch's final answers. `has_waited` tells the charges whose delay has been counted.
+    /// Updates the counters with a batch's final answers, skipping a pass that `has_waited`, since its
+    /// delay has been counted.
     #[inline(never)]
     pub(super) fn count(&self, batch: &mut Batch, has_waited: impl Fn(usize) -> bool) {
         batch.charges.iter_mut().for_each(KeyCharge::shorten_unknown_wait);

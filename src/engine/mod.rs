@@ -18,7 +18,6 @@
 //!
 //! The engine takes no lock of its own that a request holds while it waits.
 
-mod bans;
 mod config;
 mod context;
 mod counters;
@@ -34,8 +33,9 @@ mod queue;
 mod rule;
 mod rule_set;
 mod settlement;
-mod shed;
 mod stats;
+mod strikes;
+mod veto;
 
 pub(crate) use config::{Limit, Names, RuleConfig};
 pub(crate) use context::Context;

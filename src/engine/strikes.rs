@@ -1,7 +1,7 @@
-//! Refuses keys that are banned, and counts refusals towards new bans.
+//! How bans start: from refusals that count towards one, or by hand. `veto/ban.rs` enforces them.
 //!
-//! A ban is looked up as part of the decision. A refusal is counted only once it is final, since a
-//! request that may wait is put to the store several times.
+//! A refusal is counted only once it is final, since a request that may wait is put to the store several
+//! times.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -11,75 +11,14 @@ use super::counters::BanEvent;
 use super::outcome::Reason;
 use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
-use crate::ban::{KnownBan, Strike};
+use crate::ban::Strike;
 use crate::clock::Nanos;
 use crate::error::StoreError;
 use crate::key::KeyHash;
-use crate::store::{Batch, KeyCharge, PendingBatch, Question, Source};
+use crate::store::{Batch, KeyCharge, Source};
 use crate::support::runtime;
 
 impl RuleSet {
-    /// Asks the store as usual unless a key is certainly banned. Then it is a dry run on this node,
-    /// so that the refusal still waits as long as the counts need.
-    pub(super) fn ban_or_ask(self: &Arc<Self>, batch: &mut Batch) -> Option<PendingBatch> {
-        let asked = batch.question;
-        let mut is_banned = false;
-        for charge in &mut batch.charges {
-            match self.known_ban(charge, asked.now).filter(|ban| ban.is_certain) {
-                Some(_) if charge.binds => is_banned = true,
-                Some(ban) => charge.ban(ban.time_left),
-                None => {}
-            }
-        }
-        let pending = if is_banned {
-            batch.question =
-                Question { is_dry_run: true, is_local_only: true, asks_all: false, ..asked };
-            let pending = self.context.backend.decide(self, batch);
-            batch.question = asked;
-            pending
-        } else {
-            self.ask_unless_shed(batch)
-        };
-        let Some(pending) = pending else {
-            if is_banned || self.context.backend.is_shared() {
-                self.apply_known_bans(batch);
-            }
-            return None;
-        };
-        let set = self.clone();
-        Some(Box::pin(async move {
-            let mut batch = pending.await;
-            set.apply_known_bans(&mut batch);
-            batch
-        }))
-    }
-
-    fn known_ban(&self, charge: &KeyCharge, now: Nanos) -> Option<KnownBan> {
-        self.rules[charge.rule()].store.bans_on(charge)?.list.find(charge.key, charge.cost, now)
-    }
-
-    /// If Redis was not asked, or did not answer, the last that it said of a ban holds.
-    fn apply_known_bans(&self, batch: &mut Batch) {
-        let now = batch.question.now;
-        for index in 0..batch.charges.len() {
-            let Some(ban) = self.known_ban(&batch.charges[index], now) else { continue };
-            if batch.charges[index].binds {
-                // A lease or an outage may have admitted it.
-                self.refund_all(batch);
-            }
-            batch.charges[index].ban(ban.time_left);
-        }
-    }
-
-    fn refund_all(&self, batch: &mut Batch) {
-        for charge in &mut batch.charges {
-            let params = self.rules[charge.rule()].params();
-            if let Some(receipt) = charge.take_back(params, batch.question.now) {
-                self.refund(&receipt);
-            }
-        }
-    }
-
     /// Whether any of a batch's final answers counts towards a ban.
     pub(super) fn has_strikes(&self, batch: &Batch) -> bool {
         batch.charges.iter().any(|charge| self.is_strike(charge, batch.question.now))
