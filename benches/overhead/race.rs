@@ -209,5 +209,12 @@ pub(crate) fn count<const N: usize>(runners: [Runner; N]) {
 
 #[inline(never)]
 fn counted_lap(runner: &Runner) {
+    start_of_count();
     black_box((runner.lap)(runner.traffic.keys, REQUESTS));
+}
+
+/// callgrind takes only one action for each function, so this one is where it zeroes its count.
+#[inline(never)]
+fn start_of_count() {
+    black_box("start of count");
 }

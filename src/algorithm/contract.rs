@@ -63,6 +63,7 @@ pub(crate) struct Checked {
 /// How much of its limit a key is using.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 // Packed so that a `Charge` stays small.
+/// How much of its limit a key is using, and when that next falls.
 #[repr(Rust, packed(4))]
 pub(crate) struct Usage {
     /// Whole units in use. Waiting requests or a lowered quota can put this above the limit.

@@ -15,6 +15,7 @@ use governor::nanos::Nanos as Ticks;
 use governor::state::StateStore;
 
 use super::params::Params;
+use crate::clock::Nanos;
 
 /// GCRA's verdict on a request. Times are in ticks.
 pub(super) enum Conformance {
@@ -28,6 +29,7 @@ pub(super) enum Conformance {
     TooLarge,
 }
 
+/// One bucket's test, made once for its params.
 #[derive(Debug)]
 pub(crate) struct Gcra {
     limiter: RateLimiter<Lent, NoStore, StoppedClock, NoOpMiddleware<Ticks>>,
@@ -46,6 +48,16 @@ impl Gcra {
     #[inline(never)]
     pub(super) fn test_once(params: &Params, debt: u64, cost: u32) -> Conformance {
         Self::new(params).map_or(Conformance::TooLarge, |gcra| gcra.test(debt, cost))
+    }
+
+    /// A token bucket's state after one more unit, if that passes with no wait.
+    #[inline(always)]
+    pub(crate) fn take_one(&self, params: &Params, full_at: u128, now: Nanos) -> Option<u128> {
+        // Any debt above a burst fails alike, and this one leaves governor room to add to it.
+        const DEEPEST: u128 = 1 << 62;
+        let start = params.tick_of(now);
+        let debt = Lent(Cell::new(full_at.saturating_sub(start).min(DEEPEST) as u64));
+        self.limiter.check_key(&debt).ok().map(|()| start + u128::from(debt.0.get()))
     }
 
     /// Tests `cost` against a bucket that is `debt` ticks short of full.
@@ -72,6 +84,7 @@ impl Hash for Lent {
     fn hash<H: Hasher>(&self, _: &mut H) {}
 }
 
+/// A store for governor that keeps nothing, and works on the state that it is lent.
 #[derive(Debug)]
 struct NoStore;
 
@@ -89,6 +102,7 @@ impl StateStore for NoStore {
     }
 }
 
+/// A clock for governor that is always at zero.
 #[derive(Debug)]
 struct StoppedClock;
 

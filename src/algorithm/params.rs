@@ -51,6 +51,7 @@ impl Kind {
     }
 }
 
+/// The numbers of one quota.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Params {
     pub(crate) kind: Kind,

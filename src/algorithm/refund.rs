@@ -4,6 +4,7 @@ use super::params::Params;
 use super::scale::Scale;
 use crate::clock::Nanos;
 
+/// Units that a key may be given back.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Refund {
     pub(crate) cost: u32,

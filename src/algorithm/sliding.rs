@@ -13,6 +13,7 @@ use crate::clock::Nanos;
 /// How many entries beyond its count an overdrawn log keeps apart.
 const SPARE_ENTRIES: usize = 1_000;
 
+/// One entry of a list: the charges that stop counting at one moment.
 #[derive(Debug, Clone, Copy)]
 #[repr(Rust, packed(4))]
 struct TimedUnits {

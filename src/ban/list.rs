@@ -42,6 +42,7 @@ pub(crate) enum Strike {
     Dropped,
 }
 
+/// A ban that is in force, as far as this node knows.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct KnownBan {
     pub(crate) time_left: Nanos,
@@ -49,11 +50,13 @@ pub(crate) struct KnownBan {
     pub(crate) is_certain: bool,
 }
 
+/// One rule's bans, and its keys' recent refusals.
 pub(crate) struct BanList {
     bans: RwLock<BanTable<Record>>,
     refusals: Mutex<BanTable<Refusals>>,
 }
 
+/// One key's present or last ban.
 #[derive(Clone, Copy)]
 struct Record {
     ends: Nanos,
@@ -74,6 +77,7 @@ struct CacheValidity {
 /// When refusals stop counting, and how many do then, soonest first.
 type Refusals = VecDeque<(Nanos, u32)>;
 
+/// A bounded map by key, which drops what has run out as it grows.
 struct BanTable<T> {
     entries: HashMap<KeyHash, T, ahash::RandomState>,
     max_keys: usize,

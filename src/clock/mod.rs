@@ -1,6 +1,7 @@
 //! Time, as nanoseconds since the Unix epoch. No other module reads a clock to decide anything.
 
 mod calendar;
+mod counter;
 mod source;
 mod units;
 mod wall;

@@ -71,6 +71,7 @@ impl ManualClock {
     }
 }
 
+/// Where a limiter's time comes from.
 #[derive(Debug, Clone)]
 pub(crate) enum Clock {
     Wall(Arc<WallClock>),

@@ -1,4 +1,5 @@
-//! The real clock: tokio's monotonic time, so that paused time works, kept in step with the date.
+//! The real clock: monotonic time, kept in step with the date. It is tokio's wherever that could be
+//! paused, and otherwise the processor's counter.
 //!
 //! Monotonic time stands still while a machine sleeps, and ignores a step of the system's date. So ten
 //! times a second a reading also compares the date with std's `Instant`. tokio's would not do, because
@@ -15,15 +16,18 @@ use std::time::{Duration, SystemTime};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::counter::{Stopwatch, may_be_paused};
 use super::units::{END_OF_TIME, MILLISECOND, Nanos, nanos};
 
 const CHECK_INTERVAL: Nanos = 100 * MILLISECOND;
 /// A smaller difference may be no more than the time between two readings.
 const TOLERANCE: Nanos = 20 * MILLISECOND;
 
+/// The real time, which never runs backwards.
 #[derive(Debug)]
 pub(crate) struct WallClock {
     anchor: Instant,
+    since_anchor: Stopwatch,
     /// This clock's reading at the anchor, which grows with each jump.
     origin: AtomicU64,
     skew: AtomicU64,
@@ -42,19 +46,27 @@ fn date() -> Nanos {
 
 impl WallClock {
     pub(super) fn new() -> Self {
+        // All three are read before the stopwatch is made, which can take a while the first time.
         let date = date();
+        let anchor = Instant::now();
+        let moment = std::time::Instant::now();
         Self {
-            anchor: Instant::now(),
+            anchor,
+            since_anchor: Stopwatch::since(anchor.into_std()),
             origin: AtomicU64::new(date),
             skew: AtomicU64::new(0),
             next_check: AtomicU64::new(CHECK_INTERVAL),
-            reference: Mutex::new((std::time::Instant::now(), date)),
+            reference: Mutex::new((moment, date)),
         }
     }
 
     #[inline]
     pub(super) fn now(&self) -> Nanos {
-        let elapsed = nanos(Instant::now().saturating_duration_since(self.anchor));
+        let elapsed = if may_be_paused() {
+            nanos(Instant::now().saturating_duration_since(self.anchor))
+        } else {
+            self.since_anchor.elapsed()
+        };
         if elapsed >= self.next_check.load(Relaxed) {
             self.follow_the_date(elapsed);
         }

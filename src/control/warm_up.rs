@@ -8,6 +8,7 @@ use crate::clock::{Nanos, SECOND};
 
 const COLD_DIVISOR: u32 = 3;
 
+/// How warm a rule is, and its recent demand.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct WarmUp {
     /// From 0 when cold to 1 when warm, as of the start of the spell.

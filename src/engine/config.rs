@@ -14,6 +14,7 @@ use crate::store::{Placement, Scope};
 const MAX_RULES: usize = 10_000;
 const MAX_NAME_BYTES: usize = 512;
 
+/// How a rule counts, as the user set it.
 #[derive(Debug, Clone)]
 pub(crate) struct RuleConfig {
     pub(crate) name: String,
@@ -37,6 +38,7 @@ pub(crate) struct RuleConfig {
     pub(crate) time_zone: Option<Result<Zone, String>>,
 }
 
+/// What a rule limits: a rate, or requests in flight.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Limit {
     Rate(Quota),

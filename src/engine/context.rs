@@ -9,6 +9,7 @@ use crate::clock::{Clock, ManualClock};
 use crate::error::ConfigError;
 use crate::store::{Backend, Settings};
 
+/// A layer's or limiter's name, clock, store and queue.
 pub(crate) struct Context {
     pub(crate) name: String,
     pub(super) clock: Clock,

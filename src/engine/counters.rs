@@ -17,6 +17,7 @@ thread_local! {
     static THIS_THREAD: StripeChoice = StripeChoice::new();
 }
 
+/// What became of a request under one rule.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Event {
     Allowed,
@@ -25,9 +26,11 @@ pub(super) enum Event {
     ShadowRejected,
 }
 
+/// A rule's totals of requests, spread over stripes.
 #[derive(Default)]
 pub(super) struct Counters([Stripe; STRIPES]);
 
+/// One cache line of totals, for the thread that owns it and for any that share it.
 #[derive(Default)]
 #[repr(align(64))]
 struct Stripe {
@@ -35,6 +38,7 @@ struct Stripe {
     by_others: [AtomicU64; 4],
 }
 
+/// The stripe that a thread counts on.
 struct StripeChoice {
     index: usize,
     is_owner: bool,
@@ -60,7 +64,7 @@ impl Drop for StripeChoice {
 }
 
 impl Counters {
-    #[inline]
+    #[inline(always)]
     pub(super) fn count(&self, event: Event) {
         let choice = THIS_THREAD.try_with(|choice| (choice.index, choice.is_owner));
         let (index, is_owner) = choice.unwrap_or((0, false));

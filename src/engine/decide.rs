@@ -9,7 +9,8 @@ use super::live::Live;
 use super::queue::{Newcomer, Step, Waiter};
 use super::rule_set::{Owner, RuleSet};
 use crate::algorithm::Verdict;
-use crate::store::{Batch, KeyCharge, PendingBatch};
+use crate::clock::Nanos;
+use crate::store::{Batch, Claim, KeyCharge, PendingBatch, Usages};
 
 /// What to do with a request.
 pub(crate) enum Action<R: Owner> {
@@ -20,10 +21,11 @@ pub(crate) enum Action<R: Owner> {
     Ask(PendingStep<R>),
 }
 
+/// A decision that is waiting for a shared store.
 pub(crate) type PendingStep<R> = Pin<Box<dyn Future<Output = Step<R>> + Send>>;
 
 /// What to do about a rule that passes a request with a delay.
-pub(crate) enum OnDelay<'a, R> {
+pub(crate) enum OnDelay<'a, R: Owner> {
     /// Queue it. It follows these rules as they change.
     Wait(&'a Arc<Live<R>>),
     /// Admit it with its moment reserved, and leave the waiting to the caller.
@@ -143,6 +145,29 @@ impl<R: Owner> Step<R> {
 }
 
 impl RuleSet {
+    /// Whether [`admit_at_once`](Self::admit_at_once) may be used. With an estimate anywhere, every
+    /// request is given an `ActualCost`.
+    pub(crate) fn can_admit_at_once(&self) -> bool {
+        !self.has_estimates && !self.context.backend.is_shared()
+    }
+
+    /// Admits claims to plain rules if all pass with no wait, and returns the time. Otherwise nothing is
+    /// charged or counted, and the request is left to [`decide`].
+    #[inline(always)]
+    pub(crate) fn admit_at_once(&self, claims: &[Claim], usages: Usages) -> Option<Nanos> {
+        let now = self.clock().now();
+        // A waiter's reservation is known only to the queue.
+        if !self.context.queue.is_empty()
+            || !self.context.backend.admit_at_once(self, claims, usages, now)
+        {
+            return None;
+        }
+        for claim in claims {
+            self.rules[claim.rule].count(Event::Allowed);
+        }
+        Some(now)
+    }
+
     /// The answers are in `batch`, or in the one that is returned.
     #[inline]
     pub(crate) fn ask_store(self: &Arc<Self>, batch: &mut Batch) -> Option<PendingBatch> {

@@ -30,6 +30,7 @@ pub(super) struct Reporter {
     warned_of_clash: Once,
 }
 
+/// The metrics of a memory store.
 struct StoreSeries {
     keys_held: Gauge,
     keys_evicted: Counter,
@@ -43,6 +44,7 @@ pub(super) struct RuleSeries {
     handles: OnceLock<Handles>,
 }
 
+/// One rule's registered series.
 struct Handles {
     requests: [Counter; 4],
     used: Gauge,

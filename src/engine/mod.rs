@@ -4,10 +4,11 @@
 //! [`RuleSet`] holds its compiled rules and never changes: a change of rules swaps in a new set,
 //! which takes over the old one's counts by rule name. So each decision sees one set.
 //!
-//! One request goes like this:
+//! A request that needs nothing but its counts may be [admitted at once](RuleSet::admit_at_once). Any
+//! other goes like this:
 //!
 //! 1. The caller fills a `Batch` with a charge for each rule, from [`CompiledRule::charge`].
-//! 2. [`decide()`] applies warm-up, bans and shedding, has the store commit all the charges or
+//! 2. [`decide()`] applies warm-up and the vetoes, has the store commit all the charges or
 //!    none, counts the result, and returns an [`Action`].
 //! 3. On `Ask`, the caller awaits Redis. On `Queue`, it awaits the [`Waiter`]'s turn, gets ready to
 //!    go on, and makes an attempt. Each gives a [`Step`]: decided, or queued again.

@@ -12,6 +12,7 @@ use crate::algorithm::Kind;
 use crate::control::{Ending, Ticket};
 use crate::store::{Amendment, Batch, Change, KeyCharge, Receipt};
 
+/// What an admitted request holds until it ends.
 pub(crate) struct Permit<R: Owner> {
     owner: Arc<R>,
     duties: SmallVec<[Duty; 2]>,
@@ -21,6 +22,7 @@ pub(crate) struct Permit<R: Owner> {
     shown: Vec<(usize, Figures)>,
 }
 
+/// Something that a permit must do when its request ends.
 #[derive(Clone, Copy)]
 enum Duty {
     /// A charge that the response may undo.

@@ -17,6 +17,7 @@ use crate::control::{Shedder, WarmUp};
 use crate::key::KeyHash;
 use crate::store::{Batch, KeyCharge, Mode, Question, RuleSettings, Scope, Source, StoreRule};
 
+/// A rule that is bound to its store.
 pub(crate) struct CompiledRule {
     pub(crate) store: StoreRule,
     /// Set if its own quota is blocked or unlimited, and so is not the store's.
@@ -26,7 +27,7 @@ pub(crate) struct CompiledRule {
     /// Its index in its rule set, which is its place among the rules as they were given.
     pub(crate) index: usize,
     /// Whether its refusals and delays hold, as a shadow rule's do not.
-    binds: bool,
+    pub(crate) binds: bool,
     /// Whether its requests stay open: it has an estimate or a refund.
     pub(crate) opens: bool,
     pub(super) counters: Arc<Counters>,
@@ -128,7 +129,7 @@ impl CompiledRule {
         charge
     }
 
-    /// Whether it can make a request wait that leaves that to the quotas.
+    /// Whether this rule can queue a request that has no timeout of its own.
     pub(super) fn may_queue(&self) -> bool {
         self.binds && (self.config.has_plans || self.params().can_wait(None))
     }
@@ -147,6 +148,11 @@ impl CompiledRule {
     /// Whether an admitted request can leave it something to give back or to measure.
     pub(super) fn needs_permit(&self) -> bool {
         self.shedder.is_some() || self.opens || self.params().kind == Kind::InFlight
+    }
+
+    /// Whether a request that it passes with no wait needs nothing of it but a count.
+    pub(crate) fn is_plain(&self) -> bool {
+        !self.is_controlled() && !self.needs_permit()
     }
 
     /// Whether its charges need more than the store's answer.
@@ -209,7 +215,7 @@ impl CompiledRule {
         allowed.map_or(count, |allowed| allowed.max(1).min(count))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn count(&self, event: Event) {
         self.counters.count(event);
         #[cfg(feature = "metrics")]

@@ -198,6 +198,14 @@ impl RuleSet {
         self.find(&old.name).filter(|new| new.store.serial() == old.store.serial())
     }
 
+    /// Frees the keys of the `old` rules that have no successor, since an idle thread may keep those.
+    pub(super) fn clear_removed(&self, old: &Self) {
+        if old.can_admit_at_once() {
+            let removed = old.rules.iter().filter(|rule| self.successor(rule).is_none());
+            removed.for_each(|rule| rule.store.clear());
+        }
+    }
+
     /// The units that this node's waiters have reserved of the charge's key.
     pub(super) fn reserved(&self, charge: &KeyCharge) -> u32 {
         self.context.queue.reserved((self.store_rule(charge.rule()).serial(), charge.key))

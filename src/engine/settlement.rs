@@ -11,6 +11,7 @@ use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
 use crate::store::{Amendment, Change, Excess, Receipt};
 
+/// One open request's charge under one rule.
 pub(crate) struct Settlement {
     set: Arc<RuleSet>,
     /// For the estimate.
@@ -19,6 +20,7 @@ pub(crate) struct Settlement {
     account: Mutex<Account>,
 }
 
+/// What a request has reserved, and what may still change that.
 struct Account {
     /// What the store has been charged.
     reserved: u32,

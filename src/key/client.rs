@@ -16,6 +16,7 @@ use crate::support::head::Head;
 /// The most entries read from a forwarding header.
 const MAX_HOPS: usize = 32;
 
+/// A user's way to find the peer's address.
 type FindPeer = Arc<dyn Fn(&Extensions) -> Option<IpAddr> + Send + Sync>;
 
 /// What a layer's builder has been told about addresses.
@@ -36,6 +37,7 @@ enum Trace {
     Lost(Option<CanonicalIp>),
 }
 
+/// A layer's settings for telling a client from its proxies.
 pub(crate) struct ClientFinder {
     trusted: Networks,
     /// If this is not zero, proxies are known by their position and not by their address.
@@ -180,7 +182,11 @@ impl ClientFinder {
     #[inline(always)]
     fn trace(&self, request: &Head) -> Trace {
         match self.peer(request.extensions) {
-            Some(peer) if self.hops == 0 && !self.trusted.contains(peer) => Trace::Client(peer),
+            Some(peer)
+                if self.hops == 0 && (self.trusted.is_empty() || !self.trusted.contains(peer)) =>
+            {
+                Trace::Client(peer)
+            }
             None if self.hops == 0 => Trace::Lost(None),
             proxy => self.trace_behind(proxy, request),
         }

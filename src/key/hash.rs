@@ -16,7 +16,7 @@ impl KeyHash {
     pub(crate) const SHARED: Self = Self { high: 0, low: 0, hash_tag: 0 };
 
     #[inline]
-    fn new(high: u64, low: u64) -> Self {
+    pub(crate) fn new(high: u64, low: u64) -> Self {
         Self { high, low, hash_tag: high >> 48 }
     }
 
@@ -62,6 +62,7 @@ enum Tag {
     Second = 5,
 }
 
+/// Digests keys: with a secret in memory, or alike on every node for Redis.
 #[derive(Clone)]
 pub(crate) enum KeyHasher {
     /// Fast, and keyed at random so that no client can aim at a collision. For one process only.

@@ -58,6 +58,7 @@ impl CanonicalIp {
     }
 }
 
+/// A set of addresses, as ranges.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Networks(Vec<RangeInclusive<CanonicalIp>>);
 

@@ -20,6 +20,7 @@ pub(super) enum Mistake<'a> {
     LostTrail,
 }
 
+/// Which warnings have been given, and how many requests have been looked at.
 #[derive(Default)]
 pub(super) struct ProxyCheck {
     sampled: AtomicU32,

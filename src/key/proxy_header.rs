@@ -25,6 +25,7 @@ pub struct ProxyHeader {
     pub(super) format: Format,
 }
 
+/// How a forwarding header is written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Format {
     List,

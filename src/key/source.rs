@@ -14,8 +14,10 @@ use crate::error::{ConfigError, ConfigErrorKind};
 use crate::route::{self, Pattern};
 use crate::support::head::Head;
 
+/// Writes a request's value for a key that the user defines.
 type WriteText = dyn Fn(&Head, &mut Text) -> fmt::Result + Send + Sync;
 
+/// The part of a request that names its client.
 pub(crate) enum KeySource {
     Ip,
     Header(HeaderName),
@@ -240,7 +242,7 @@ impl fmt::Debug for KeySource {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn digest_text(hasher: &KeyHasher, text: &[u8]) -> Option<KeyHash> {
     (!text.is_empty()).then(|| hasher.text(text))
 }

@@ -29,6 +29,7 @@ use super::source::{KeySource, digest_text};
 #[derive(Clone)]
 pub struct KeyValue(Value);
 
+/// The forms that a key's value can take.
 #[derive(Clone)]
 enum Value {
     Shared,

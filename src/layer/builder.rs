@@ -53,6 +53,7 @@ pub struct RateLimitBuilder {
     clock: Option<ManualClock>,
 }
 
+/// Which builder method added a rule.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum RuleOrigin {
     Given,

@@ -42,10 +42,11 @@ pin_project! {
 pin_project! {
     #[project = StateProjection]
     enum FutureState<F, S, B> {
-        // With nothing to add to the response.
+        // With at most headers to add to the response.
         Passed {
             #[pin]
             future: F,
+            headers: Option<RateLimitHeaders>,
         },
         Called {
             #[pin]
@@ -64,20 +65,14 @@ pin_project! {
 }
 
 impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
-    /// The future of a call that needs no permit.
+    /// Calls `service` with a request that needs no permit. The inner future is made where it will stay.
     #[inline(always)]
-    pub(super) fn passed(future: S::Future, headers: &mut Option<RateLimitHeaders>) -> Self {
-        if headers.is_none() {
-            return Self { state: FutureState::Passed { future } };
-        }
-        Self {
-            state: FutureState::Called {
-                future,
-                headers: headers.take(),
-                permit: None,
-                decided_at: 0,
-            },
-        }
+    pub(super) fn passed(
+        service: &mut S,
+        request: Request<B>,
+        headers: Option<RateLimitHeaders>,
+    ) -> Self {
+        Self { state: FutureState::Passed { headers, future: service.call(request) } }
     }
 
     /// Calls `service`, which must be ready, with a request whose batch was admitted.
@@ -134,8 +129,15 @@ where
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         loop {
             match self.as_mut().project().state.project() {
-                StateProjection::Passed { future } => {
+                StateProjection::Passed { future, headers: None } => {
                     return future.poll(cx).map_ok(|response| response.map(Body::new));
+                }
+                StateProjection::Passed { future, headers } => {
+                    let mut response = ready!(future.poll(cx))?;
+                    if let Some(headers) = headers.take() {
+                        headers.apply(response.headers_mut());
+                    }
+                    return Poll::Ready(Ok(response.map(Body::new)));
                 }
                 StateProjection::Called { future, headers, permit, decided_at } => {
                     let result = ready!(future.poll(cx)).map(|mut response| {

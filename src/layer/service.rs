@@ -1,5 +1,6 @@
 //! The service: one decision for each request, and then a call, a wait or a refusal.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
@@ -15,6 +16,12 @@ use crate::engine::{Action, Live, OnDelay, decide};
 use crate::request::HttpRules;
 use crate::store::Batch;
 use crate::support::head::Head;
+
+thread_local! {
+    /// Whether this thread's last request was refused. Its next then skips the first stage, so that a
+    /// flood is not checked twice.
+    static HAS_JUST_REFUSED: Cell<bool> = const { Cell::new(false) };
+}
 
 /// A service behind a [`RateLimitLayer`](crate::RateLimitLayer).
 ///
@@ -48,32 +55,50 @@ where
     }
 
     #[inline]
-    fn call(&mut self, mut request: Request<B>) -> Self::Future {
-        let rules = self.rules.load();
-        let mut batch = Batch::default();
-        if rules.matcher.needs_parts {
-            let (parts, body) = request.into_parts();
-            rules.select(&Head::from(&parts), &mut batch);
-            request = Request::from_parts(parts, body);
-        } else {
-            rules.select(&Head::from(&request), &mut batch);
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let mut headers = None;
+        let head = Head::from(&request);
+        if !HAS_JUST_REFUSED.get()
+            && self.rules.kept().is_some_and(|rules| rules.admit_at_once(&head, &mut headers))
+        {
+            return ResponseFuture::passed(&mut self.inner, request, headers);
         }
-        match decide(&rules, &mut batch, OnDelay::Wait(&self.rules)) {
-            // The same as the next arm, with a smaller future to build.
-            Action::Admit if !rules.set.needs_permit(&batch) => {
-                rules.expose_allowance(&batch, request.extensions_mut());
-                let mut headers = rules.headers(&batch);
-                drop(rules);
-                ResponseFuture::passed(self.inner.call(request), &mut headers)
-            }
-            Action::Admit => ResponseFuture::admitted(&rules, &batch, &mut self.inner, request),
-            Action::Refuse => ResponseFuture::refused(&rules, &batch, request),
-            Action::Queue(waiter) => {
-                ResponseFuture::waiting(Waiting::queued(waiter, &mut self.inner, request))
-            }
-            Action::Ask(pending) => {
-                ResponseFuture::waiting(Waiting::asking(pending, &mut self.inner, request))
-            }
+        decide_in_full(&mut self.inner, &self.rules, request)
+    }
+}
+
+/// Decides a request that was not admitted at once.
+#[inline(never)]
+fn decide_in_full<S: Service<Request<B>> + Clone, B>(
+    inner: &mut S,
+    live: &Arc<Live<HttpRules>>,
+    mut request: Request<B>,
+) -> ResponseFuture<S, B> {
+    live.keep(HttpRules::can_admit_at_once);
+    let rules = live.load();
+
+    let mut batch = Batch::default();
+    if rules.matcher.needs_parts {
+        let (parts, body) = request.into_parts();
+        rules.select(&Head::from(&parts), &mut batch);
+        request = Request::from_parts(parts, body);
+    } else {
+        rules.select(&Head::from(&request), &mut batch);
+    }
+
+    let action = decide(&rules, &mut batch, OnDelay::Wait(live));
+    HAS_JUST_REFUSED.set(matches!(action, Action::Refuse));
+    match action {
+        // The same as the next arm, with a smaller future to build.
+        Action::Admit if !rules.set.needs_permit(&batch) => {
+            rules.expose_allowance(&batch, request.extensions_mut());
+            let headers = rules.headers(&batch);
+            drop(rules);
+            ResponseFuture::passed(inner, request, headers)
         }
+        Action::Admit => ResponseFuture::admitted(&rules, &batch, inner, request),
+        Action::Refuse => ResponseFuture::refused(&rules, &batch, request),
+        Action::Queue(waiter) => ResponseFuture::waiting(Waiting::queued(waiter, inner, request)),
+        Action::Ask(pending) => ResponseFuture::waiting(Waiting::asking(pending, inner, request)),
     }
 }

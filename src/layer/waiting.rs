@@ -12,9 +12,12 @@ use crate::engine::{PendingStep, Step, Waiter};
 use crate::request::HttpRules;
 use crate::store::Batch;
 
+/// A layer's request in the queue.
 type BoxedWaiter = Box<Waiter<HttpRules>>;
+/// A decided batch, and the rules that decided it.
 type Answered = (Arc<HttpRules>, Batch);
 
+/// A request that is not yet decided, and the service that it will go to.
 pub(super) struct Waiting<S, B> {
     stage: Stage,
     /// Ready while the store is asked, and not in the queue.
@@ -24,6 +27,7 @@ pub(super) struct Waiting<S, B> {
     clone: fn(&S) -> S,
 }
 
+/// What a request is waiting for.
 enum Stage {
     Asking(PendingStep<HttpRules>),
     Queued(Pin<Box<dyn Future<Output = BoxedWaiter> + Send>>),

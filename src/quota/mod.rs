@@ -65,6 +65,7 @@ pub struct Quota {
     pub(crate) algorithm: Algorithm,
 }
 
+/// How a quota is counted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Algorithm {
     TokenBucket,

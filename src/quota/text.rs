@@ -51,6 +51,7 @@ impl FromStr for Quota {
     }
 }
 
+/// A quota's text, and the part of it that has yet to be read.
 struct Reader<'a> {
     text: &'a str,
     rest: &'a str,

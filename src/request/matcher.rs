@@ -15,7 +15,7 @@ use crate::key::{
 use crate::quota::Quota;
 use crate::route::{Pattern, Routes, likely_mistake};
 use crate::rule::{OnRequest, Rule};
-use crate::store::{Batch, KeyCharge, Source};
+use crate::store::{Batch, Claim, KeyCharge, Source};
 use crate::support::head::Head;
 use crate::support::warnings::{Once, Warnings};
 
@@ -30,6 +30,7 @@ pub(crate) struct MatcherSettings {
     pub(crate) fair_hasher: KeyHasher,
 }
 
+/// Finds the rules that apply to a request, and its keys under them.
 pub(crate) struct Matcher {
     pub(crate) settings: Arc<MatcherSettings>,
     /// In the order given, as in the rule set.
@@ -41,6 +42,8 @@ pub(crate) struct Matcher {
     pub(crate) needs_parts: bool,
     /// Whether any rule counts by address.
     pub(crate) uses_address: bool,
+    /// Whether there is one rule, and no route or exempt network that could leave a request out of it.
+    pub(super) has_one_rule_for_all: bool,
 }
 
 /// The parts of a rule that choose and name its requests, checked.
@@ -48,6 +51,8 @@ pub(crate) struct RequestRule {
     pub(crate) key: Option<Arc<KeySource>>,
     fair_key: Option<Arc<KeySource>>,
     except_networks: Networks,
+    /// Whether each request on its routes is one [`Claim`], and needs nothing else of it.
+    is_plain: bool,
     warned_of_missing_key: Once,
     warned_of_plan: Once,
     /// As the user gave it.
@@ -111,6 +116,9 @@ impl Matcher {
         everywhere.sort_unstable();
         Ok(Self {
             everywhere: everywhere.into(),
+            has_one_rule_for_all: rules.len() == 1
+                && routes.is_empty()
+                && settings.exempt_networks.is_empty(),
             routes,
             needs_parts: !settings.exempt_conditions.is_empty()
                 || rules.iter().any(|rule| rule.given.has_closure()),
@@ -123,13 +131,76 @@ impl Matcher {
         })
     }
 
+    pub(super) fn find_plain_rules(&mut self, set: &RuleSet) {
+        for (rule, compiled) in self.rules.iter_mut().zip(&set.rules) {
+            rule.is_plain =
+                compiled.is_plain() && !rule.given.has_closure() && rule.except_networks.is_empty();
+        }
+    }
+
+    /// Whether some request could meet only plain rules. A user's closure is run once for a request, so
+    /// none is run for claims that the full decision may have to make again.
+    pub(super) fn can_make_claims(&self) -> bool {
+        let is_plain = |rule: &RuleRef| self.rules[rule.index()].is_plain;
+        self.settings.exempt_conditions.is_empty() && self.everywhere.iter().all(is_plain)
+    }
+
+    /// Writes a claim for each rule that applies, and returns how many. `None` if the request needs more
+    /// than claims: a rule is not plain, a key is missing, or there is no room for them all.
+    #[inline(always)]
+    pub(super) fn claims(
+        &self,
+        set: &RuleSet,
+        request: &Head,
+        claims: &mut [Claim],
+    ) -> Option<usize> {
+        if self.is_exempt(request) {
+            return Some(0);
+        }
+        let mut count = 0;
+        let mut last_source = None;
+        let flow = self.each_rule(request, |index| {
+            let rule = &self.rules[index];
+            let source = rule.key.as_ref().map(Arc::as_ptr);
+            // The rules for one user usually follow each other.
+            let claim = if source.is_some() && source == last_source && rule.is_plain {
+                Some(Claim::new(index, claims[count - 1].key()))
+            } else {
+                self.claim(set, index, request)
+            };
+            let (Some(claim), Some(place)) = (claim, claims.get_mut(count)) else {
+                return Break(());
+            };
+            *place = claim;
+            count += 1;
+            last_source = source;
+            Continue(())
+        });
+        flow.is_continue().then_some(count)
+    }
+
+    /// The request's claim on one rule. `None` if that is not plain, or the key is missing.
+    #[inline(always)]
+    pub(super) fn claim(&self, set: &RuleSet, index: usize, request: &Head) -> Option<Claim> {
+        let rule = &self.rules[index];
+        if !rule.is_plain {
+            return None;
+        }
+        let Some(source) = &rule.key else { return Some(Claim::new(index, KeyHash::SHARED)) };
+        let key = source.find(request, &self.settings.clients, &set.rules[index].store.hasher)?;
+        Some(Claim::new(index, key))
+    }
+
     /// Adds to `batch` a charge for each rule of `set` that applies to the request.
     #[inline]
     pub(crate) fn select(&self, set: &RuleSet, request: &Head, batch: &mut Batch) {
         if self.is_exempt(request) {
             return;
         }
-        self.add_charges(set, request, batch);
+        let mut last_key = None;
+        _ = self.each_rule(request, |index| {
+            self.charge(&set.rules[index], request, &mut last_key, batch)
+        });
         if set.may_shed {
             self.describe_work(request, batch);
         }
@@ -152,18 +223,23 @@ impl Matcher {
         }
     }
 
+    /// Shows `see` the index of each rule whose routes take in the request, until it breaks.
     #[inline(always)]
-    fn add_charges(&self, set: &RuleSet, request: &Head, batch: &mut Batch) {
+    fn each_rule(
+        &self,
+        request: &Head,
+        mut see: impl FnMut(usize) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
         let mut routed = SmallVec::<[RuleRef; 8]>::new();
         let mut excepted = SmallVec::<[usize; 4]>::new();
         if !self.routes.is_empty()
             && self.find_routes(request, &mut routed, &mut excepted).is_break()
         {
-            return;
+            return Continue(());
         }
+
         let mut routed = &routed[..];
         let mut everywhere = &self.everywhere[..];
-        let mut last_key = None;
         loop {
             // Both lists are sorted, so this merges them.
             let next = match (routed.first(), everywhere.first()) {
@@ -171,13 +247,11 @@ impl Matcher {
                 (Some(_), _) => routed.split_off_first(),
                 (None, _) => everywhere.split_off_first(),
             };
-            let Some(rule) = next else { return };
+            let Some(rule) = next else { return Continue(()) };
             if !excepted.is_empty() && excepted.contains(&rule.index()) {
                 continue;
             }
-            if self.charge(&set.rules[rule.index()], request, &mut last_key, batch).is_break() {
-                return;
-            }
+            see(rule.index())?;
         }
     }
 
@@ -370,6 +444,7 @@ impl MatcherSettings {
             key,
             fair_key,
             except_networks: Networks::parse(&given.except_networks, "except_networks")?,
+            is_plain: false,
             warned_of_missing_key: Once::default(),
             warned_of_plan: Once::default(),
             given,

@@ -1,5 +1,6 @@
 //! Where HTTP meets the engine: which rules a request is under, and the rules that a layer serves.
 
+mod at_once;
 mod matcher;
 mod rules;
 

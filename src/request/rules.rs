@@ -23,6 +23,7 @@ use crate::store::{Batch, Source};
 use crate::support::head::Head;
 use crate::support::warnings::Once;
 
+/// A user's callback for a ban that has just started.
 type BanHook = Arc<dyn Fn(&NewBan, &Parts) + Send + Sync>;
 
 /// The settings of responses, which stay when the rules are replaced.
@@ -38,7 +39,7 @@ pub(crate) struct ResponseSettings {
 pub(crate) struct HttpRules {
     pub(crate) matcher: Matcher,
     pub(crate) set: Arc<RuleSet>,
-    responses: ResponseSettings,
+    pub(super) responses: ResponseSettings,
     /// In the order given, as in the rule set.
     prerendered: Box<[Prerendered]>,
     pub(crate) warned_of_unknown_estimate: Once,
@@ -54,11 +55,13 @@ impl HttpRules {
         previous: Option<&Self>,
     ) -> Result<Arc<Self>, ConfigError> {
         let configs = rules.iter().map(|rule| (*rule.config).clone()).collect();
-        let matcher = Matcher::new(matching, rules)?;
+        let mut matcher = Matcher::new(matching, rules)?;
         let set = RuleSet::new(context, configs, previous.map(|rules| &*rules.set))?;
+        matcher.find_plain_rules(&set);
         let prerendered = (set.rules.iter())
             .map(|rule| {
                 Prerendered::new(&rule.name, &Figures::new(rule.params(), Usage::default()))
+                    .lasting()
             })
             .collect();
         let rules = Arc::new(Self {
@@ -112,6 +115,13 @@ impl HttpRules {
     pub(crate) fn hash(&self, rule: &CompiledRule, value: &KeyValue) -> Option<KeyHash> {
         let source = self.matcher.rules[rule.index].key.as_deref();
         value.hash(source, &self.matcher.settings.clients, &rule.store.hasher)
+    }
+
+    /// Whether any request could be admitted at once.
+    pub(crate) fn can_admit_at_once(&self) -> bool {
+        self.set.can_admit_at_once()
+            && !self.responses.expose_allowance
+            && self.matcher.can_make_claims()
     }
 
     /// Fills an empty batch with the request's charges.

@@ -41,17 +41,12 @@ impl RateLimitHeaders {
 
     #[inline]
     fn ietf(prerendered: &Prerendered, figures: &Figures, parameters: [&str; 2]) -> Self {
-        let [left_is, reset_is] = parameters;
-        let mut left = itoa::Buffer::new();
-        let mut reset = itoa::Buffer::new();
-        let left = left.format(figures.remaining());
-        let reset = reset.format(figures.usage.next.div_ceil(SECOND));
-        let state = if figures.kind == Kind::InFlight {
-            header_value([&prerendered.quoted, left_is, left])
-        } else {
-            header_value([&prerendered.quoted, left_is, left, reset_is, reset])
+        let render = || render_ietf(prerendered, figures, parameters);
+        let [state, policy] = match &prerendered.common {
+            Some(common) => common.get(figures, render),
+            None => render(),
         };
-        Self::Ietf { state, policy: prerendered.policy(figures) }
+        Self::Ietf { state, policy }
     }
 
     /// Adds them to a response, unless an inner limiter has said that less is left.
@@ -64,4 +59,23 @@ impl RateLimitHeaders {
             }
         }
     }
+}
+
+/// `RateLimit` and `RateLimit-Policy`.
+fn render_ietf(
+    prerendered: &Prerendered,
+    figures: &Figures,
+    [left_is, reset_is]: [&str; 2],
+) -> [HeaderValue; 2] {
+    let mut left = itoa::Buffer::new();
+    let mut reset = itoa::Buffer::new();
+    let left = left.format(figures.remaining());
+    let reset = reset.format(figures.usage.next.div_ceil(SECOND));
+
+    let state = if figures.kind == Kind::InFlight {
+        header_value([&prerendered.quoted, left_is, left])
+    } else {
+        header_value([&prerendered.quoted, left_is, left, reset_is, reset])
+    };
+    [state, prerendered.policy(figures)]
 }

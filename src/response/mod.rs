@@ -3,6 +3,7 @@
 //! Nothing here decides anything or needs a layer, so a handler that turns a `Refusal` into a
 //! response gets the same bytes that the layer would send.
 
+mod common_values;
 pub(crate) mod grpc;
 mod headers;
 mod prerendered;

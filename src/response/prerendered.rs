@@ -5,15 +5,19 @@ use std::fmt::Write;
 use bytes::Bytes;
 use http::HeaderValue;
 
+use super::common_values::CommonValues;
 use crate::algorithm::Kind;
 use crate::clock::{Nanos, SECOND};
 use crate::engine::{Figures, Reason};
 
+/// The text that all of one rule's responses have in common.
 pub(crate) struct Prerendered {
     /// The name as a structured-field string, with its quotes.
     pub(super) quoted: String,
     /// `RateLimit-Policy`, and the count and period that it states.
     policy: (HeaderValue, u32, Nanos),
+    /// `None` for one that is used only once.
+    pub(super) common: Option<CommonValues>,
     /// The body of a refusal by this rule alone.
     pub(super) over_quota: Bytes,
 }
@@ -24,9 +28,15 @@ impl Prerendered {
         let quoted = structured_string(name);
         Self {
             policy: (policy_header(&quoted, usual), usual.count, usual.period),
+            common: None,
             over_quota: problem(Reason::OverQuota, [name]),
             quoted,
         }
+    }
+
+    /// The same, for a rule that will answer many requests in one style of headers.
+    pub(crate) fn lasting(self) -> Self {
+        Self { common: Some(CommonValues::default()), ..self }
     }
 
     #[inline]

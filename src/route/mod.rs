@@ -29,6 +29,7 @@ pub(crate) struct Routes<T> {
     trie: Trie<RouteEntry<T>>,
 }
 
+/// What a pattern leads to, and whether that is an exemption.
 #[derive(Debug, Clone, Copy)]
 struct RouteEntry<T> {
     value: T,

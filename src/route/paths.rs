@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use crate::support::head::Head;
 
+/// A request's path before and after any rewriting.
 pub(super) struct Paths<'a> {
     /// As the outermost axum router saw it.
     pub(super) original: &'a str,

@@ -14,6 +14,7 @@ const METHODS: &str = "GET HEAD POST PUT PATCH DELETE OPTIONS TRACE CONNECT QUER
                        LINK UNLINK COPY MOVE LOCK UNLOCK MKCOL MKCALENDAR PROPFIND PROPPATCH \
                        REPORT ACL BIND REBIND UNBIND";
 
+/// A route pattern, parsed.
 #[derive(Debug, Clone)]
 pub(crate) struct Pattern {
     /// As it was given, without the spaces around it.
@@ -26,6 +27,7 @@ pub(crate) struct Pattern {
     pub(super) is_grpc: bool,
 }
 
+/// The part of a pattern between two slashes.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct Segment {
     /// The whole of a literal, or what comes before a parameter, which is usually nothing.
@@ -33,6 +35,7 @@ pub(super) struct Segment {
     pub(super) kind: SegmentKind,
 }
 
+/// What a segment matches.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum SegmentKind {
     Literal,

@@ -12,6 +12,7 @@ use super::pattern::{Segment, SegmentKind, covers, holds_parameter, starts_with}
 /// Up to this many literals are quicker to compare than to hash.
 const FEW: usize = 6;
 
+/// The patterns that go on from one segment of a path.
 #[derive(Debug)]
 pub(super) struct Trie<T> {
     literals: Vec<(Box<[u8]>, Self)>,
@@ -24,12 +25,14 @@ pub(super) struct Trie<T> {
     ends: Vec<TrieTarget<T>>,
 }
 
+/// What a pattern that ends here leads to, and for which method.
 #[derive(Debug)]
 struct TrieTarget<T> {
     method: Option<Method>,
     value: T,
 }
 
+/// What to do with the empty segment of a doubled slash.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum EmptySegments {
     Keep,

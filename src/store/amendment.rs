@@ -15,6 +15,7 @@ pub(crate) struct Amendment {
     pub(crate) is_final: bool,
 }
 
+/// How an open request's charge moves.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Change {
     None,

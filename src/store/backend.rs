@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::amendment::{Adjustment, Amendment, Change};
 use super::batch::{Batch, KeyCharge, Mode, PendingBatch, Receipt, Source};
+use super::claim::{Claim, Usages};
 use super::memory::{Fullest, Memory};
 #[cfg(feature = "redis")]
 use super::redis::{RedisBackend, RedisStats};
@@ -15,6 +16,7 @@ use crate::clock::{Clock, Nanos};
 use crate::error::{ConfigError, StoreError};
 use crate::key::{KeyHash, KeyHasher};
 
+/// A limiter's memory store and, if it has one, its Redis.
 pub(crate) struct Backend {
     memory: Arc<Memory>,
     hasher: KeyHasher,
@@ -72,6 +74,7 @@ impl Backend {
             scope,
             hasher: self.hasher.clone(),
             bans: self.open_bans(settings, previous),
+            gate: table.gate(),
             table,
             #[cfg(feature = "redis")]
             remote: None,
@@ -105,6 +108,18 @@ impl Backend {
             return true;
         }
         false
+    }
+
+    /// Takes every claim from memory if all pass with no wait. Otherwise it takes none.
+    #[inline(always)]
+    pub(crate) fn admit_at_once(
+        &self,
+        rules: &impl StoreRules,
+        claims: &[Claim],
+        usages: Usages,
+        now: Nanos,
+    ) -> bool {
+        self.memory.admit_at_once(rules, claims, usages, now)
     }
 
     /// Commits every charge or none. The answers are in `batch`, or in the one that is returned.

@@ -31,6 +31,7 @@ pub(crate) struct Question {
     /// Have Redis answer every charge, even if the node could refuse the batch by itself.
     pub(crate) asks_all: bool,
     /// Leave Redis's charges unasked.
+    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
     pub(crate) is_local_only: bool,
     /// A hash of the request's route, for adaptive rules. Zero if there is none.
     pub(crate) route: u32,
@@ -146,6 +147,7 @@ impl Mode {
     }
 }
 
+/// The quota of a charge that is not under its rule's own.
 #[derive(Debug, Clone, Copy)]
 struct OwnParams {
     /// What the key's state is kept in.
@@ -153,6 +155,7 @@ struct OwnParams {
     scale: Scale,
 }
 
+/// Who is to answer a charge, or who did.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[cfg_attr(not(feature = "redis"), expect(dead_code))]
 pub(crate) enum Source {

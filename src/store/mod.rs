@@ -4,6 +4,7 @@
 //! | file | holds |
 //! |---|---|
 //! | `batch.rs` | the question and its answer: a [`KeyCharge`] for each key |
+//! | `claim.rs` | the smaller question of a request that may be admitted at once |
 //! | `amendment.rs` | what is done to a charge afterwards |
 //! | `rule.rs` | what a store keeps for a rule |
 //! | `backend.rs` | the one face that the engine calls |
@@ -20,6 +21,7 @@
 mod amendment;
 mod backend;
 mod batch;
+mod claim;
 mod memory;
 #[cfg(feature = "redis")]
 mod redis;
@@ -29,6 +31,7 @@ mod settings;
 pub(crate) use amendment::{Adjustment, Amendment, Change, Excess};
 pub(crate) use backend::Backend;
 pub(crate) use batch::{Batch, KeyCharge, Mode, PendingBatch, Question, Receipt, Source};
+pub(crate) use claim::{Claim, MAX_CLAIMS, Usages};
 pub(crate) use memory::Fullest;
 pub use memory::MemoryStore;
 #[cfg(feature = "redis")]

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::batch::{KeyCharge, Source};
-use super::memory::KeyTable;
+use super::memory::{Gate, KeyTable};
 #[cfg(feature = "redis")]
 use super::redis::RedisRule;
 use crate::algorithm::Params;
@@ -33,6 +33,7 @@ pub(crate) struct RuleSettings<'a> {
     pub(crate) warms_up: bool,
 }
 
+/// Where one rule's counts and bans are kept.
 pub(crate) struct StoreRule {
     /// The rule's own or, if those count nothing, the last that did.
     pub(crate) params: Params,
@@ -41,11 +42,14 @@ pub(crate) struct StoreRule {
     pub(crate) hasher: KeyHasher,
     /// Its counts or, if they are in Redis, those that stand in during an outage.
     pub(super) table: Arc<KeyTable>,
+    /// Set for a token bucket that everyone shares.
+    pub(super) gate: Option<Arc<Gate>>,
     #[cfg(feature = "redis")]
     pub(super) remote: Option<Arc<RedisRule>>,
     pub(crate) bans: Option<Box<Bans>>,
 }
 
+/// A rule's terms for a ban, and its list of them.
 pub(crate) struct Bans {
     pub(super) terms: BanTerms,
     pub(super) is_shadow: bool,
@@ -73,6 +77,11 @@ impl StoreRule {
     #[inline]
     pub(crate) fn serial(&self) -> u64 {
         self.table.serial()
+    }
+
+    /// Frees the keys of a rule that has been removed.
+    pub(crate) fn clear(&self) {
+        self.table.clear();
     }
 
     /// The quota under which another limiter in this process counts the same Redis keys.

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 /// Values under names, each for as long as its [`Registration`] lives.
 pub(crate) struct Registry<T>(Mutex<BTreeMap<String, Vec<Weak<T>>>>);
 
+/// One use of a name, which ends when this is dropped.
 pub(crate) struct Registration<T: 'static> {
     registry: &'static Registry<T>,
     name: String,

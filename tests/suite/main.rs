@@ -5,6 +5,7 @@
 #[macro_use]
 mod support;
 
+mod at_once;
 mod bans;
 mod buckets;
 mod calendar;

@@ -38,6 +38,7 @@ pub(super) struct Gauge {
     pub(super) source: Signal,
 }
 
+/// What a gauge measures.
 #[derive(Clone)]
 pub(super) enum Signal {
     #[cfg(feature = "system-load")]

@@ -19,6 +19,7 @@ const CALM: Nanos = SECOND;
 const CALM_REQUESTS: u32 = 64;
 pub(super) const LONG_CALM: Nanos = 8 * SECOND;
 
+/// A lane's limit on requests in flight, while it is overloaded.
 #[derive(Debug)]
 pub(super) struct Bound {
     limit: f64,
@@ -27,6 +28,7 @@ pub(super) struct Bound {
     admitted_since_shed: u32,
 }
 
+/// What a bound is doing to find the right limit.
 #[derive(Debug)]
 enum Phase {
     Steady,

@@ -10,6 +10,7 @@ pub(super) struct Cgroup {
     groups: Vec<PathBuf>,
 }
 
+/// A container's share of the processors, and its use of them so far.
 #[derive(Debug, PartialEq)]
 pub(super) struct Cpu {
     pub(super) cores: f64,

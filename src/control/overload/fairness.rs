@@ -7,6 +7,7 @@ const ROW_BITS: u32 = 11;
 const ROW: usize = 1 << ROW_BITS;
 const HALF_LIFE: Nanos = SECOND;
 
+/// An estimate of each client's recent share of the service.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Fairness {
     /// Two rows, once a request has named a client. A client's use is the less of its two counters.

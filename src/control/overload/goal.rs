@@ -11,6 +11,7 @@ use crate::clock::{Nanos, from_seconds};
 const DRIFT: f64 = 0.03;
 const FALL: f64 = 0.25;
 
+/// A lane's latency target, and what it has learnt of whether that can be met.
 #[derive(Debug, Clone)]
 pub(super) struct Goal {
     target: f64,

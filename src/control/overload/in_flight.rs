@@ -6,6 +6,7 @@ use crate::clock::Nanos;
 
 const MAX_COHORTS: usize = 64;
 
+/// The count and the ages of a lane's unanswered requests.
 #[derive(Debug)]
 pub(super) struct InFlight {
     /// Oldest first. They never overlap.
@@ -17,6 +18,7 @@ pub(super) struct InFlight {
     newest: Nanos,
 }
 
+/// Unanswered requests that began at about the same time.
 #[derive(Debug, Clone, Copy)]
 struct Cohort {
     first: Nanos,

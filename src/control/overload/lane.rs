@@ -19,6 +19,7 @@ const TRICKLE: Nanos = SECOND;
 const BUSY_PROBES: (Nanos, f64) = (10 * SECOND, 50.0);
 const CALM_PROBES: (Nanos, f64) = (60 * SECOND, 200.0);
 
+/// Routes that are judged together, and their bound if they have one.
 #[derive(Debug)]
 pub(super) struct Lane {
     goal: Goal,

@@ -55,6 +55,7 @@ async fn keep_sampling(load: Weak<Load>) {
     }
 }
 
+/// Reads the machine's or the container's load.
 struct Sampler {
     system: Option<System>,
     cgroup: Cgroup,

@@ -14,6 +14,7 @@ const LONG_LATE_RUN: usize = 128;
 /// If less of a sample than this is overdue, those may be long polls among ordinary requests.
 const HANGING: f64 = 0.8;
 
+/// The signs of overload in a lane that has no bound yet.
 #[derive(Debug, Default)]
 pub(super) struct Onset {
     /// The load of the last sample that was on time.

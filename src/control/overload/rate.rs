@@ -19,6 +19,7 @@ pub(super) struct Range {
     pub(super) quota: f64,
 }
 
+/// A rate that follows a rule's gauges.
 #[derive(Debug, Clone)]
 pub(super) struct AdaptiveRate {
     /// For each gauge, its last pressure and the rate that it allows.

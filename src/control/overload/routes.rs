@@ -25,6 +25,7 @@ const COMMON: usize = 0;
 /// The weight of each request in a mean.
 const SMOOTHING: f64 = 0.05;
 
+/// One rule's lanes, and the routes that are in each.
 #[derive(Debug)]
 pub(super) struct RouteLanes {
     target: Nanos,
@@ -40,6 +41,7 @@ pub(super) struct RouteLanes {
     latest: [Option<TimedReply>; 2],
 }
 
+/// A reply's route and latency, and when it came.
 #[derive(Debug, Clone, Copy)]
 struct TimedReply {
     route: u32,
@@ -47,6 +49,7 @@ struct TimedReply {
     at: Nanos,
 }
 
+/// One route's lane, and how its recent replies compare with that lane's.
 #[derive(Debug, Default)]
 struct Route {
     lane: usize,

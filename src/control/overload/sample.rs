@@ -16,6 +16,7 @@ const OLD: Nanos = 3 * LONGEST_SPACING;
 const LONGEST_SPACING: Nanos = 500 * MILLISECOND;
 const FAILING_SHARE: f64 = 0.3;
 
+/// A lane's samples that are still waiting for replies.
 #[derive(Debug, Default)]
 pub(super) struct Samples {
     /// Oldest first. Only the newest can be open.
@@ -25,6 +26,7 @@ pub(super) struct Samples {
     started: u64,
 }
 
+/// The latencies of some requests that began one after another.
 #[derive(Debug)]
 struct Sample {
     serial: u64,

@@ -15,18 +15,21 @@ use crate::clock::{Nanos, nanos, seconds};
 
 const DEFAULT_FLOOR: f64 = 0.01;
 
+/// Decides which of a rule's requests to shed.
 pub(crate) struct Shedder {
     /// It outlasts a change of rules, since requests that began under the old ones are still in it.
     latency: Option<Arc<Latency>>,
     gauges: Option<Gauges>,
 }
 
+/// The part of a shedder that follows a latency target.
 struct Latency {
     routes: Mutex<RouteLanes>,
     /// Whether any lane has a bound, so that a request can usually pass without the lock.
     is_bounded: AtomicBool,
 }
 
+/// The part of a shedder that follows CPU, memory or a user's figure.
 struct Gauges {
     rule: String,
     gauges: Vec<Gauge>,

@@ -7,6 +7,7 @@ use crate::clock::Nanos;
 const TELLING_CUT: f64 = 0.6;
 const EVIDENCE: f64 = 12.0;
 
+/// A comparison of latency before and after a cut in the load.
 #[derive(Debug)]
 pub(super) struct Trial {
     /// Requests that began up to this moment did not meet the cut.
@@ -21,6 +22,7 @@ pub(super) struct Trial {
     pub(super) follows_help: bool,
 }
 
+/// What a trial has shown so far.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Finding {
     TooSoon,

@@ -1,5 +1,6 @@
 //! A request, as overload control sees it.
 
+/// The route, client and cost of one request.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Work {
     /// A hash of its route, or zero if the router names none.

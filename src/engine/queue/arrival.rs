@@ -5,7 +5,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 use tokio::sync::Notify;
 
-use super::claims::{Claims, Wait};
+use super::charges::{Wait, WaitingCharges};
 use super::lines::Lines;
 use super::waiter::{Step, Waiter};
 use crate::algorithm::Verdict;
@@ -14,12 +14,14 @@ use crate::engine::live::Live;
 use crate::engine::rule_set::Owner;
 use crate::store::Batch;
 
-pub(in crate::engine) struct Newcomer<R> {
+/// A request that has just arrived, and may have to queue.
+pub(in crate::engine) struct Newcomer<R: Owner> {
     /// `None` if the caller does its own waiting.
     live: Option<Arc<Live<R>>>,
-    claims: Claims<R>,
+    claims: WaitingCharges<R>,
 }
 
+/// What a request can expect, given those who are ahead of it.
 enum Prospect {
     Fits,
     Hopeless,
@@ -32,7 +34,7 @@ impl<R: Owner> Newcomer<R> {
         owner: &Arc<R>,
         batch: &Batch,
     ) -> Self {
-        Self { live: live.cloned(), claims: Claims::new(owner, batch) }
+        Self { live: live.cloned(), claims: WaitingCharges::new(owner, batch) }
     }
 
     /// With `is_alone` it asks for its charges first, and looks at the queue only if that fails.

@@ -31,6 +31,7 @@ pub(in crate::engine) struct Queue {
     state: Mutex<QueueState>,
 }
 
+/// Every line and every waiter, behind the queue's lock.
 #[derive(Default)]
 struct QueueState {
     lines: HashMap<LineId, Line>,
@@ -38,6 +39,7 @@ struct QueueState {
     next_ticket: WaiterId,
 }
 
+/// The waiters for one key of one rule.
 #[derive(Default)]
 struct Line {
     reserved: u64,
@@ -47,6 +49,7 @@ struct Line {
     moved_at: Nanos,
 }
 
+/// One waiter, as the queue knows it.
 struct Seat {
     signal: Arc<Notify>,
     /// When the waiter is next expected to act.
@@ -54,6 +57,7 @@ struct Seat {
     holds: SmallVec<[LineHold; 2]>,
 }
 
+/// The units that a waiter has reserved in one line.
 #[derive(Clone, Copy)]
 pub(super) struct LineHold {
     pub(super) line: LineId,

@@ -16,12 +16,12 @@
 //! | file | job |
 //! |---|---|
 //! | `lines.rs` | the holds, behind one lock |
-//! | `claims.rs` | what one request asks for, and of which lines |
+//! | `charges.rs` | what one request asks for, and of which lines |
 //! | `arrival.rs` | whether a newcomer goes, waits or is refused |
 //! | `waiter.rs` | the wait, and the attempt that ends it |
 
 mod arrival;
-mod claims;
+mod charges;
 mod lines;
 mod waiter;
 

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::claims::{Claims, Wait};
+use super::charges::{Wait, WaitingCharges};
 use super::lines::{Lines, WaiterId};
 use crate::algorithm::Verdict;
 use crate::clock::{Clock, MILLISECOND, Moment, Nanos};
@@ -37,7 +37,7 @@ pub(crate) enum Step<R: Owner> {
 /// A request in the queue, which has been charged nothing. Dropping it lets others move up.
 pub(crate) struct Waiter<R: Owner> {
     live: Arc<Live<R>>,
-    claims: Claims<R>,
+    claims: WaitingCharges<R>,
     /// `None` once it has left.
     ticket: Option<WaiterId>,
     signal: Arc<Notify>,
@@ -57,7 +57,7 @@ pub(crate) struct Waiter<R: Owner> {
 impl<R: Owner> Waiter<R> {
     pub(super) fn new(
         live: Arc<Live<R>>,
-        claims: Claims<R>,
+        claims: WaitingCharges<R>,
         ticket: WaiterId,
         signal: Arc<Notify>,
         arrival: Moment,

@@ -9,6 +9,7 @@ mod shed;
 
 use smallvec::SmallVec;
 
+use self::shed::Shedding;
 use super::rule_set::RuleSet;
 use crate::control::Reservation;
 use crate::store::{Batch, Question};
@@ -26,7 +27,7 @@ pub(super) struct Ruling {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Veto {
     Ban,
-    Shed { needs_redis: bool },
+    Shed(Shedding),
 }
 
 impl RuleSet {
@@ -37,7 +38,7 @@ impl RuleSet {
         let veto = if self.has_bans && self.is_banned(batch) {
             Some(Veto::Ban)
         } else if self.may_shed {
-            self.shed(batch)
+            self.shed(batch).map(Veto::Shed)
         } else {
             None
         };
@@ -49,7 +50,7 @@ impl RuleSet {
                 *question =
                     Question { is_dry_run: true, is_local_only: true, asks_all: false, ..asked };
             }
-            Some(Veto::Shed { needs_redis }) => {
+            Some(Veto::Shed(Shedding { needs_redis })) => {
                 *question = Question { is_dry_run: true, is_local_only: !needs_redis, ..asked };
             }
             None if self.may_shed => reservations = self.reserve(batch),
@@ -62,7 +63,7 @@ impl RuleSet {
     #[inline]
     pub(super) fn apply_vetoes(&self, ruling: Ruling, batch: &mut Batch) {
         batch.question = Question { now: batch.question.now, ..ruling.asked };
-        if let Some(Veto::Shed { .. }) = ruling.veto {
+        if let Some(Veto::Shed(_)) = ruling.veto {
             shed::apply(batch);
         }
         if ruling.veto == Some(Veto::Ban) || self.has_bans && self.context.backend.is_shared() {

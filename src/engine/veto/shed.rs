@@ -2,7 +2,6 @@
 
 use smallvec::SmallVec;
 
-use super::Veto;
 use crate::algorithm::Verdict;
 use crate::clock::SECOND;
 use crate::control::{Reservation, Work};
@@ -12,10 +11,17 @@ use crate::store::{Batch, KeyCharge, Question, Source};
 /// Nobody knows when there will be room.
 const SHED: Verdict = Verdict::Refuse { wait: SECOND };
 
+/// That a request is shed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Shedding {
+    /// Whether only Redis can say if it is over a quota too.
+    pub(super) needs_redis: bool,
+}
+
 impl RuleSet {
     /// Marks the charges that their rules shed. A shadow rule's is refused at once, and vetoes nothing.
     #[inline(never)]
-    pub(super) fn shed(&self, batch: &mut Batch) -> Option<Veto> {
+    pub(super) fn shed(&self, batch: &mut Batch) -> Option<Shedding> {
         let asked = batch.question;
         let mut is_shed = false;
         let mut needs_redis = asked.asks_all;
@@ -35,7 +41,7 @@ impl RuleSet {
                 refuse(charge);
             }
         }
-        is_shed.then_some(Veto::Shed { needs_redis })
+        is_shed.then_some(Shedding { needs_redis })
     }
 
     /// Without this, a burst would all pass the bound before the first of it began.

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 /// A change in the number of keys.
 pub(super) type Growth = isize;
 
+/// A store's count of keys, and its cap.
 pub(in crate::store) struct Capacity {
     cap: usize,
     held: AtomicIsize,

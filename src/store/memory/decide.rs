@@ -18,8 +18,9 @@ use crate::store::rule::StoreRules;
 /// The most locks that are held by recursion, which is quicker than keeping a list of them.
 const MAX_NESTED: usize = 16;
 
+/// The store that counts in this process.
 pub(crate) struct Memory {
-    upkeep: Upkeep,
+    pub(super) upkeep: Upkeep,
 }
 
 impl Memory {

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use super::capacity::Capacity;
 use super::table::KeyTable;
 
+/// All of a store's tables, and the turns of those that hold keys.
 #[derive(Default)]
 pub(super) struct Directory {
     /// By serial number.
@@ -46,6 +47,7 @@ impl Directory {
     }
 }
 
+/// One pass over the tables that hold keys.
 pub(super) struct Round<'a> {
     directory: &'a mut Directory,
     left: usize,

@@ -116,6 +116,11 @@ impl Entry {
         Fingerprint { hash, check }
     }
 
+    #[inline]
+    pub(super) fn as_inline(&self) -> Option<PackedState> {
+        if let Self::Inline { high, low, .. } = *self { Some(join(high, low)) } else { None }
+    }
+
     /// The params that it is counted in.
     #[inline]
     pub(super) fn params<'a>(&'a self, shard: &'a Params) -> &'a Params {

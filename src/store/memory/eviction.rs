@@ -36,6 +36,7 @@ struct Loss {
     fullness: u32,
 }
 
+/// The kinds of key, in the order that they are evicted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Class {
     Shadow,
@@ -47,6 +48,7 @@ enum Class {
     NearItsLimit,
 }
 
+/// The keys that are next in line to be dropped.
 #[derive(Default)]
 pub(super) struct Eviction {
     /// Oldest first, and the same again as a set.

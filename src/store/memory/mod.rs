@@ -11,6 +11,9 @@
 //! 2. If all three passed, commit each and unlock it, in reverse. Otherwise just unlock.
 //! 3. If a new key put the store over its cap, evict another.
 //!
+//! `at_once.rs` does the same for a request that all its rules pass, with less to carry. There a shared
+//! token bucket that comes last takes no lock: see `gate.rs`.
+//!
 //! # Locks
 //!
 //! - Shards are locked in the order of [`KeyTable::lock_order`], which never changes, even when the
@@ -19,11 +22,13 @@
 //! - The upkeep lock is taken before any shard's, never after.
 //! - No lock is held across an await or a user's closure.
 
+mod at_once;
 mod capacity;
 mod decide;
 mod directory;
 mod entry;
 mod eviction;
+mod gate;
 mod settings;
 mod shard;
 mod shortlist;
@@ -31,6 +36,7 @@ mod table;
 mod upkeep;
 
 pub(crate) use decide::Memory;
+pub(crate) use gate::Gate;
 pub use settings::MemoryStore;
 #[cfg(feature = "redis")]
 pub(crate) use shard::{Amended, Overwrite, Part};

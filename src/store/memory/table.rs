@@ -8,6 +8,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::capacity::{Capacity, Growth};
 use super::entry::{Fingerprint, Standing};
+use super::gate::Gate;
 #[cfg(feature = "redis")]
 use super::shard::Part;
 use super::shard::{Shard, ShardConfig};
@@ -25,6 +26,7 @@ struct Padded(Mutex<Shard>);
 
 const _: () = assert!(size_of::<Padded>() == 64);
 
+/// One rule's keys, in shards.
 pub(crate) struct KeyTable {
     /// A power of two of them.
     shards: Box<[Padded]>,
@@ -32,6 +34,7 @@ pub(crate) struct KeyTable {
     /// Whether its keys count toward the store's cap. One shared count does not, nor do in-flight
     /// slots, which open requests bound and which must never be dropped.
     capped: bool,
+    is_keyed: bool,
     held: AtomicIsize,
     /// Whether the directory has it among those that hold keys, or is about to.
     is_active: AtomicBool,
@@ -69,12 +72,13 @@ impl KeyTable {
     ) -> Self {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
         let serial = SERIAL.fetch_add(1, Relaxed);
-        let config = ShardConfig::new(params, born);
+        let config = Arc::new(ShardConfig::new(params, born, is_keyed));
         let shards = if is_keyed { shards_for(capacity.cap()) } else { 1 };
         Self {
             shards: (0..shards).map(|_| Padded(Mutex::new(Shard::new(config.clone())))).collect(),
             capacity: capacity.clone(),
             capped: is_keyed && params.kind != Kind::InFlight,
+            is_keyed,
             held: AtomicIsize::new(0),
             is_active: AtomicBool::new(false),
             is_shadow: AtomicBool::new(false),
@@ -138,7 +142,29 @@ impl KeyTable {
 
     #[inline]
     pub(super) fn lock(&self, key: KeyHash) -> MutexGuard<'_, Shard> {
-        self.shards[self.shard_of(key)].0.lock()
+        self.lock_shard(&self.shards[self.shard_of(key)])
+    }
+
+    /// The only way to a shard, so that none is ever seen with its gate open.
+    #[inline(always)]
+    fn lock_shard<'a>(&self, shard: &'a Padded) -> MutexGuard<'a, Shard> {
+        let mut shard = shard.0.lock();
+        if !self.is_keyed {
+            shard.close_gate();
+        }
+        shard
+    }
+
+    /// The gate for its present params, if it has one.
+    pub(crate) fn gate(&self) -> Option<Arc<Gate>> {
+        self.lock(KeyHash::SHARED).gate()
+    }
+
+    pub(crate) fn clear(&self) {
+        for shard in &self.shards {
+            let growth = self.lock_shard(shard).clear();
+            self.resized(growth);
+        }
     }
 
     /// Records a change in the number of keys. True if it is growth to near the store's cap.
@@ -196,7 +222,7 @@ impl KeyTable {
     pub(crate) fn convert(&self, params: Params, now: Nanos) {
         let mut config = None;
         for shard in &self.shards {
-            shard.0.lock().convert(params, now, &mut config);
+            self.lock_shard(shard).convert(params, now, &mut config);
         }
     }
 
@@ -204,7 +230,7 @@ impl KeyTable {
     pub(super) fn set_skew(&self, skew: Nanos) {
         let mut config = None;
         for shard in &self.shards {
-            shard.0.lock().set_skew(skew, &mut config);
+            self.lock_shard(shard).set_skew(skew, &mut config);
         }
     }
 
@@ -217,7 +243,7 @@ impl KeyTable {
     pub(crate) fn survey(&self, now: Nanos) -> Option<Fullest> {
         let mut fullest: Option<Fullest> = None;
         for shard in &self.shards {
-            let growth = shard.0.lock().survey(now, |fullness, limit| {
+            let growth = self.lock_shard(shard).survey(now, |fullness, limit| {
                 if fullest.is_none_or(|most| fullness > most.fullness) {
                     fullest = Some(Fullest { fullness, limit });
                 }
@@ -264,7 +290,7 @@ impl KeyTable {
         let mut keys = 0;
         for visited in 1..=self.shards.len() {
             let index = self.cursor.fetch_add(1, Relaxed) % self.shards.len();
-            let mut shard = self.shards[index].0.lock();
+            let mut shard = self.lock_shard(&self.shards[index]);
             keys += shard.len();
             let growth = visit(&mut shard, index);
             drop(shard);
@@ -277,7 +303,7 @@ impl KeyTable {
     }
 
     pub(super) fn standing(&self, place: Place, now: Nanos) -> Option<Standing> {
-        self.shards[place.shard].0.lock().standing(place.key, now)
+        self.lock_shard(&self.shards[place.shard]).standing(place.key, now)
     }
 
     /// Removes a key if it is there and `is_to_go`.
@@ -287,7 +313,7 @@ impl KeyTable {
         now: Nanos,
         is_to_go: impl FnOnce(Standing) -> bool,
     ) {
-        let mut shard = self.shards[place.shard].0.lock();
+        let mut shard = self.lock_shard(&self.shards[place.shard]);
         if shard.standing(place.key, now).is_some_and(is_to_go) {
             self.resized(shard.remove(place.key));
         }

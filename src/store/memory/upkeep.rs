@@ -22,6 +22,7 @@ const LONGEST_REST: Nanos = 128 * SECOND;
 const SWEEP: usize = 16_384;
 const WARNING_INTERVAL: Nanos = 60 * SECOND;
 
+/// A store's housekeeping.
 pub(super) struct Upkeep {
     pub(super) capacity: Arc<Capacity>,
     clock: Clock,
@@ -30,6 +31,7 @@ pub(super) struct Upkeep {
     state: Mutex<UpkeepState>,
 }
 
+/// What upkeep changes, behind its lock.
 #[derive(Default)]
 struct UpkeepState {
     directory: Directory,

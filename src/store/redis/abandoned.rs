@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 #[derive(Clone, Default)]
 pub(super) struct Token(Arc<()>);
 
+/// The calls that a flush must wait for.
 #[derive(Default)]
 pub(super) struct Abandoned(Mutex<Vec<Weak<()>>>);
 

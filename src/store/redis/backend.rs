@@ -29,6 +29,7 @@ use crate::support::runtime;
 
 const TENDING_INTERVAL: Nanos = 250 * MILLISECOND;
 
+/// The store that counts in Redis, as one layer or limiter uses it.
 pub(in crate::store) struct RedisBackend {
     pub(super) servers: Arc<Servers>,
     /// For local rules, and for all rules in an outage.

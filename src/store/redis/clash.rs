@@ -15,6 +15,7 @@ static USERS: Registry<User> = Registry::new();
 /// A limiter's servers and databases. Its address in memory also tells one limiter from another.
 pub(super) type Places = Arc<[String]>;
 
+/// A limiter that counts under some Redis keys, and in what quota.
 struct User {
     places: Places,
     limiter: String,

@@ -24,14 +24,17 @@ const DEMAND_WINDOW: Nanos = 500 * MILLISECOND;
 /// Beyond this many, further keys are decided in Redis each time.
 const MAX_LEASES: usize = 50_000;
 
+/// One limiter's leases.
 pub(super) struct Leases(Mutex<LeaseTable>);
 
+/// The leases by key, behind their lock.
 struct LeaseTable {
     leases: HashMap<RuleKey, Lease, ahash::RandomState>,
     /// Whether a task is returning idle leases.
     tended: bool,
 }
 
+/// The tokens in hand for one key.
 struct Lease {
     remote: Arc<RedisRule>,
     /// Its `cost` is the tokens in hand.

@@ -19,15 +19,18 @@ pub(super) const REQUESTS_PER_CALL: u32 = 64;
 /// A rule, by a number that outlasts changes to it, and one of its keys.
 pub(super) type RuleKey = (u64, KeyHash);
 
+/// Redis's recent refusals.
 #[derive(Default)]
 pub(super) struct OverLimitCache(Mutex<RefusalTable>);
 
+/// The refusals by key, behind their lock.
 #[derive(Default)]
 struct RefusalTable {
     refusals: HashMap<RuleKey, CachedRefusal>,
     purged_at: Nanos,
 }
 
+/// What Redis refused, when, and with what wait.
 struct CachedRefusal {
     params: Params,
     timeout: Option<Nanos>,

@@ -8,9 +8,11 @@ use crate::clock::Nanos;
 use crate::key::KeyHash;
 use crate::store::memory::Fullest;
 
+/// The fullest key that has been seen lately.
 #[derive(Default)]
 pub(in crate::store) struct Peak(Mutex<Option<Sighting>>);
 
+/// How full one key was when Redis last answered for it.
 struct Sighting {
     key: KeyHash,
     fullness: f64,

@@ -9,6 +9,7 @@ use crate::error::ConfigError;
 use crate::key::KeyHash;
 use crate::quota::Quota;
 
+/// The keys and the quota that probes use.
 pub(super) struct ProbeKeys {
     names: KeyNames,
     params: Params,

@@ -12,6 +12,7 @@ use crate::clock::Nanos;
 use crate::key::KeyHash;
 use crate::store::memory::KeyTable;
 
+/// A rule's key names, and this node's copy of its counts.
 pub(in crate::store) struct RedisRule {
     pub(super) names: KeyNames,
     /// The rule's own, or the last that counted.

@@ -16,6 +16,7 @@ const MAX_FOR_A_KEY: u32 = 1_000;
 /// Keys are counted only beyond this many decisions, so a short queue costs no lock.
 const UNCOUNTED: usize = 128;
 
+/// How many decisions are waiting for Redis.
 pub(super) struct WaitingDecisions {
     total: AtomicUsize,
     by_key: Mutex<HashMap<RuleKey, u32, ahash::RandomState>>,

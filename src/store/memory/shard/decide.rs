@@ -10,6 +10,7 @@ use crate::store::batch::{KeyCharge, Mode, Question};
 use crate::store::memory::capacity::Growth;
 use crate::store::memory::entry::{Entry, Fingerprint};
 
+/// What a visit to a shard came to.
 pub(in crate::store::memory) struct Decided {
     /// Whether the whole batch is.
     pub(in crate::store::memory) is_admitted: bool,
@@ -29,6 +30,7 @@ impl Shard {
         let now = self.observe(question.now);
         let key = Fingerprint::from(charge.key);
         let config = &*self.config;
+        self.prefetch(key);
 
         let is_admitted = match self.entries.find_mut(key.hash, |entry| entry.key() == key) {
             // The usual case is compiled apart, which leaves out every branch that it cannot take.
@@ -44,10 +46,7 @@ impl Shard {
             None => return self.decide_new_key(charge, question, is_admitted),
         };
         self.track_open(charge, is_admitted);
-
-        // About one visit in 256 pays for a sweep.
-        let is_to_sweep = (now ^ key.hash) as u8 == 0;
-        Decided { is_admitted, growth: if is_to_sweep { self.sweep() } else { 0 } }
+        Decided { is_admitted, growth: self.sweep_at_times(key) }
     }
 
     /// An absent key is given an entry of its own, which is stored only if it is charged.

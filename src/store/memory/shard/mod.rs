@@ -1,5 +1,6 @@
 //! One locked hash table of keys.
 
+mod at_once;
 mod decide;
 mod late;
 mod open;
@@ -20,6 +21,7 @@ pub(crate) use self::restore::Overwrite;
 pub(super) use self::upkeep::GRACE;
 use super::capacity::Growth;
 use super::entry::{Entry, Fingerprint, Standing};
+use super::gate::Gate;
 use crate::algorithm::{Conversion, Gcra, Move, Params, State};
 use crate::clock::Nanos;
 
@@ -34,11 +36,14 @@ pub(super) struct ShardConfig {
     skew: Nanos,
     /// Made once, since that takes longer than asking it.
     gcra: Option<Gcra>,
+    is_keyed: bool,
+    gate: Option<Arc<Gate>>,
 }
 
 impl ShardConfig {
-    pub(super) fn new(params: Params, born: Nanos) -> Arc<Self> {
-        Arc::new(Self { params, born, skew: 0, gcra: Gcra::new(&params) })
+    pub(super) fn new(params: Params, born: Nanos, is_keyed: bool) -> Self {
+        let gate = if is_keyed { None } else { Gate::new(params).map(Arc::new) };
+        Self { params, born, skew: 0, gcra: Gcra::new(&params), is_keyed, gate }
     }
 
     fn conversion(&self, now: Nanos) -> Conversion {
@@ -51,6 +56,7 @@ impl ShardConfig {
     }
 }
 
+/// Some of one rule's keys, behind one lock.
 #[derive(Debug)]
 pub(super) struct Shard {
     entries: HashTable<Entry>,
@@ -64,6 +70,7 @@ pub(super) struct Shard {
 #[derive(Debug, Default)]
 struct Annex(Option<Box<AnnexParts>>);
 
+/// A shard's open requests, and its place in sweeping.
 #[derive(Debug, Default)]
 struct AnnexParts {
     open: OpenKeys,
@@ -96,6 +103,20 @@ impl Shard {
     fn observe(&mut self, now: Nanos) -> Nanos {
         self.latest = self.latest.max(now);
         self.latest
+    }
+
+    /// Reads the bucket where the key most likely is, so that its cache miss overlaps with that of the
+    /// table's control bytes, and does not follow it.
+    #[inline(always)]
+    fn prefetch(&self, key: Fingerprint) {
+        let home = key.hash as usize & (self.entries.num_buckets() - 1);
+        if let Some(entry) = self.entries.get_bucket(home) {
+            std::hint::black_box(entry.key().hash);
+        }
+    }
+
+    pub(super) fn gate(&self) -> Option<Arc<Gate>> {
+        self.config.gate.clone()
     }
 
     pub(super) fn standing(&mut self, key: Fingerprint, now: Nanos) -> Option<Standing> {
@@ -134,7 +155,8 @@ impl Shard {
         next: &mut Option<Arc<ShardConfig>>,
     ) {
         let config = next.get_or_insert_with(|| {
-            Arc::new(ShardConfig { params, gcra: Gcra::new(&params), ..*self.config })
+            let ShardConfig { born, skew, is_keyed, .. } = *self.config;
+            Arc::new(ShardConfig { skew, ..ShardConfig::new(params, born, is_keyed) })
         });
         let conversion = config.conversion(self.observe(now));
         for entry in self.entries.iter_mut() {
@@ -155,7 +177,8 @@ impl Shard {
         }
         let params = self.config.params;
         next.take_if(|config| config.params != params);
-        let new = || Arc::new(ShardConfig { skew, gcra: Gcra::new(&params), ..*self.config });
+        let gate = self.gate();
+        let new = || Arc::new(ShardConfig { skew, gcra: Gcra::new(&params), gate, ..*self.config });
         self.config = next.get_or_insert_with(new).clone();
     }
 }

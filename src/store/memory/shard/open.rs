@@ -18,6 +18,7 @@ const MAX_PARTS: usize = 64;
 /// A table with less room than this is not worth shrinking.
 const KEPT_CAPACITY: usize = 8;
 
+/// The keys in one shard that have open requests.
 #[derive(Debug, Default)]
 pub(super) struct OpenKeys {
     table: HashTable<OpenKey>,

@@ -32,6 +32,16 @@ impl Shard {
         self.entries = table;
     }
 
+    /// About one visit in 256 pays for a sweep.
+    #[inline(always)]
+    pub(super) fn sweep_at_times(&mut self, visited: Fingerprint) -> Growth {
+        if (self.latest ^ visited.hash) as u8 == 0 { self.sweep() } else { 0 }
+    }
+
+    pub(in crate::store::memory) fn clear(&mut self) -> Growth {
+        -(std::mem::take(&mut self.entries).len() as Growth)
+    }
+
     /// Removes what has run out from the next few buckets.
     pub(super) fn sweep(&mut self) -> Growth {
         let mut growth = 0;

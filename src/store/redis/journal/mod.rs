@@ -38,6 +38,7 @@ const MAX_KEYS: usize = 100_000;
 /// A stream may raise its cost any number of times. Beyond this many, the oldest are refunded as one.
 const MAX_PARTS: usize = 64;
 
+/// A node's unconfirmed writes.
 pub(super) struct Journal {
     book: Mutex<Book>,
     /// Spares decisions the lock while there is nothing to write.
@@ -47,6 +48,7 @@ pub(super) struct Journal {
     node: u64,
 }
 
+/// The journal's pages, behind its lock.
 struct Book {
     pages: HashMap<RuleKey, Page, ahash::RandomState>,
     /// Each key of `pages`, in the order of their next turns. Only `next_turns` removes one.

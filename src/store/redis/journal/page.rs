@@ -48,6 +48,7 @@ pub(in crate::store::redis) struct Backlog {
     pub(in crate::store::redis) refunded: u32,
 }
 
+/// One key's part of the journal.
 pub(super) struct Page {
     remote: Arc<RedisRule>,
     writes: VecDeque<Write>,

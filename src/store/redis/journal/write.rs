@@ -7,6 +7,7 @@ use crate::clock::Nanos;
 use crate::store::batch::HoldId;
 use crate::store::redis::over_limit::RuleKey;
 
+/// One numbered change to a key.
 #[derive(Clone)]
 pub(in crate::store::redis) struct Write {
     /// Zero for one that is sent only once, and so needs none.

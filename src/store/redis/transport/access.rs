@@ -6,6 +6,7 @@ use super::credentials::Credentials;
 use super::tls::Tls;
 use crate::error::ConfigError;
 
+/// A store's credentials and TLS settings.
 #[derive(Clone, Default)]
 pub(in crate::store::redis) struct Access {
     pub(in crate::store::redis) credentials: Option<Credentials>,

@@ -15,6 +15,7 @@ use crate::error::{ConfigError, ConfigErrorKind, StoreError, StoreErrorKind};
 /// Well inside the few minutes after which NATs and load balancers forget an idle connection.
 const KEEPALIVE: Duration = Duration::from_secs(30);
 
+/// Whether a store is one server, a primary behind Sentinels, or a Cluster.
 #[derive(Debug, Clone)]
 pub(in crate::store::redis) enum Layout {
     Single(Box<Address>),
@@ -38,6 +39,7 @@ impl Layout {
     }
 }
 
+/// One server, and how to connect to it.
 #[derive(Clone)]
 pub(in crate::store::redis) struct Address {
     pub(super) info: ConnectionInfo,

@@ -15,6 +15,7 @@ use crate::store::redis::keys;
 /// Failed calls in a row that open a breaker.
 const TOLERANCE: u32 = 5;
 
+/// Whether a server is asked as usual, only read, or not asked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum BreakerState {
     Closed,
@@ -31,6 +32,7 @@ pub(super) struct Breakers {
     has_any: AtomicBool,
 }
 
+/// One server's recent failures.
 pub(super) struct Breaker {
     node: Weak<Node>,
     /// The Cluster slots that the node held when this opened. They stay behind it after a failover,

@@ -37,6 +37,7 @@ impl Request {
     }
 }
 
+/// The jobs that go to a server together.
 pub(super) struct Call {
     /// There is at least one.
     requests: Vec<Request>,

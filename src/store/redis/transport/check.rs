@@ -41,6 +41,7 @@ pub(in crate::store::redis) async fn check(
     Ok(())
 }
 
+/// One run of the start-up check.
 struct Check<'a, P> {
     pool: &'a Pool,
     probes: &'a P,

@@ -22,8 +22,10 @@ use crate::error::StoreErrorKind::{Server, Timeout};
 /// Enough that a server which hangs delays nothing.
 const ASKED_AT_ONCE: usize = 3;
 
+/// A Cluster's map of slots, kept up to date.
 pub(super) struct Cluster(Discovery<Topology>);
 
+/// The map of slots, and the servers to ask for a new one.
 struct Topology {
     /// There is at least one.
     seeds: Vec<Arc<Informant>>,
@@ -33,6 +35,7 @@ struct Topology {
     first_asked: AtomicUsize,
 }
 
+/// Who serves each slot.
 #[derive(Default)]
 struct Map {
     /// In the order of their slots.
@@ -42,6 +45,7 @@ struct Map {
     members: Vec<ClusterMember>,
 }
 
+/// One server of a Cluster, as a source of the map and as a target for jobs.
 struct ClusterMember {
     informant: Arc<Informant>,
     node: Arc<Node>,

@@ -108,6 +108,7 @@ fn close(queue: &mut mpsc::Receiver<Request>, fault: &Fault) {
     }
 }
 
+/// One socket, and the jobs that are queued for it or in flight on it.
 struct Connection {
     endpoint: Arc<Endpoint>,
     address: Address,
@@ -135,12 +136,14 @@ struct Flight {
     asked: Duration,
 }
 
+/// What wakes a connection.
 enum ConnectionEvent {
     Replied(Result<Vec<Value>, Breakage>),
     Queued(Vec<Request>),
     Tick,
 }
 
+/// A connection's failure, before or after its call may have reached the server.
 enum Breakage {
     /// The connection was closed already, and nothing was written.
     Before(RedisError),

@@ -8,6 +8,7 @@ use redis::RedisConnectionInfo;
 /// Gives a user and a password, or says why not.
 type Provider = dyn Fn() -> BoxFuture<'static, Result<(String, String), String>> + Send + Sync;
 
+/// A user and a password, or a way to get them.
 #[derive(Clone)]
 pub(in crate::store::redis) enum Credentials {
     Fixed(String, String),

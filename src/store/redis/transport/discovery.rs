@@ -21,6 +21,7 @@ const TIME_LIMIT: Duration = Duration::from_secs(1);
 /// However many failures ask for a round, rounds are at least this far apart.
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(20);
 
+/// A caller who is waiting for the next round of asking.
 type Listener = oneshot::Sender<Result<(), StoreError>>;
 
 /// One way of finding the primaries.

@@ -32,6 +32,7 @@ pub struct RedisStats {
     pub lost_writes: u64,
 }
 
+/// One limiter's running totals for Redis.
 #[derive(Default)]
 pub(in crate::store::redis) struct Health {
     limiter: String,
@@ -172,6 +173,7 @@ impl Health {
     }
 }
 
+/// The metrics of a Redis store.
 #[cfg(feature = "metrics")]
 struct Series {
     latency: metrics::Histogram,

@@ -21,6 +21,7 @@ pub(in crate::store::redis) struct Job {
     pub(super) sent: Mutex<Option<Sent>>,
 }
 
+/// Who is waiting for a job, which says what its failure means.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(in crate::store::redis) enum JobKind {
     /// A request is waiting. If Redis cannot write, a check is still of use.
@@ -41,6 +42,7 @@ pub(in crate::store::redis) enum Spread {
     Tags,
 }
 
+/// What is known of a job that has gone out.
 #[derive(Clone)]
 pub(super) struct Sent {
     /// Whether it lost no time to speak of in our queue.
@@ -72,8 +74,10 @@ impl Job {
     }
 }
 
+/// Gives back what a job took, if nobody is waiting for its reply.
 pub(in crate::store::redis) type Undo = Box<dyn FnOnce(&Reply) + Send>;
 
+/// The script's answer to one job.
 pub(in crate::store::redis) struct Reply {
     pub(in crate::store::redis) answers: Vec<u8>,
     /// Redis's time in microseconds, made different for each job as `main.lua` does.
@@ -103,6 +107,7 @@ impl Drop for Delivery {
     }
 }
 
+/// The script's source, and the hash that it is called by.
 pub(in crate::store::redis) struct Script {
     pub(super) source: &'static str,
     pub(super) hash: String,
@@ -145,6 +150,7 @@ pub(in crate::store::redis) enum Fault {
     Retry(Retry),
 }
 
+/// Why a job did not run, and so may be sent again.
 #[derive(Debug, Clone)]
 pub(in crate::store::redis) enum Retry {
     /// On a new connection. The old one was given up for this cause.

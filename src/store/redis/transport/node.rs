@@ -20,12 +20,14 @@ use crate::support::runtime;
 /// Turns of the runtime in which a reply that is in the socket reaches its request.
 const TURNS_TO_ARRIVE: usize = 4;
 
+/// One server, with a connection for each runtime that uses it.
 pub(super) struct Node {
     endpoint: Arc<Endpoint>,
     /// One for each runtime, so that a request never depends on a runtime other than its own.
     connections: Mutex<Vec<Link>>,
 }
 
+/// The way to one connection.
 #[derive(Clone)]
 struct Link {
     runtime: tokio::runtime::Id,

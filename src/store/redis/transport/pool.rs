@@ -23,6 +23,7 @@ use crate::support::runtime;
 /// Enough for a reconnection, a redirection or two and loading the script on each server.
 const MAX_ATTEMPTS: usize = 8;
 
+/// The servers of a `RedisStore` and its clones.
 pub(in crate::store::redis) struct Pool {
     /// The only node or, on a Cluster, the one for slots whose holder is not yet known.
     entry: Arc<Node>,

@@ -15,8 +15,10 @@ use super::discovery::{Discovery, Informant, Survey};
 use crate::error::StoreError;
 use crate::error::StoreErrorKind::{Settings, Timeout};
 
+/// The Sentinels of one service, and the primary that they name.
 pub(super) struct Sentinels(Discovery<Election>);
 
+/// The Sentinels' votes, and the primary that they come to.
 struct Election {
     sentinels: Vec<Arc<Sentinel>>,
     /// The way to reach a primary, whichever it is.
@@ -24,6 +26,7 @@ struct Election {
     primary: Mutex<Option<Address>>,
 }
 
+/// One Sentinel, and its last answer.
 struct Sentinel {
     informant: Arc<Informant>,
     service: String,
@@ -31,6 +34,7 @@ struct Sentinel {
     vote: Mutex<Option<Vote>>,
 }
 
+/// The primary that one Sentinel names, and in which epoch.
 #[derive(Clone, PartialEq, Eq)]
 struct Vote {
     host: String,

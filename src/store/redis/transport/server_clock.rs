@@ -4,6 +4,7 @@ use std::sync::atomic::AtomicI64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Instant, UNIX_EPOCH};
 
+/// The difference between a server's clock and this node's.
 pub(super) struct ServerClock {
     origin: Instant,
     /// The server's time at `origin`, in microseconds. Until it replies, our own date stands in.

@@ -20,6 +20,7 @@ pub(super) fn verify_as(
     (info.set_addr(place), config.set_dns_resolver(real_host))
 }
 
+/// A resolver that looks up this host, whatever name it is given.
 struct RealHost(String);
 
 impl AsyncDNSResolver for RealHost {

@@ -21,6 +21,7 @@ const PROBES_BEFORE_CHARGING: u32 = 3;
 /// Makes a harmless write to the keys at a given hash tag.
 type Probe = Box<dyn Fn(u16) -> Job + Send + Sync>;
 
+/// One limiter's view of a pool.
 pub(in crate::store::redis) struct Servers {
     pool: Arc<Pool>,
     breakers: Breakers,

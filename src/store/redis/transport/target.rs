@@ -14,6 +14,7 @@ use crate::error::StoreErrorKind::Unavailable;
 
 const MOVE_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
+/// Where a node's connections go.
 pub(super) enum Target {
     /// Whichever of these accepts first. There is at least one.
     AnyOf(Vec<Address>),

@@ -5,6 +5,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+/// When something last happened.
 #[derive(Default)]
 pub(super) struct Throttle(Mutex<Option<Instant>>);
 

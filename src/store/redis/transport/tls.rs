@@ -6,6 +6,7 @@ use rustls::pki_types::ServerName;
 use super::address::Address;
 use crate::error::{ConfigError, ConfigErrorKind};
 
+/// The certificates and the server name that the user gave.
 #[derive(Clone, Default)]
 pub(in crate::store::redis) struct Tls {
     pub(in crate::store::redis) roots: Option<Vec<u8>>,

@@ -25,6 +25,7 @@ const LONGEST_TICK: Duration = Duration::from_millis(100);
 #[derive(Default)]
 pub(super) struct Liveness(Mutex<Findings>);
 
+/// What a watchdog has seen of its server.
 #[derive(Default)]
 struct Findings {
     last_silent: Option<Instant>,
@@ -49,6 +50,7 @@ impl Liveness {
     }
 }
 
+/// Times a server's silence on one connection.
 pub(super) struct Watchdog {
     liveness: Arc<Liveness>,
     timeout: Duration,

@@ -12,14 +12,16 @@ use crate::engine::rule::CompiledRule;
 use crate::engine::rule_set::{Owner, RuleSet};
 use crate::store::{Batch, KeyCharge, Question, Scope};
 
-pub(super) struct Claims<R> {
+/// All of a request's charges, and the rules that they were made under.
+pub(super) struct WaitingCharges<R> {
     pub(super) owner: Arc<R>,
     /// As the caller gave it.
     pub(super) question: Question,
-    claims: SmallVec<[Claim; 2]>,
+    claims: SmallVec<[WaitingCharge; 2]>,
 }
 
-struct Claim {
+/// One charge of a request that may wait.
+struct WaitingCharge {
     /// With no answer.
     charge: KeyCharge,
     /// Whether its rule has held the request up, which has then been counted and announced.
@@ -33,9 +35,10 @@ pub(super) struct Wait {
     pub(super) time: Nanos,
 }
 
-impl<R: Owner> Claims<R> {
+impl<R: Owner> WaitingCharges<R> {
     pub(super) fn new(owner: &Arc<R>, batch: &Batch) -> Self {
-        let claims = batch.charges.iter().map(|&charge| Claim { charge, is_delayed: false });
+        let claims =
+            batch.charges.iter().map(|&charge| WaitingCharge { charge, is_delayed: false });
         Self { owner: owner.clone(), question: batch.question, claims: claims.collect() }
     }
 
@@ -210,7 +213,9 @@ impl<R: Owner> Claims<R> {
         let mut kept = SmallVec::new();
         for (index, claim) in self.claims.iter().enumerate() {
             match owner.rule_set().successor(self.rule(index)) {
-                Some(rule) => kept.push(Claim { charge: rule.adopt(claim.charge), ..*claim }),
+                Some(rule) => {
+                    kept.push(WaitingCharge { charge: rule.adopt(claim.charge), ..*claim })
+                }
                 None if claim.is_delayed => self.announce(index, -1),
                 None => {}
             }
