@@ -8,13 +8,15 @@ use super::journal::{Admitted, Deed, Landing, LateCharge, Origin, SentWrites, Wr
 use super::keys::Sides;
 use super::rule::RedisRule;
 use super::transport::{Job, Script, Spread};
-use crate::algorithm::{Params, Scale};
+use crate::algorithm::{Kind, Params, Scale};
 use crate::ban::BanTerms;
 use crate::clock::{MICROSECOND, Nanos};
 use crate::key::KeyHash;
 use crate::store::batch::HoldId;
 
 const SOURCE: &str = concat!(
+    include_str!("lua/constants.lua"),
+    include_str!("lua/at_once.lua"),
     include_str!("lua/params.lua"),
     include_str!("lua/window.lua"),
     include_str!("lua/state.lua"),
@@ -36,8 +38,11 @@ pub(super) fn script() -> Script {
     Script::new(SOURCE)
 }
 
+/// What a job asks the script to do.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Operation {
+    /// A charge whose items are all [usual](Item::is_usual), which the script may admit at once.
+    UsualCharge = 0,
     /// Take every item or none.
     Charge = 1,
     DryRun = 2,
@@ -112,6 +117,21 @@ impl Item {
             late: 0,
             hold: None,
         }
+    }
+
+    /// Whether it is a plain cost to a token bucket or a fixed window, with nothing else to be done.
+    fn is_usual(&self) -> bool {
+        let has_usual_params = match self.params.kind {
+            Kind::TokenBucket => self.params.tick() <= 1.0 && self.withheld == 0,
+            Kind::FixedWindow => true,
+            _ => false,
+        };
+        has_usual_params
+            && matches!(self.effect, Effect::Take)
+            && self.sides.bits() == 0
+            && self.scale.is_whole()
+            && self.cost > 0
+            && (self.units, self.extra, self.late) == (self.cost, 0, 0)
     }
 
     fn pack(&self, now: Nanos, out: &mut Vec<u8>) {
@@ -298,7 +318,9 @@ pub(super) fn job(
 
     let mut hash_tag = None;
     let mut spread = Spread::OneKey;
+    let mut is_usual = matches!(action, Operation::Charge) && write_backs.is_empty();
     for item in items {
+        is_usual &= item.is_usual();
         spread = spread.max(match hash_tag.get_or_insert(item.hash_tag) {
             _ if keys.is_empty() => Spread::OneKey,
             first if *first == item.hash_tag => Spread::OneTag,
@@ -313,7 +335,7 @@ pub(super) fn job(
     write_backs.iter().for_each(|write_back| write_back.pack(date, &mut argument, &mut keys));
 
     let mut header = &mut argument[..HEADER_SIZE];
-    header.put_u8(action as u8);
+    header.put_u8(if is_usual { Operation::UsualCharge } else { action } as u8);
     header.put_f64_le(given);
     header.put_u16_le(item_keys as u16);
     header.put_u16_le(keys.len() as u16);

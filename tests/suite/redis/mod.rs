@@ -1,5 +1,6 @@
 //! What is particular to Redis. The algorithms' own tests run on it too.
 
+mod at_once;
 mod bans;
 mod books;
 mod cluster;

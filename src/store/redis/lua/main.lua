@@ -3,25 +3,18 @@
 --
 -- The reply has an item for each job: its packed answers and then the marks of its late charges, nil
 -- if its deadline had passed, or a list holding an error. Redis's time follows, as text, which every
--- server sends alike. Nothing is written until every job is decided.
+-- server sends alike. at_once.lua has made the first jobs, if they were usual. Nothing more is written
+-- until every job is decided.
 
 local CHARGE, DRY_RUN = 1, 2
-local HEADER_SIZE = 17
+local write_back
 
-local time = call('TIME')
-local redis_clock = time[1] * 1e6 + time[2]
-local job_count = #ARGV - 1
-local terms = ARGV[job_count + 1]
-local may_write = unpack('B', terms) == 1
-local replies, first_key, ttl_margin, write_back = { false, false }, 1, 1000, nil
-
-for index = 1, job_count do
+for index = first_job, job_count do
   local job = ARGV[index]
   local action, given_clock, item_keys, all_keys, items_end = unpack('<BdHHI', job)
   clock, is_redis_clock = redis_clock, given_clock < 0
   if not is_redis_clock then
-    -- A test's clock may stand still while real time expires its keys.
-    clock, ttl_margin = given_clock, 3600 * 1000
+    clock, ttl_margin = given_clock, TEST_TTL_MARGIN
   end
 
   -- A key of the wrong type fails its own job and no other.
@@ -43,7 +36,7 @@ for index = 1, job_count do
       amendments = amendments or define_amendments()
       is_ok, result, answers = pcall(amendments.apply, job, HEADER_SIZE + 1, first_key, last_key, action)
     elseif is_ok and item_keys > 0 then
-      is_ok, result, answers = pcall(decide, job, HEADER_SIZE + 1, first_key, last_key, may_write and action == CHARGE)
+      is_ok, result, answers = pcall(decide, job, HEADER_SIZE + 1, first_key, last_key, may_write and action <= CHARGE)
     end
     if is_ok and marks ~= '' then
       answers = answers .. marks

@@ -34,7 +34,7 @@ local function open_state(key, params, kind, tick, withheld, stored)
   if stored or not state then
     local now, skew, carried_since, forget_at, debt = clock, 0, 0, 0, stored and 0 or withheld
     -- Enough for a window of eight entries.
-    stored = stored or call('GETRANGE', key, '0', '222')
+    stored = stored or values[key] or call('GETRANGE', key, '0', '222')
     local size, found = #stored, params
     if size >= STATE_OFFSET + 8 then
       found, now, skew, carried_since, forget_at, debt = unpack('<c39ddddd', stored)
