@@ -133,9 +133,11 @@ fn script_time(server: &Server) -> f64 {
 
 /// The median microseconds of Redis's own time for a decision of each, with `together` asked at once.
 async fn race_in_redis(server: &Server, contestants: [&Decide; 2], together: u32) -> [f64; 2] {
-    const DECISIONS: u32 = 3_200;
+    // Many short turns, since the machine's speed changes within a second.
+    const DECISIONS: u32 = 160;
+    const TURNS: usize = 101;
     let mut times = [Vec::new(), Vec::new()];
-    for _ in 0..ROUNDS {
+    for _ in 0..TURNS {
         for (decide, times) in contestants.iter().zip(&mut times) {
             let before = script_time(server);
             for first in (0..DECISIONS).step_by(together as usize) {

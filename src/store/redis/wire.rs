@@ -122,7 +122,7 @@ impl Item {
     /// Whether it is a plain cost to a token bucket or a fixed window, with nothing else to be done.
     fn is_usual(&self) -> bool {
         let has_usual_params = match self.params.kind {
-            Kind::TokenBucket => self.params.tick() <= 1.0 && self.withheld == 0,
+            Kind::TokenBucket => self.withheld == 0,
             Kind::FixedWindow => true,
             _ => false,
         };

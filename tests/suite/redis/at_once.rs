@@ -8,7 +8,7 @@ use tower_weir::{Key, Rule};
 use super::*;
 
 fn any_quota(random: &mut fastrand::Rng) -> Quota {
-    let period = [ms(700), secs(60), secs(86_400)][random.usize(..3)];
+    let period = [ms(700), secs(60), secs(86_400), secs(86_400 * 300)][random.usize(..4)];
     let quota = Quota::new(random.u32(1..30), period);
     match random.u8(..5) {
         0 => Quota::per_month(random.u32(1..30)),

@@ -35,7 +35,8 @@ if may_write then
 
     local answers, at = '', HEADER_SIZE + 1
     for index = 1, key_count do
-      local params, kind, cost, limit, tick, interval, boundaries, next_at = unpack(USUAL_ITEM, job, at)
+      local params, kind, _, _, _, cost, _, _, limit, tick, interval, _, _, _, _, boundaries, next_at =
+        unpack(ITEM, job, at)
       local key = KEYS[first_key + index - 1]
       local stored = values[key] or redis.pcall('GETRANGE', key, '0', '222')
       if type(stored) ~= 'string' then
@@ -61,7 +62,8 @@ if may_write then
 
       local value, used, until_next
       if kind == TOKEN_BUCKET then
-        local debt = count - (now - stored_at) * 1000 / tick
+        local ticks = (now - stored_at) * 1000 / tick
+        local debt = count - (tick > 1 and ticks - ticks % 1 or ticks)
         debt = debt > 0 and debt or 0
         if debt <= (limit - cost) * interval then
           debt = debt + cost * interval

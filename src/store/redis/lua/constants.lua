@@ -16,9 +16,7 @@ local STATE_OFFSET = 39 + 4 * 8
 -- The fields of an item and of its answer, and that answer's flags: see wire.rs and answer.rs.
 local ITEM, ANSWER = '<c39BBBBIIIIddddddBc0', '<BBIIIIdddddc0'
 local TAKEN, IN_OTHER_PARAMS, LISTED = 1, 2, 4
--- A job's header, whose first byte is this for a charge that at_once.lua may admit, and the fields of an
--- item that it reads.
+-- A job's header, whose first byte is this for a charge that at_once.lua may admit.
 local HEADER_SIZE, USUAL_CHARGE = 17, 0
-local USUAL_ITEM = '<c39BxxxIxxxxxxxxIddxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxxBc0'
 -- In milliseconds. A test's clock may stand still while real time expires its keys.
 local TEST_TTL_MARGIN = 3600 * 1000
