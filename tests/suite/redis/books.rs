@@ -434,3 +434,19 @@ async fn a_reset_also_ends_what_another_node_had_yet_to_send() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_reset_ends_what_a_node_admitted_in_an_outage_on_a_key_that_redis_never_saw() {
+    let server = Server::start();
+    server.run::<()>(&["ACL", "SETUSER", "cut", "on", ">cut", "~*", "+@all", "-@scripting"]);
+    let stores = [local(&server.url(), 1).credentials("cut", "cut"), server.store()];
+    let [rig, other] = nodes(&only(Quota::per_month(1_000)), |node| stores[node].clone());
+    assert_eq!(rig.passes(5, user("a")).await, 5);
+    assert_eq!(rig.passes(5, user("b")).await, 5);
+
+    rig.advance(secs(2));
+    other.handle().reset("r", "a").await.unwrap();
+    server.run::<()>(&["ACL", "SETUSER", "cut", "+@scripting"]);
+    eventually("it is flushed", async || rig.handle().flush().await.is_ok()).await;
+    assert_eq!((other.left("a").await, other.left("b").await), (1_000, 995));
+}

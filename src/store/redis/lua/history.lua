@@ -36,15 +36,11 @@ local function define_history()
   end
   history.carry = carry
 
-  -- `state` is the key's before the reset.
+  -- `state` is the key's before the reset. Even an empty one's is noted, since a node may have units to send.
   function history.note_reset(key, state)
     local _, matters_until = open(key)
-    if expiry(state) > state.now then
-      matters_until = max(matters_until, expiry(state), state.now + read_params(state.params).span)
-    end
-    if matters_until > state.now then
-      save(key, state, stamp, matters_until, '', clock)
-    end
+    matters_until = max(matters_until, expiry(state), state.now + read_params(state.params).span)
+    save(key, state, stamp, matters_until, '', clock)
   end
 
   function history.note_change(key, state, from_pace, to_pace, ends)
