@@ -112,7 +112,7 @@ impl World<'_> {
         let handle = &self.fleet.nodes[node].handle;
         let is_done = handle.reset(&key.0.to_string(), key.1.to_string()).await.is_ok();
         let is_in_step = self.is_in_step(node, key);
-        let is_out = self.fleet.is_out(node);
+        let may_arrive = self.fleet.is_frozen || !self.fleet.is_out(node);
         let book = self.book(key);
         if is_done {
             book.account.reset();
@@ -120,7 +120,7 @@ impl World<'_> {
             book.shares.clear();
         }
         // Other nodes' writes land after it, and one that timed out may have been made.
-        if is_done && !is_in_step || !is_done && !is_out {
+        if is_done && !is_in_step || !is_done && may_arrive {
             book.account.doubt_all();
         }
     }

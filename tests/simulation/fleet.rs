@@ -32,7 +32,7 @@ pub(crate) struct Fleet<'a> {
     pub(crate) nodes: Vec<Node>,
     clock: ManualClock,
     redis: Option<&'a Server>,
-    is_frozen: bool,
+    pub(crate) is_frozen: bool,
 }
 
 pub(crate) struct Node {

@@ -291,16 +291,14 @@ impl World<'_> {
             let may_be_stated = setup.has_estimate && request.cost.is_some();
             let may_be_refunded = setup.is_refundable && request.is_in_flight();
             let (node, key) = (request.node, (rule, request.order.user));
-            let has_ban = setup.ban_after.is_some();
 
             if let Some(stated) = bill.stated.filter(|_| !may_be_stated) {
                 self.lower(index, rule, stated);
             }
             if bill.is_open && (bill.is_waived || !may_be_stated && !may_be_refunded) {
                 self.requests[index].bills[rule].is_open = false;
-                if has_ban {
-                    self.note_write(node, key, 0);
-                }
+                // Until Redis hears of its end, other nodes take it to be open.
+                self.note_write(node, key, 0);
             }
         }
         let request = &self.requests[index];

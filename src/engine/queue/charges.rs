@@ -94,9 +94,12 @@ impl<R: Owner> WaitingCharges<R> {
         }
         batch.restore_order();
         for (answer, claim) in batch.charges.iter_mut().zip(&self.claims) {
+            let taken = answer.mark.map(|_| answer.reserves);
             answer.cost = claim.charge.cost;
             answer.reserves = claim.charge.reserves;
             answer.fit_estimate(self.set().rules[answer.rule()].params());
+            // In an outage its figures are of the node's share, but it may have taken more than that.
+            answer.reserves = taken.unwrap_or(answer.reserves);
         }
         (batch, is_remote)
     }

@@ -450,3 +450,17 @@ async fn a_reset_ends_what_a_node_admitted_in_an_outage_on_a_key_that_redis_neve
     eventually("it is flushed", async || rig.handle().flush().await.is_ok()).await;
     assert_eq!((other.left("a").await, other.left("b").await), (1_000, 995));
 }
+
+#[tokio::test]
+async fn an_estimate_above_a_share_is_settled_in_full_beside_a_queue() {
+    let server = Server::start();
+    let paced = Rule::new("paced", Quota::per_second(100).leaky_bucket(10));
+    let builder = limits().rule(estimated(Quota::per_month(12))).rule(paced);
+    let rig = Rig::new(builder.store(local(&server.url(), 2)));
+    with_outage(&server, &[&rig], async || {
+        rig.send(user("a").cost(10)).await.actual_cost().set("r", 3);
+    })
+    .await;
+    rig.handle().flush().await.unwrap();
+    assert_eq!(rig.left("a").await, 9);
+}
