@@ -53,6 +53,7 @@
 
 mod algorithm;
 mod ban;
+mod batch;
 mod clock;
 mod control;
 mod engine;

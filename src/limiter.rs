@@ -5,13 +5,13 @@ use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::batch::{Batch, Mode};
 use crate::clock::{ManualClock, nanos};
-use crate::engine::{
-    Action, Context, Limit, Live, Names, OnDelay, Refusal, RuleConfig, RuleSet, Stats, Step, decide,
-};
+use crate::engine::{Action, Context, Live, Refusal, RuleSet, Stats, Step, WaitIn, decide};
 use crate::error::{ConfigError, StoreError};
 use crate::quota::{MAX_SPAN, Quota};
-use crate::store::{Batch, Mode, Scope, Settings, Store};
+use crate::rule::{Limit, Names, RuleConfig, Scope};
+use crate::store::{Settings, Store};
 use crate::support::runtime::block_on;
 
 /// Limits anything by key: a queue consumer, calls to a third party's API, messages on a socket.
@@ -89,7 +89,7 @@ impl Limiter {
             for rule in &set.rules {
                 rule.charge(&mut batch, rule.store.hasher.text(key.as_bytes()), units);
             }
-            match decide(&set, &mut batch, OnDelay::Wait(&self.rules)) {
+            match decide(&set, &mut batch, WaitIn::Queue(&self.rules)) {
                 Action::Admit => return Ok(()),
                 Action::Refuse => return Err(set.refusal(&batch)),
                 Action::Queue(waiter) => Box::pin(ready(Step::Queued(waiter))),

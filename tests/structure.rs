@@ -16,10 +16,11 @@ const ORDER: &[&str] = &[
     "control",
     "route",
     "key",
+    "batch",
     "ban",
+    "rule",
     "store",
     "engine",
-    "rule",
     "response",
     "request",
     "limiter",
@@ -217,9 +218,9 @@ fn no_two_types_share_a_name() {
 fn a_file_that_breaks_the_shape_is_found() {
     let mut source = Source::of_the_library();
     let units = vec!["clock".to_owned(), "units".to_owned()];
-    source.add(units, "struct Quota(crate::store::Batch);");
+    source.add(units, "struct Quota(crate::batch::Batch);");
 
     assert!(source.files_in_circles().contains(&"clock::units".to_owned()));
-    assert_eq!(source.upward_imports(), ["clock::units -> store::batch"]);
+    assert_eq!(source.upward_imports(), ["clock::units -> batch"]);
     assert_eq!(source.shared_names(), ["Quota"]);
 }

@@ -15,7 +15,7 @@ use crate::key::{KeyHash, random_hasher};
 const MAX_KEYS: usize = 100_000;
 /// Up to this many refusals are timed one by one. More are timed in this many parts of their window.
 const EXACT_REFUSALS: u32 = 32;
-/// A copy of a ban in Redis is believed for this long, so that lifting it shows on every node.
+/// A copy of a ban in Redis is used for this long, so that lifting it shows on every node.
 #[cfg(feature = "redis")]
 const COPY_LIFETIME: Nanos = SECOND;
 const PURGE_INTERVAL: Nanos = SECOND;
@@ -67,7 +67,8 @@ struct Record {
     validity: Option<CacheValidity>,
 }
 
-/// The requests for which a copy is believed. Redis is asked about others, for their rule's own wait.
+/// How long a copy of a ban may be used, and for which cost. Redis is asked about other requests,
+/// for their rule's own wait.
 #[derive(Clone, Copy, Default)]
 struct CacheValidity {
     until: Nanos,
@@ -200,7 +201,7 @@ impl BanList {
 
     /// Has Redis asked about the key again, since its count has changed.
     #[cfg(feature = "redis")]
-    pub(crate) fn doubt(&self, key: KeyHash) {
+    pub(crate) fn invalidate(&self, key: KeyHash) {
         if let Some(Record { validity: Some(validity), .. }) =
             self.bans.write().entries.get_mut(&key)
         {

@@ -1,12 +1,10 @@
-//! A rule's running totals: of requests by result, and of bans.
+//! A rule's running totals of requests, by result.
 //!
 //! Threads count on different cache lines, so a rule that all requests meet is no bottleneck. A thread
 //! that has a stripe to itself needs no atomic addition, which costs as much as taking a lock.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU16, AtomicU64, AtomicUsize};
-
-use crate::support::warnings::Once;
 
 const STRIPES: usize = u16::BITS as usize;
 
@@ -80,32 +78,5 @@ impl Counters {
     pub(super) fn total(&self, event: Event) -> u64 {
         let parts = self.0.iter().flat_map(|stripe| [&stripe.by_owner, &stripe.by_others]);
         parts.map(|totals| totals[event as usize].load(Relaxed)).sum()
-    }
-}
-
-/// What became of a ban that was due.
-#[derive(Debug, Clone, Copy)]
-pub(super) enum BanEvent {
-    Started,
-    /// A shadow rule would have started one.
-    Shadow,
-    /// There was no room for one.
-    Dropped,
-}
-
-/// A rule's running totals of bans.
-#[derive(Default)]
-pub(super) struct BanCounts {
-    totals: [AtomicU64; 3],
-    pub(super) warned_of_no_room: Once,
-}
-
-impl BanCounts {
-    pub(super) fn count(&self, event: BanEvent) {
-        self.totals[event as usize].fetch_add(1, Relaxed);
-    }
-
-    pub(super) fn total(&self, event: BanEvent) -> u64 {
-        self.totals[event as usize].load(Relaxed)
     }
 }

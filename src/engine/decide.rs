@@ -8,9 +8,10 @@ use super::counters::Event;
 use super::live::Live;
 use super::queue::{Newcomer, Step, Waiter};
 use super::rule_set::{Owner, RuleSet};
-use crate::algorithm::Verdict;
+use super::veto::Ruling;
+use crate::algorithm::{Usage, Verdict};
+use crate::batch::{Ask, Batch, Claim, KeyCharge, PendingBatch};
 use crate::clock::Nanos;
-use crate::store::{Batch, Claim, KeyCharge, PendingBatch, Usages};
 
 /// What to do with a request.
 pub(crate) enum Action<R: Owner> {
@@ -24,63 +25,57 @@ pub(crate) enum Action<R: Owner> {
 /// A decision that is waiting for a shared store.
 pub(crate) type PendingStep<R> = Pin<Box<dyn Future<Output = Step<R>> + Send>>;
 
-/// What to do about a rule that passes a request with a delay.
-pub(crate) enum OnDelay<'a, R: Owner> {
-    /// Queue it. It follows these rules as they change.
-    Wait(&'a Arc<Live<R>>),
-    /// Admit it with its moment reserved, and leave the waiting to the caller.
-    Report,
+/// The two ways in which a request can wait for a rule that passes it with a delay.
+pub(crate) enum WaitIn<'a, R: Owner> {
+    /// In the node's queue, where it is charged nothing until its turn. It follows these rules as they
+    /// change.
+    Queue(&'a Arc<Live<R>>),
+    /// With the caller. It is admitted now, and its moment is reserved in the store.
+    Caller,
 }
 
 /// Commits every charge or none, and counts the result.
 #[inline]
-pub(crate) fn decide<R: Owner>(
-    owner: &Arc<R>,
-    batch: &mut Batch,
-    on_delay: OnDelay<R>,
-) -> Action<R> {
+pub(crate) fn decide<R: Owner>(owner: &Arc<R>, batch: &mut Batch, wait_in: WaitIn<R>) -> Action<R> {
     let set = owner.rule_set();
     let may_wait = batch.question.timeout.map_or(set.may_queue, |timeout| timeout > 0);
     if may_wait || !set.context.queue.is_empty() {
-        return decide_with_queue(owner, batch, on_delay);
+        return decide_with_queue(owner, batch, wait_in);
     }
     decide_without_queue(owner, batch)
 }
 
 #[inline]
 fn decide_without_queue<R: Owner>(owner: &Arc<R>, batch: &mut Batch) -> Action<R> {
-    match owner.rule_set().ask_store(batch) {
+    match owner.rule_set().ask_store(batch, Ask::Commit) {
         None => conclude(owner, batch),
         Some(pending) => conclude_later(owner.clone(), pending),
     }
 }
 
 #[inline(never)]
-fn decide_with_queue<R: Owner>(
-    owner: &Arc<R>,
-    batch: &mut Batch,
-    on_delay: OnDelay<R>,
-) -> Action<R> {
+fn decide_with_queue<R: Owner>(owner: &Arc<R>, batch: &mut Batch, wait_in: WaitIn<R>) -> Action<R> {
     let set = owner.rule_set();
     let is_alone = !batch.charges.iter().any(|charge| set.reserved(charge) > 0);
-    let live = match on_delay {
-        OnDelay::Wait(live) => Some(live),
-        OnDelay::Report => None,
+    let live = match wait_in {
+        WaitIn::Queue(live) => Some(live),
+        WaitIn::Caller => None,
     };
     let can_wait = |charge: &KeyCharge| {
-        let params = charge.configured(set.rules[charge.rule()].params());
+        let params = charge.configured(set.rules[charge.rule].params());
         charge.can_block() && params.can_wait(batch.question.timeout)
     };
     if is_alone && !(live.is_some() && batch.charges.iter().any(can_wait)) {
         return decide_without_queue(owner, batch);
     }
+
     if set.context.backend.is_shared() {
         return Action::Ask(Box::pin(Newcomer::new(live, owner, batch).arrive(is_alone)));
     }
     if is_alone {
         let unanswered = batch.clone();
         batch.question.timeout = Some(0);
-        set.ask_store(batch);
+        set.ask_store(batch, Ask::Commit);
         if !batch.is_refused() {
             return conclude(owner, batch);
         }
@@ -106,8 +101,8 @@ fn act_on<R: Owner>(mut step: PendingStep<R>, batch: &mut Batch) -> Action<R> {
 fn conclude<R: Owner>(owner: &Arc<R>, batch: &mut Batch) -> Action<R> {
     let set = owner.rule_set();
     let charges = &batch.charges[..];
-    if charges.iter().all(|charge| charge.verdict == Some(Verdict::NOW)) {
-        charges.iter().for_each(|charge| set.rules[charge.rule()].count(Event::Allowed));
+    if charges.iter().all(|charge| charge.answer.verdict == Some(Verdict::NOW)) {
+        charges.iter().for_each(|charge| set.rules[charge.rule].count(Event::Allowed));
         return Action::Admit;
     }
     if set.has_bans && set.has_strikes(batch) {
@@ -154,7 +149,7 @@ impl RuleSet {
     /// Admits claims to plain rules if all pass with no wait, and returns the time. Otherwise nothing is
     /// charged or counted, and the request is left to [`decide`].
     #[inline(always)]
-    pub(crate) fn admit_at_once(&self, claims: &[Claim], usages: Usages) -> Option<Nanos> {
+    pub(crate) fn admit_at_once(&self, claims: &[Claim], usages: &mut [Usage]) -> Option<Nanos> {
         let now = self.clock().now();
         // A waiter's reservation is known only to the queue.
         if !self.context.queue.is_empty()
@@ -168,29 +163,21 @@ impl RuleSet {
         Some(now)
     }
 
-    /// The answers are in `batch`, or in the one that is returned.
-    #[inline]
-    pub(crate) fn ask_store(self: &Arc<Self>, batch: &mut Batch) -> Option<PendingBatch> {
-        batch.question.now = self.clock().now();
-        batch.question.wants_receipts = self.needs_permits;
-        if self.has_controls || batch.question.is_customised {
-            return self.ask_with_controls(batch);
-        }
-        self.context.backend.decide(self, batch)
-    }
-
-    /// Prepare, veto, store, settle.
-    #[inline(never)]
-    fn ask_with_controls(self: &Arc<Self>, batch: &mut Batch) -> Option<PendingBatch> {
-        for charge in batch.charges.iter_mut().filter(|charge| charge.verdict.is_none()) {
-            self.rules[charge.rule()].prepare(charge, &batch.question);
-        }
-        if !self.has_bans && !self.may_shed {
-            return self.context.backend.decide(self, batch);
+    /// The pipeline: prepare, veto, store, settle. The answers are in `batch`, or in the one that is
+    /// returned.
+    pub(crate) fn ask_store(self: &Arc<Self>, batch: &mut Batch, ask: Ask) -> Option<PendingBatch> {
+        let now = self.clock().now();
+        batch.question.now = now;
+        for charge in batch.charges.iter_mut().filter(|charge| charge.answer.verdict.is_none()) {
+            self.rules[charge.rule].prepare(charge, ask, now);
         }
 
-        let ruling = self.cast_vetoes(batch);
-        let Some(pending) = self.context.backend.decide(self, batch) else {
+        let ruling = self.cast_vetoes(batch, ask);
+        let ask = ruling.as_ref().map_or(ask, Ruling::ask);
+        let pending = self.context.backend.decide(self, batch, ask);
+
+        let Some(ruling) = ruling else { return pending };
+        let Some(pending) = pending else {
             self.apply_vetoes(ruling, batch);
             return None;
         };
@@ -206,11 +193,11 @@ impl RuleSet {
     /// delay has been counted.
     #[inline(never)]
     pub(super) fn count(&self, batch: &mut Batch, has_waited: impl Fn(usize) -> bool) {
-        batch.charges.iter_mut().for_each(KeyCharge::shorten_unknown_wait);
+        batch.charges.iter_mut().for_each(|charge| charge.answer.shorten_unknown_wait());
         let is_refused = batch.is_refused();
         for (index, charge) in batch.charges.iter().enumerate() {
-            let rule = &self.rules[charge.rule()];
-            if charge.is_refused() {
+            let rule = &self.rules[charge.rule];
+            if charge.answer.is_refused() {
                 rule.count_refusal();
             } else if !is_refused && !has_waited(index) {
                 rule.count(if charge.delay() > 0 { Event::Delayed } else { Event::Allowed });

@@ -8,8 +8,9 @@ use smallvec::SmallVec;
 use super::outcome::{Allowance, Figures, Reason, Refusal};
 use super::rule_set::RuleSet;
 use crate::algorithm::{Kind, Verdict};
+use crate::batch::{Batch, Cause, KeyCharge};
 use crate::clock::Nanos;
-use crate::store::{Batch, KeyCharge, Scope, Source};
+use crate::rule::Scope;
 
 impl RuleSet {
     /// The charge that describes the batch to a client: the refusal with the longest wait, or else
@@ -21,27 +22,27 @@ impl RuleSet {
             return shown.next();
         }
         shown.min_by_key(|charge| {
-            let (wait, left) = match charge.verdict {
+            let (wait, left) = match charge.answer.verdict {
                 Some(Verdict::Refuse { wait }) => (wait, 0),
                 Some(Verdict::Never) => (Nanos::MAX, 0),
                 Some(Verdict::Pass { .. }) | None => (0, self.figures(charge).remaining()),
             };
-            (Reverse(wait), left, charge.rule())
+            (Reverse(wait), left, charge.rule)
         })
     }
 
     #[inline]
     pub(crate) fn figures(&self, charge: &KeyCharge) -> Figures {
-        let mut usage = charge.usage;
+        let mut usage = charge.answer.usage;
         // A full queue has room again before any token arrives.
-        if let Some(Verdict::Refuse { wait }) = charge.verdict {
-            usage.next = if charge.is_banned() { wait } else { usage.next.min(wait) };
+        if let Some(Verdict::Refuse { wait }) = charge.answer.verdict {
+            usage.next = if charge.answer.is_banned() { wait } else { usage.next.min(wait) };
         }
-        Figures::new(&charge.in_force(self.rules[charge.rule()].params()), usage)
+        Figures::new(&charge.in_force(self.rules[charge.rule].params()), usage)
     }
 
     pub(crate) fn allowance(&self, charge: &KeyCharge) -> Allowance {
-        Allowance { rule: self.rules[charge.rule()].name.clone(), figures: self.figures(charge) }
+        Allowance { rule: self.rules[charge.rule].name.clone(), figures: self.figures(charge) }
     }
 
     /// Describes a batch that was refused.
@@ -53,7 +54,7 @@ impl RuleSet {
             let (its_reason, its_wait) = self.explain(charge);
             reason = reason.highest_precedence(its_reason);
             wait = wait.zip(its_wait).map(|(longest, this)| this.max(longest));
-            rules.push(charge.rule());
+            rules.push(charge.rule);
         }
         rules.sort_unstable();
         rules.dedup();
@@ -66,22 +67,23 @@ impl RuleSet {
 
     /// Whose fault one charge's refusal is, and how long it lasts.
     pub(crate) fn explain(&self, charge: &KeyCharge) -> (Reason, Option<Nanos>) {
-        let rule = &self.rules[charge.rule()];
+        let rule = &self.rules[charge.rule];
         let configured = charge.configured(rule.params());
         let is_shared_cap = configured.kind == Kind::InFlight && rule.store.scope != Scope::Client;
-        let is_overloaded = is_shared_cap || charge.source == Source::Shedder;
-        match charge.verdict {
-            _ if charge.source == Source::MissingKey => (Reason::MissingKey, None),
-            Some(Verdict::Refuse { wait }) if charge.is_banned() => (Reason::Banned, Some(wait)),
-            _ if charge.is_banned() => (Reason::Banned, None),
-            _ if charge.cost > configured.limit => (Reason::OverQuota, None),
-            Some(Verdict::Refuse { wait }) if charge.source == Source::OutagePolicy => {
-                (Reason::StoreUnavailable, Some(wait))
-            }
-            Some(Verdict::Refuse { wait }) if is_overloaded => (Reason::Overloaded, Some(wait)),
-            Some(Verdict::Refuse { wait }) => (Reason::OverQuota, Some(wait)),
-            // The cost is above a warming rule's present burst, or is that of equal keys added up.
-            _ => (Reason::OverQuota, None),
+        let wait = match charge.answer.verdict {
+            Some(Verdict::Refuse { wait }) => Some(wait),
+            _ => None,
+        };
+
+        match charge.answer.cause {
+            Cause::MissingKey => (Reason::MissingKey, None),
+            Cause::Ban | Cause::NewBan => (Reason::Banned, wait),
+            // Whatever else is wrong, no wait helps a cost that the quota cannot hold.
+            _ if wait.is_none() || charge.cost > configured.limit => (Reason::OverQuota, None),
+            Cause::Outage => (Reason::StoreUnavailable, wait),
+            Cause::Overload => (Reason::Overloaded, wait),
+            Cause::Count if is_shared_cap => (Reason::Overloaded, wait),
+            Cause::Count | Cause::FixedQuota => (Reason::OverQuota, wait),
         }
     }
 }

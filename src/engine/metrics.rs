@@ -9,7 +9,8 @@ use metrics::{Counter, Gauge, counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
-use super::counters::{BanEvent, Event};
+use super::counters::Event;
+use crate::ban::BanEvent;
 use crate::support::registry::{Registration, Registry};
 use crate::support::warnings::Once;
 

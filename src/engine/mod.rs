@@ -7,7 +7,7 @@
 //! A request that needs nothing but its counts may be [admitted at once](RuleSet::admit_at_once). Any
 //! other goes like this:
 //!
-//! 1. The caller fills a `Batch` with a charge for each rule, from [`CompiledRule::charge`].
+//! 1. The caller fills a `Batch` with a claim for each rule, from [`CompiledRule::charge`].
 //! 2. [`decide()`] applies warm-up and the vetoes, has the store commit all the charges or
 //!    none, counts the result, and returns an [`Action`].
 //! 3. On `Ask`, the caller awaits Redis. On `Queue`, it awaits the [`Waiter`]'s turn, gets ready to
@@ -19,7 +19,7 @@
 //!
 //! The engine takes no lock of its own that a request holds while it waits.
 
-mod config;
+mod bans;
 mod context;
 mod counters;
 mod decide;
@@ -35,12 +35,10 @@ mod rule;
 mod rule_set;
 mod settlement;
 mod stats;
-mod strikes;
 mod veto;
 
-pub(crate) use config::{Limit, Names, RuleConfig};
 pub(crate) use context::Context;
-pub(crate) use decide::{Action, OnDelay, PendingStep, decide};
+pub(crate) use decide::{Action, PendingStep, WaitIn, decide};
 pub use headers::Headers;
 pub(crate) use live::Live;
 pub(crate) use outcome::Figures;

@@ -9,8 +9,9 @@ use super::outcome::Figures;
 use super::rule_set::{Owner, RuleSet};
 use super::settlement::Settlement;
 use crate::algorithm::Kind;
+use crate::batch::{Batch, KeyCharge, Receipt};
 use crate::control::{Ending, Ticket};
-use crate::store::{Amendment, Batch, Change, KeyCharge, Receipt};
+use crate::store::{Amendment, Change};
 
 /// What an admitted request holds until it ends.
 pub(crate) struct Permit<R: Owner> {
@@ -37,7 +38,7 @@ impl RuleSet {
     /// Whether an admitted batch leaves anything for a permit to do.
     #[inline]
     pub(crate) fn needs_permit(&self, batch: &Batch) -> bool {
-        let needs_one = |charge: &KeyCharge| self.rules[charge.rule()].needs_permit();
+        let needs_one = |charge: &KeyCharge| self.rules[charge.rule].needs_permit();
         self.needs_permits && (self.has_estimates || batch.charges.iter().any(needs_one))
     }
 }
@@ -67,8 +68,8 @@ impl<R: Owner> Permit<R> {
     pub(crate) fn begin(&mut self, batch: &Batch) {
         let set = self.owner.rule_set();
         let mut is_refundable = false;
-        for charge in batch.charges.iter().filter(|charge| !charge.is_refused()) {
-            let rule = &set.rules[charge.rule()];
+        for charge in batch.charges.iter().filter(|charge| !charge.answer.is_refused()) {
+            let rule = &set.rules[charge.rule];
             if let Some(shedder) = rule.shedder.as_ref().filter(|_| charge.cost > 0)
                 && let Some(ticket) =
                     shedder.begin(set.work(charge, &batch.question), batch.question.now)
@@ -76,18 +77,18 @@ impl<R: Owner> Permit<R> {
                 self.duties.push(Duty::Timed { rule: rule.index, ticket });
             }
             let receipt = charge.receipt(rule.params(), batch.question.now);
-            if charge.hold.is_some() && rule.config.has_estimate {
+            if charge.answer.hold.is_some() && rule.config.has_estimate {
                 self.settlements.push(Settlement::open(set, receipt));
-            } else if charge.hold.is_some() {
+            } else if charge.answer.hold.is_some() {
                 self.duties.push(Duty::Refundable(receipt));
-            } else if rule.params().kind == Kind::InFlight && charge.mark.is_some() {
+            } else if rule.params().kind == Kind::InFlight && charge.answer.mark.is_some() {
                 self.duties.push(Duty::Slot(receipt));
             }
-            is_refundable |= charge.hold.is_some();
+            is_refundable |= charge.answer.hold.is_some();
         }
         if is_refundable && batch.question.wants_usage {
             let shown = batch.charges.iter().filter(|charge| charge.is_shown());
-            self.shown = shown.map(|charge| (charge.rule(), set.figures(charge))).collect();
+            self.shown = shown.map(|charge| (charge.rule, set.figures(charge))).collect();
         }
     }
 

@@ -6,16 +6,18 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::config::RuleConfig;
 use super::context::Context;
-use super::counters::{BanCounts, Counters, Event};
+use super::counters::{Counters, Event};
 #[cfg(feature = "metrics")]
 use super::metrics::RuleSeries;
 use crate::algorithm::{Kind, Params, Scale, Verdict};
+use crate::ban::BanCounts;
+use crate::batch::{Ask, Batch, Cause, Claim, KeyCharge, Mode};
 use crate::clock::{Nanos, nanos, seconds};
 use crate::control::{Shedder, WarmUp};
 use crate::key::KeyHash;
-use crate::store::{Batch, KeyCharge, Mode, Question, RuleSettings, Scope, Source, StoreRule};
+use crate::rule::{RuleConfig, Scope};
+use crate::store::StoreRule;
 
 /// A rule that is bound to its store.
 pub(crate) struct CompiledRule {
@@ -26,10 +28,8 @@ pub(crate) struct CompiledRule {
     pub(super) former_params: Option<Params>,
     /// Its index in its rule set, which is its place among the rules as they were given.
     pub(crate) index: usize,
-    /// Whether its refusals and delays hold, as a shadow rule's do not.
-    pub(crate) binds: bool,
-    /// Whether its requests stay open: it has an estimate or a refund.
-    pub(crate) opens: bool,
+    /// What all its claims have in common.
+    pub(crate) claim: Claim,
     pub(super) counters: Arc<Counters>,
     #[cfg(feature = "metrics")]
     pub(super) series: Arc<RuleSeries>,
@@ -53,24 +53,14 @@ impl CompiledRule {
     ) -> Self {
         let now = context.clock.now();
         let name = &config.name[..];
-        let opens = config.has_estimate || config.refundable;
-        let settings = RuleSettings {
-            opens,
-            warms_up: !config.warm_up.is_zero(),
-            name,
-            params,
-            scope: config.scope,
-            placement: config.placement(),
-            is_shadow: config.shadow,
-            ban: config.ban.map(|ban| ban.terms()),
-        };
-        let store = context.backend.open(&settings, previous.map(|rule| &rule.store), now);
+        let store = context.backend.open(&config, params, previous.map(|rule| &rule.store), now);
         let shedder = config.adaptive.as_ref().map(|adaptive| {
             let rate = if params.kind.is_counted() { params } else { Params::stand_in() };
             let subject = (&rate, config.scope != Scope::Everyone);
             let previous = previous.and_then(|rule| rule.shedder.as_deref());
             Arc::new(Shedder::new(previous, name, adaptive, subject, now))
         });
+
         let had_own_quotas =
             previous.is_some_and(|rule| !rule.config.has_plans && rule.has_own_quotas());
         let warmth = previous.and_then(|rule| rule.warm_up.clone());
@@ -81,14 +71,25 @@ impl CompiledRule {
                 Some(old.store.params)
             }
         });
+
+        let claim = Claim {
+            rule: index,
+            venue: store.venue(),
+            binds: !config.shadow,
+            opens: config.opens(),
+            // Beside Redis, any rule's charge may have to be undone because another refuses.
+            wants_receipt: config.opens()
+                || params.kind == Kind::InFlight
+                || context.backend.is_shared(),
+            ..Claim::BLANK
+        };
         Self {
             store,
             former_params,
             uncounted: (!params.kind.is_counted()).then(|| Box::new(params)),
             bans: previous.map(|rule| rule.bans.clone()).unwrap_or_default(),
             index,
-            binds: !config.shadow,
-            opens,
+            claim,
             counters: previous.map(|rule| rule.counters.clone()).unwrap_or_default(),
             #[cfg(feature = "metrics")]
             series: previous.map_or_else(
@@ -116,22 +117,19 @@ impl CompiledRule {
         key: KeyHash,
         cost: u32,
     ) -> &'a mut KeyCharge {
-        let charge = batch.add(self.index, key, cost, self.store.source());
-        charge.binds = self.binds;
-        charge
+        batch.add(&self.claim, key, cost)
     }
 
     /// A waiting request's charge to the rule that this one has replaced, as one to this.
-    pub(super) fn adopt(&self, mut charge: KeyCharge) -> KeyCharge {
-        charge.set_rule(self.index);
-        charge.binds = self.binds;
-        charge.opens &= self.opens;
-        charge
+    pub(super) fn adopt(&self, charge: &KeyCharge) -> KeyCharge {
+        let Claim { rule, binds, opens, wants_receipt, .. } = self.claim;
+        let opens = opens && charge.opens;
+        charge.restated(Claim { rule, binds, opens, wants_receipt, ..charge.claim() })
     }
 
     /// Whether this rule can queue a request that has no timeout of its own.
     pub(super) fn may_queue(&self) -> bool {
-        self.binds && (self.config.has_plans || self.params().can_wait(None))
+        self.claim.binds && (self.config.has_plans || self.params().can_wait(None))
     }
 
     pub(crate) fn has_own_quotas(&self) -> bool {
@@ -147,22 +145,16 @@ impl CompiledRule {
 
     /// Whether an admitted request can leave it something to give back or to measure.
     pub(super) fn needs_permit(&self) -> bool {
-        self.shedder.is_some() || self.opens || self.params().kind == Kind::InFlight
+        self.shedder.is_some() || self.claim.opens || self.params().kind == Kind::InFlight
     }
 
     /// Whether a request that it passes with no wait needs nothing of it but a count.
     pub(crate) fn is_plain(&self) -> bool {
-        !self.is_controlled() && !self.needs_permit()
-    }
-
-    /// Whether its charges need more than the store's answer.
-    pub(super) fn is_controlled(&self) -> bool {
-        self.warm_up.is_some()
-            || self.shedder.is_some()
-            || self.uncounted.is_some()
-            || self.config.has_plans
-            || self.config.has_estimate
-            || self.config.ban.is_some()
+        self.warm_up.is_none()
+            && self.uncounted.is_none()
+            && self.config.ban.is_none()
+            && !self.config.has_plans
+            && !self.needs_permit()
     }
 
     /// The share of the quota that warm-up allows, once `demand` more units have been asked for.
@@ -185,17 +177,17 @@ impl CompiledRule {
 
     /// Gets an unanswered charge ready for the store, or answers it if its quota counts nothing.
     #[inline]
-    pub(super) fn prepare(&self, charge: &mut KeyCharge, question: &Question) {
+    pub(super) fn prepare(&self, charge: &mut KeyCharge, ask: Ask, now: Nanos) {
         let params = charge.configured(self.params());
         if !params.kind.is_counted() {
             let is_blocked =
                 params.kind == Kind::Blocked && charge.cost > 0 && charge.mode != Mode::Refund;
-            charge.verdict = Some(if is_blocked { Verdict::Never } else { Verdict::NOW });
-            charge.source = Source::Quota;
-            return;
+            let verdict = if is_blocked { Verdict::Never } else { Verdict::NOW };
+            return charge.answer.give(verdict, Cause::FixedQuota);
         }
-        let is_demand = !question.is_dry_run && !charge.mode.is_read();
-        self.apply_warm_up(charge, if is_demand { charge.cost } else { 0 }, question.now);
+
+        let is_demand = ask == Ask::Commit && !charge.mode.is_read();
+        self.apply_warm_up(charge, if is_demand { charge.cost } else { 0 }, now);
         charge.fit_estimate(self.params());
     }
 
@@ -223,7 +215,7 @@ impl CompiledRule {
     }
 
     pub(super) fn count_refusal(&self) {
-        if self.binds {
+        if self.claim.binds {
             self.count(Event::Rejected);
         } else {
             self.count(Event::ShadowRejected);

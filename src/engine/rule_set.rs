@@ -6,16 +6,15 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use super::config::RuleConfig;
 use super::context::Context;
 use super::rule::CompiledRule;
 use crate::algorithm::Kind;
+use crate::batch::{Ask, Batch, Claim, KeyCharge, Mode, Receipt};
 use crate::clock::Clock;
 use crate::error::{ConfigError, StoreError};
 use crate::key::KeyHash;
-use crate::store::{
-    Adjustment, Amendment, Batch, Change, Excess, KeyCharge, Mode, Receipt, StoreRule, StoreRules,
-};
+use crate::rule::RuleConfig;
+use crate::store::{Adjustment, Amendment, Change, Excess, StoreRule, StoreRules};
 use crate::support::runtime;
 
 /// A rule set, or whatever holds one together with what its caller needs to know of the same rules.
@@ -32,7 +31,6 @@ pub(crate) struct RuleSet {
     /// The newest set of this line, for a request that is charged again long after it was decided.
     pub(super) latest: Arc<Mutex<Weak<Self>>>,
     // Whether any rule has such work, so that a set with none never looks for it.
-    pub(super) has_controls: bool,
     pub(crate) may_shed: bool,
     pub(super) needs_permits: bool,
     pub(super) may_queue: bool,
@@ -57,7 +55,6 @@ impl RuleSet {
             context: context.clone(),
             by_name: rules.iter().map(|rule| (rule.name.clone(), rule.index)).collect(),
             latest: previous.map(|set| set.latest.clone()).unwrap_or_default(),
-            has_controls: rules.iter().any(CompiledRule::is_controlled),
             may_shed: rules.iter().any(|rule| rule.shedder.is_some()),
             needs_permits: rules.iter().any(CompiledRule::needs_permit),
             may_queue: rules.iter().any(CompiledRule::may_queue),
@@ -87,22 +84,28 @@ impl RuleSet {
         key: KeyHash,
     ) -> Result<KeyCharge, StoreError> {
         let now = self.clock().now();
-        let mut charge = KeyCharge::new(rule.index, key, 0, rule.store.source());
+        let is_as_found = rule.has_own_quotas();
+        let claim =
+            Claim { key, cost: 0, mode: Mode::Check, opens: false, is_as_found, ..rule.claim };
+        let mut charge = KeyCharge::new(claim);
         let is_counted = rule.params().kind.is_counted();
-        if !is_counted && !rule.has_own_quotas() {
+        if !is_counted && !is_as_found {
             return Ok(charge);
         }
         if is_counted {
             rule.apply_warm_up(&mut charge, 0, now);
         }
+
         let asked = charge;
-        charge.is_as_found = rule.has_own_quotas();
         let mut charge = self.context.backend.peek(self, charge, now).await?;
-        if !is_counted && charge.usage.used == 0 {
+        if !is_counted && charge.answer.usage.used == 0 {
             return Ok(asked);
         }
-        let waiting = self.context.queue.reserved((rule.store.serial(), key)).max(charge.announced);
-        charge.usage = charge.in_force(rule.params()).usage_behind(charge.usage, waiting, now);
+
+        let waiting =
+            self.context.queue.reserved((rule.store.serial(), key)).max(charge.answer.announced);
+        charge.answer.usage =
+            charge.in_force(rule.params()).usage_behind(charge.answer.usage, waiting, now);
         Ok(charge)
     }
 
@@ -181,13 +184,18 @@ impl RuleSet {
         let set = self.clone();
         let unanswered = batch.clone();
         let made = runtime::detach(async move {
-            let unbind = |charge: &mut KeyCharge| std::mem::take(&mut charge.binds);
-            let bindings: Vec<bool> = batch.charges.iter_mut().map(unbind).collect();
-            if let Some(pending) = set.ask_store(&mut batch) {
+            let bindings: Vec<bool> = batch.charges.iter().map(|charge| charge.binds).collect();
+            let bind = |charge: &mut KeyCharge, binds| {
+                *charge = charge.restated(Claim { binds, ..charge.claim() });
+            };
+            batch.charges.iter_mut().for_each(|charge| bind(charge, false));
+
+            if let Some(pending) = set.ask_store(&mut batch, Ask::Commit) {
                 batch = pending.await;
             }
+
             batch.restore_order();
-            batch.charges.iter_mut().zip(bindings).for_each(|(charge, binds)| charge.binds = binds);
+            batch.charges.iter_mut().zip(bindings).for_each(|(charge, binds)| bind(charge, binds));
             batch
         });
         async move { made.await.unwrap_or(unanswered) }
@@ -208,7 +216,7 @@ impl RuleSet {
 
     /// The units that this node's waiters have reserved of the charge's key.
     pub(super) fn reserved(&self, charge: &KeyCharge) -> u32 {
-        self.context.queue.reserved((self.store_rule(charge.rule()).serial(), charge.key))
+        self.context.queue.reserved((self.store_rule(charge.rule).serial(), charge.key))
     }
 }
 

@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 
 use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
-use crate::store::{Amendment, Change, Excess, Receipt};
+use crate::batch::Receipt;
+use crate::store::{Amendment, Change, Excess};
 
 /// One open request's charge under one rule.
 pub(crate) struct Settlement {

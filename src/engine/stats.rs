@@ -1,8 +1,9 @@
 //! A limiter's figures at one moment.
 
-use super::counters::{BanEvent, Event};
+use super::counters::Event;
 use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
+use crate::ban::BanEvent;
 use crate::clock::Nanos;
 use crate::key::KeyHash;
 use crate::quota::Quota;

@@ -3,12 +3,12 @@
 use smallvec::SmallVec;
 
 use crate::algorithm::{Kind, Params, Scale, Verdict};
+use crate::batch::{Batch, Claim, KeyCharge, Mode};
 use crate::engine::CompiledRule;
 use crate::error::{ConfigError, ConfigErrorKind};
 use crate::key::{KeyHash, KeyValue};
 use crate::quota::Quota;
 use crate::request::HttpRules;
-use crate::store::{self, Batch, Mode};
 
 /// All of a batch's keys are locked at once, so this bounds how long others can wait for them.
 const MAX_CHARGES: usize = 256;
@@ -106,6 +106,33 @@ impl<'a> Charge<'a> {
         };
         Ok((rule, key, params))
     }
+
+    /// Its claim on `rule`, but for the key and the cost.
+    fn claim(&self, rule: &CompiledRule) -> Claim {
+        Claim {
+            mode: self.mode,
+            binds: rule.claim.binds && !self.is_shadow,
+            opens: false,
+            // A late write that names no quota is made in the one that its key has.
+            is_as_found: self.mode.is_forced() && self.quota.is_none() && rule.has_own_quotas(),
+            ..rule.claim
+        }
+    }
+
+    /// Makes one charge of this and an `earlier` one of the same kind to the same key.
+    fn add_to(&self, earlier: &mut KeyCharge, rule: &CompiledRule, params: &Params) {
+        let cost = match earlier.cost.checked_add(self.cost) {
+            _ if self.mode == Mode::Check => earlier.cost.max(self.cost),
+            Some(sum) => sum,
+            None if self.mode.is_forced() || params.kind == Kind::Unlimited => u32::MAX,
+            None => {
+                earlier.answer.verdict = Some(Verdict::Never);
+                earlier.cost
+            }
+        };
+        let binds = earlier.binds || self.claim(rule).binds;
+        *earlier = earlier.restated(Claim { cost, binds, ..earlier.claim() });
+    }
 }
 
 /// Fills an empty batch, adding up the charges of one kind to one key. Returns where each one went.
@@ -118,13 +145,12 @@ pub(crate) fn fill(
         return Err(ConfigErrorKind::Rule.error("there are more than 256 charges", "send fewer"));
     }
     let mut positions = SmallVec::new();
-    batch.question.is_customised = true;
     for given in charges {
         let (rule, key, params) =
             given.resolve(rules).map_err(|error| error.in_rule(given.rule))?;
+
         // A search is quicker than a map, even of 256.
-        let has_same_key =
-            |other: &store::KeyCharge| other.key == key && other.rule() == rule.index;
+        let has_same_key = |other: &KeyCharge| other.key == key && other.rule == rule.index;
         let first = batch.charges.iter().position(has_same_key).unwrap_or(batch.charges.len());
         if batch.charges.get(first).is_some_and(|other| *other.configured(rule.params()) != params)
         {
@@ -133,39 +159,28 @@ pub(crate) fn fill(
                 .error(fault, "give each its own key")
                 .in_rule(given.rule));
         }
-        let is_twin = |other: &store::KeyCharge| has_same_key(other) && other.mode == given.mode;
+
+        let is_twin = |other: &KeyCharge| has_same_key(other) && other.mode == given.mode;
         let twin = batch.charges[first..].iter().position(is_twin);
         let index = twin.map_or(batch.charges.len(), |offset| first + offset);
         positions.push(index as u8);
-        let Some(earlier) = batch.charges.get_mut(index) else {
-            let charge = rule.charge(batch, key, given.cost);
-            charge.mode = given.mode;
-            charge.binds &= !given.is_shadow;
-            // A late write that names no quota is made in the one that its key has.
-            charge.is_as_found =
-                given.mode.is_forced() && given.quota.is_none() && rule.has_own_quotas();
+
+        if let Some(earlier) = batch.charges.get_mut(index) {
+            given.add_to(earlier, rule, &params);
+        } else {
+            let charge = batch.add(&given.claim(rule), key, given.cost);
             if params != *rule.params() {
                 charge.set_params(params, Scale::WHOLE);
             }
-            continue;
-        };
-        earlier.binds |= !given.is_shadow && !rule.config.shadow;
-        match earlier.cost.checked_add(given.cost) {
-            _ if given.mode == Mode::Check => earlier.cost = earlier.cost.max(given.cost),
-            Some(sum) => earlier.cost = sum,
-            None if given.mode.is_forced() || params.kind == Kind::Unlimited => {
-                earlier.cost = u32::MAX
-            }
-            None => earlier.verdict = Some(Verdict::Never),
         }
     }
 
     let stores_its_quota =
-        |it: &&store::KeyCharge| matches!(it.mode, Mode::Ordinary | Mode::Unconditional);
+        |it: &&KeyCharge| matches!(it.mode, Mode::Ordinary | Mode::Unconditional);
     for charge in
         batch.charges.iter().filter(|it| it.own_params().is_some()).filter(stores_its_quota)
     {
-        rules.set.rules[charge.rule()].note_own_quota();
+        rules.set.rules[charge.rule].note_own_quota();
     }
     Ok(positions)
 }

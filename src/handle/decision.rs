@@ -10,11 +10,11 @@ use smallvec::SmallVec;
 
 use super::charge::{self, Charge};
 use crate::algorithm::Verdict;
-use crate::engine::{self, Action, Allowance, OnDelay, Permit, Refusal, RuleSet};
+use crate::batch::{Ask, Batch, Claim, KeyCharge, Mode, Question};
+use crate::engine::{self, Action, Allowance, Permit, Refusal, RuleSet, WaitIn};
 use crate::error::ConfigError;
 use crate::quota::Quota;
 use crate::request::HttpRules;
-use crate::store::{self, Batch, Mode, Question};
 
 /// The answer to [`Handle::check`](crate::Handle::check) or
 /// [`Handle::check_request`](crate::Handle::check_request). Unless it is a refusal, the ordinary
@@ -81,10 +81,12 @@ impl Decision {
         let mut batch = Batch::default();
         rules.select(&request.into(), &mut batch);
         // With no response to see, nothing can come back.
-        batch.charges.iter_mut().for_each(|charge| charge.opens = false);
+        for charge in batch.charges.iter_mut().filter(|charge| charge.opens) {
+            *charge = charge.restated(Claim { opens: false, ..charge.claim() });
+        }
         decide(rules, &mut batch).await;
 
-        batch.charges.sort_unstable_by_key(store::KeyCharge::rule);
+        batch.charges.sort_unstable_by_key(|charge| charge.rule);
         let statuses =
             batch.charges.iter().map(|charge| Status::new(&rules.set, charge, None)).collect();
         Self::new(rules, &batch, statuses, Some(request))
@@ -97,7 +99,7 @@ impl Decision {
         request: Option<&Parts>,
     ) -> Self {
         let refusal = batch.is_refused().then(|| rules.refusal(batch, request));
-        let delay = batch.charges.iter().map(store::KeyCharge::delay).max().unwrap_or(0);
+        let delay = batch.charges.iter().map(KeyCharge::delay).max().unwrap_or(0);
         let holds_slots = refusal.is_none() && rules.set.needs_permit(batch);
         Self {
             delay: if refusal.is_some() { Duration::ZERO } else { Duration::from_nanos(delay) },
@@ -134,13 +136,13 @@ impl Decision {
 /// then any check on a key that an ordinary charge is about to lock.
 async fn answer_in_advance(set: &Arc<RuleSet>, batch: &mut Batch) {
     let question = Question { wants_usage: true, ..batch.question };
-    let round = |is_due: &dyn Fn(&store::KeyCharge) -> bool| {
+    let round = |is_due: &dyn Fn(&KeyCharge) -> bool| {
         let charges: SmallVec<_> = batch.charges.iter().copied().filter(is_due).collect();
         (!charges.is_empty()).then_some(Batch { charges, question })
     };
-    let shares_its_key = |check: &store::KeyCharge| {
+    let shares_its_key = |check: &KeyCharge| {
         let mut ordinary = batch.charges.iter().filter(|other| other.mode == Mode::Ordinary);
-        ordinary.any(|other| (other.rule(), other.key) == (check.rule(), check.key))
+        ordinary.any(|other| (other.rule, other.key) == (check.rule, check.key))
     };
 
     // Both forced rounds start before the first await, since the caller may leave at any.
@@ -149,7 +151,7 @@ async fn answer_in_advance(set: &Arc<RuleSet>, batch: &mut Batch) {
         round(&|charge| charge.mode == Mode::Unconditional).map(|round| set.force(round));
     let checks = round(&|charge| charge.mode == Mode::Check && shares_its_key(charge));
 
-    let mut answers = SmallVec::<[store::KeyCharge; 4]>::new();
+    let mut answers = SmallVec::<[KeyCharge; 4]>::new();
     if let Some(refunds) = refunds {
         answers.extend(refunds.await.charges);
     }
@@ -157,37 +159,41 @@ async fn answer_in_advance(set: &Arc<RuleSet>, batch: &mut Batch) {
         answers.extend(unconditional.await.charges);
     }
     if let Some(mut round) = checks {
-        round.question.asks_all = true;
+        round.question.wants_all = true;
         // Its twin is about to move the key to their quota, so its wait must be in that.
-        round.charges.iter_mut().for_each(|check| check.mode = Mode::Estimate);
-        if let Some(pending) = set.ask_store(&mut round) {
+        for check in &mut round.charges {
+            *check = check.restated(Claim { mode: Mode::Estimate, ..check.claim() });
+        }
+        if let Some(pending) = set.ask_store(&mut round, Ask::Commit) {
             round = pending.await;
         }
         answers.extend(round.charges);
     }
 
-    for mut answer in answers {
+    for mut charge in answers {
         // One that was not asked is not to be asked with its twin.
-        answer.verdict.get_or_insert(Verdict::NOW);
-        batch.charges[usize::from(answer.position())] = answer;
+        charge.answer.verdict.get_or_insert(Verdict::NOW);
+        batch.charges[usize::from(charge.position())] = charge;
     }
     // The rest are still asked, for their waits and their bans.
-    batch.question.asks_all = batch.is_refused();
+    batch.question.wants_all = batch.is_refused();
 }
 
 /// Makes a round of refunds, and reads what each key then has left.
 fn refund(set: &Arc<RuleSet>, mut round: Batch) -> impl Future<Output = Batch> + use<> {
     let keys =
-        round.charges.iter().map(|charge| (&set.rules[charge.rule()], charge.key, charge.cost));
+        round.charges.iter().map(|charge| (&set.rules[charge.rule], charge.key, charge.cost));
     // The reading goes behind them, so there is no need to wait for both.
     drop(set.adjust(Mode::Refund, keys));
-    round.charges.iter_mut().for_each(|charge| charge.cost = 0);
+    for charge in &mut round.charges {
+        *charge = charge.restated(Claim { cost: 0, ..charge.claim() });
+    }
     set.force(round)
 }
 
 async fn decide(rules: &Arc<HttpRules>, batch: &mut Batch) {
     batch.question.wants_usage = true;
-    if let Action::Ask(pending) = engine::decide(rules, batch, OnDelay::Report) {
+    if let Action::Ask(pending) = engine::decide(rules, batch, WaitIn::Caller) {
         // Boxed, or every caller's future would be large enough for a call to Redis.
         (_, *batch) = Box::pin(async { pending.await.finish().await }).await;
     }
@@ -204,12 +210,12 @@ impl fmt::Debug for Decision {
 }
 
 impl Status {
-    fn new(set: &RuleSet, charge: &store::KeyCharge, given: Option<Quota>) -> Self {
-        let rule = &set.rules[charge.rule()];
+    fn new(set: &RuleSet, charge: &KeyCharge, given: Option<Quota>) -> Self {
+        let rule = &set.rules[charge.rule];
         let plan = || charge.own_params().filter(|own| *own != rule.params());
         Self {
             rule: rule.name.clone(),
-            outcome: match charge.verdict {
+            outcome: match charge.answer.verdict {
                 Some(Verdict::NOW) => Outcome::Allowed,
                 Some(Verdict::Pass { .. }) => Outcome::Delayed,
                 Some(Verdict::Refuse { .. } | Verdict::Never) => Outcome::Refused,
@@ -217,8 +223,9 @@ impl Status {
             },
             is_shadow: !charge.binds,
             quota: given.or_else(|| plan().map_or(rule.config.quota(), |plan| plan.quota())),
-            allowance: (charge.has_usage() || charge.is_banned()).then(|| set.allowance(charge)),
-            retry_after: if charge.is_refused() {
+            allowance: (charge.answer.has_usage() || charge.answer.is_banned())
+                .then(|| set.allowance(charge)),
+            retry_after: if charge.answer.is_refused() {
                 set.explain(charge).1.map(Duration::from_nanos)
             } else {
                 None

@@ -12,12 +12,12 @@ use http::request::Parts;
 pub use self::charge::Charge;
 pub use self::decision::{Decision, Outcome, Status};
 use crate::clock::{MICROSECOND, nanos};
-use crate::engine::{Allowance, CompiledRule, Live, RuleConfig, Stats};
+use crate::engine::{Allowance, CompiledRule, Live, Stats};
 use crate::error::{ConfigError, StoreError};
 use crate::key::{KeyHash, KeyValue};
 use crate::quota::{MAX_SPAN, Quota};
 use crate::request::HttpRules;
-use crate::rule::Rule;
+use crate::rule::{Rule, RuleConfig};
 
 /// Reads and changes the limits of a [`RateLimitLayer`](crate::RateLimitLayer) while it serves.
 ///

@@ -11,13 +11,13 @@ use http::request::Parts;
 use super::wrap::RateLimitLayer;
 use crate::ban::NewBan;
 use crate::clock::ManualClock;
-use crate::engine::{Context, Headers, Live, Names, Refusal};
+use crate::engine::{Context, Headers, Live, Refusal};
 use crate::error::ConfigError;
 use crate::handle::Handle;
 use crate::key::{ClientFinder, ClientSettings, Key, KeyHasher, Networks, ProxyHeader};
 use crate::quota::Quota;
 use crate::request::{HttpRules, MatcherSettings, ResponseSettings};
-use crate::rule::{OnRequest, Rule};
+use crate::rule::{Names, OnRequest, Rule};
 use crate::store::{Settings, Store};
 use crate::support::warnings::Warnings;
 

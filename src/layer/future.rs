@@ -16,12 +16,12 @@ use super::actual_cost::ActualCost;
 use super::body::HeldBody;
 use super::slot_guard::SlotGuard;
 use super::waiting::Waiting;
+use crate::batch::Batch;
 use crate::clock::Nanos;
 use crate::control::Ending;
 use crate::engine::Permit;
 use crate::request::HttpRules;
 use crate::response::{RateLimitHeaders, grpc};
-use crate::store::Batch;
 
 const FINISHED: &str = "a future is not polled after it is ready";
 

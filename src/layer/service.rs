@@ -12,9 +12,9 @@ use tower_service::Service;
 
 use super::future::ResponseFuture;
 use super::waiting::Waiting;
-use crate::engine::{Action, Live, OnDelay, decide};
+use crate::batch::Batch;
+use crate::engine::{Action, Live, WaitIn, decide};
 use crate::request::HttpRules;
-use crate::store::Batch;
 use crate::support::head::Head;
 
 thread_local! {
@@ -86,7 +86,7 @@ fn decide_in_full<S: Service<Request<B>> + Clone, B>(
         rules.select(&Head::from(&request), &mut batch);
     }
 
-    let action = decide(&rules, &mut batch, OnDelay::Wait(live));
+    let action = decide(&rules, &mut batch, WaitIn::Queue(live));
     HAS_JUST_REFUSED.set(matches!(action, Action::Refuse));
     match action {
         // The same as the next arm, with a smaller future to build.

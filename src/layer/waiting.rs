@@ -8,9 +8,9 @@ use std::task::{Context, Poll, ready};
 use http::Request;
 use tower_service::Service;
 
+use crate::batch::Batch;
 use crate::engine::{PendingStep, Step, Waiter};
 use crate::request::HttpRules;
-use crate::store::Batch;
 
 /// A layer's request in the queue.
 type BoxedWaiter = Box<Waiter<HttpRules>>;

@@ -5,11 +5,14 @@
 
 use super::rules::HttpRules;
 use crate::algorithm::Usage;
+use crate::batch::Claim;
 use crate::clock::Nanos;
 use crate::engine::{Figures, Headers};
 use crate::response::RateLimitHeaders;
-use crate::store::{Claim, MAX_CLAIMS};
 use crate::support::head::Head;
+
+/// The most claims that a request can be admitted on at once. One with more gets the full decision.
+const MAX_CLAIMS: usize = 6;
 
 impl HttpRules {
     /// Admits the request if all its rules are plain and pass it with no wait, and sets its `headers`.
@@ -22,8 +25,8 @@ impl HttpRules {
             return self.admit_to_several(request, headers);
         }
         // The same as for several, compiled apart so that it has no loops.
-        let Some(claim) = self.matcher.claim(&self.set, 0, request) else { return false };
-        self.admit(&[claim], &mut [Usage::default()], headers)
+        let Some(key) = self.matcher.plain_key(&self.set, 0, request) else { return false };
+        self.admit(&[Claim { key, ..Claim::BLANK }], &mut [Usage::default()], headers)
     }
 
     #[inline(never)]
@@ -60,9 +63,10 @@ impl HttpRules {
         now: Nanos,
     ) -> Option<RateLimitHeaders> {
         let rules = claims.iter().map(|claim| &self.set.rules[claim.rule]).zip(usages);
-        let (rule, usage) = rules.filter(|(rule, _)| rule.binds).min_by_key(|(rule, usage)| {
-            (rule.store.params.limit.saturating_sub(usage.used), rule.index)
-        })?;
+        let (rule, usage) =
+            rules.filter(|(rule, _)| rule.claim.binds).min_by_key(|(rule, usage)| {
+                (rule.store.params.limit.saturating_sub(usage.used), rule.index)
+            })?;
         self.headers_for(rule.index, &Figures::new(&rule.store.params, *usage), now)
     }
 }

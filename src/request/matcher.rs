@@ -7,6 +7,7 @@ use http::request::Parts;
 use smallvec::SmallVec;
 
 use crate::algorithm::{Params, Scale, Verdict};
+use crate::batch::{Batch, Cause, Claim, KeyCharge};
 use crate::engine::{CompiledRule, RuleSet};
 use crate::error::ConfigError;
 use crate::key::{
@@ -15,7 +16,6 @@ use crate::key::{
 use crate::quota::Quota;
 use crate::route::{Pattern, Routes, likely_mistake};
 use crate::rule::{OnRequest, Rule};
-use crate::store::{Batch, Claim, KeyCharge, Source};
 use crate::support::head::Head;
 use crate::support::warnings::{Once, Warnings};
 
@@ -145,7 +145,7 @@ impl Matcher {
         self.settings.exempt_conditions.is_empty() && self.everywhere.iter().all(is_plain)
     }
 
-    /// Writes a claim for each rule that applies, and returns how many. `None` if the request needs more
+    /// Fills in one of the blank `claims` for each rule that applies, and returns how many. `None` if the request needs more
     /// than claims: a rule is not plain, a key is missing, or there is no room for them all.
     #[inline(always)]
     pub(super) fn claims(
@@ -163,15 +163,15 @@ impl Matcher {
             let rule = &self.rules[index];
             let source = rule.key.as_ref().map(Arc::as_ptr);
             // The rules for one user usually follow each other.
-            let claim = if source.is_some() && source == last_source && rule.is_plain {
-                Some(Claim::new(index, claims[count - 1].key()))
+            let key = if source.is_some() && source == last_source && rule.is_plain {
+                Some(claims[count - 1].key)
             } else {
-                self.claim(set, index, request)
+                self.plain_key(set, index, request)
             };
-            let (Some(claim), Some(place)) = (claim, claims.get_mut(count)) else {
-                return Break(());
-            };
-            *place = claim;
+            let (Some(key), Some(claim)) = (key, claims.get_mut(count)) else { return Break(()) };
+
+            claim.rule = index;
+            claim.key = key;
             count += 1;
             last_source = source;
             Continue(())
@@ -179,16 +179,17 @@ impl Matcher {
         flow.is_continue().then_some(count)
     }
 
-    /// The request's claim on one rule. `None` if that is not plain, or the key is missing.
+    /// The request's key under one rule. `None` if that is not plain, or the key is missing.
     #[inline(always)]
-    pub(super) fn claim(&self, set: &RuleSet, index: usize, request: &Head) -> Option<Claim> {
+    pub(super) fn plain_key(&self, set: &RuleSet, index: usize, request: &Head) -> Option<KeyHash> {
         let rule = &self.rules[index];
         if !rule.is_plain {
             return None;
         }
-        let Some(source) = &rule.key else { return Some(Claim::new(index, KeyHash::SHARED)) };
+        let Some(source) = &rule.key else { return Some(KeyHash::SHARED) };
         let key = source.find(request, &self.settings.clients, &set.rules[index].store.hasher)?;
-        Some(Claim::new(index, key))
+        // Memory needs no hash tag, and copying a whole hash just after writing it stalls the processor.
+        Some(KeyHash::new(key.high(), key.low()))
     }
 
     /// Adds to `batch` a charge for each rule of `set` that applies to the request.
@@ -215,10 +216,10 @@ impl Matcher {
         let route = matched_template(request).map(|template| (template, request.method.is_safe()));
         batch.question.route = route.map_or(0, |route| ROUTES.hash_one(route) as u32);
         for charge in &mut batch.charges {
-            if let Some(key) = &self.rules[charge.rule()].fair_key {
+            if let Some(key) = &self.rules[charge.rule].fair_key {
                 let client = key.find(request, &self.settings.clients, &self.settings.fair_hasher);
                 let [a, b, c, ..] = client.map_or(0, KeyHash::low).to_le_bytes();
-                charge.client = [a, b, c];
+                *charge = charge.restated(Claim { client: [a, b, c], ..charge.claim() });
             }
         }
     }
@@ -299,7 +300,6 @@ impl Matcher {
             None => return Continue(()),
         };
         let charge = compiled.charge(batch, key, cost);
-        charge.opens = compiled.opens;
         if let Some(parts) = request.parts {
             rule.customise(compiled, parts, charge);
         }
@@ -370,8 +370,7 @@ impl Matcher {
 #[cold]
 fn reject(compiled: &CompiledRule, batch: &mut Batch) -> ControlFlow<()> {
     let charge = compiled.charge(batch, KeyHash::SHARED, 1);
-    charge.source = Source::MissingKey;
-    charge.verdict = Some(Verdict::Never);
+    charge.answer.give(Verdict::Never, Cause::MissingKey);
     if !charge.blocks() {
         return Continue(());
     }

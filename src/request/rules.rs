@@ -11,6 +11,7 @@ use http::request::Parts;
 use super::matcher::{Matcher, MatcherSettings};
 use crate::algorithm::Usage;
 use crate::ban::NewBan;
+use crate::batch::{Batch, Cause};
 use crate::clock::Nanos;
 use crate::engine::{
     Allowance, CompiledRule, Context, Figures, Headers, Live, Owner, Refusal, RuleSet,
@@ -19,7 +20,6 @@ use crate::error::ConfigError;
 use crate::key::{KeyHash, KeyValue};
 use crate::response::{self, Prerendered, RateLimitHeaders, RefusalHook};
 use crate::rule::Rule;
-use crate::store::{Batch, Source};
 use crate::support::head::Head;
 use crate::support::warnings::Once;
 
@@ -83,7 +83,7 @@ impl HttpRules {
             let Some(old) = previous.set.find(&rule.name) else { continue };
             let change = if self.describe_key(rule) != previous.describe_key(old) {
                 "its key has changed, so a client whose value is now another"
-            } else if rule.store.source() != old.store.source() {
+            } else if rule.store.venue() != old.store.venue() {
                 "it has moved between Redis and this node, so each client"
             } else if rule.store.serial() != old.store.serial() {
                 "it has changed between a quota and a cap, so each client"
@@ -156,7 +156,7 @@ impl HttpRules {
             return None;
         }
         let charge = self.set.headline(batch)?;
-        self.headers_for(charge.rule(), &self.set.figures(charge), batch.question.now)
+        self.headers_for(charge.rule, &self.set.figures(charge), batch.question.now)
     }
 
     pub(crate) fn headers_for(
@@ -198,9 +198,9 @@ impl HttpRules {
 
     fn report_bans(&self, batch: &Batch, request: &Parts, refusal: &Refusal) {
         let Some(hook) = &self.responses.on_ban else { return };
-        for charge in batch.charges.iter().filter(|charge| charge.source == Source::NewBan) {
-            let rule = self.set.rules[charge.rule()].name.clone();
-            let length = Duration::from_nanos(charge.usage.next);
+        for charge in batch.charges.iter().filter(|charge| charge.answer.cause == Cause::NewBan) {
+            let rule = self.set.rules[charge.rule].name.clone();
+            let length = Duration::from_nanos(charge.answer.usage.next);
             hook(&NewBan { rule, length, client_ip: refusal.client_ip }, request);
         }
     }
@@ -209,7 +209,7 @@ impl HttpRules {
     pub(crate) fn refuse(&self, batch: &Batch, request: &Parts) -> Response {
         let refusal = self.refusal(batch, Some(request));
         let headline = refusal.allowance().and_then(|_| self.set.headline(batch));
-        let prerendered = headline.map(|charge| &self.prerendered[charge.rule()]);
+        let prerendered = headline.map(|charge| &self.prerendered[charge.rule]);
         response::refuse(request, refusal, prerendered, self.responses.refusal_body.as_ref())
     }
 }

@@ -3,18 +3,18 @@
 use std::sync::Arc;
 
 use super::amendment::{Adjustment, Amendment, Change};
-use super::batch::{Batch, KeyCharge, Mode, PendingBatch, Receipt, Source};
-use super::claim::{Claim, Usages};
-use super::memory::{Fullest, Memory};
+use super::memory::{Fullest, KeyTable, Memory};
 #[cfg(feature = "redis")]
-use super::redis::{RedisBackend, RedisStats};
-use super::rule::{Bans, Placement, RuleSettings, Scope, StoreRule, StoreRules};
+use super::redis::{RedisBackend, RedisRule, RedisStats};
+use super::rule::{Counts, StoreRule, StoreRules};
 use super::settings::Settings;
-use crate::algorithm::{Kind, Params};
-use crate::ban::{BanList, Strike};
+use crate::algorithm::{Kind, Params, Usage};
+use crate::ban::{Bans, Strike};
+use crate::batch::{Ask, Batch, Claim, KeyCharge, PendingBatch, Receipt, Venue};
 use crate::clock::{Clock, Nanos};
 use crate::error::{ConfigError, StoreError};
 use crate::key::{KeyHash, KeyHasher};
+use crate::rule::{RuleConfig, Scope};
 
 /// A limiter's memory store and, if it has one, its Redis.
 pub(crate) struct Backend {
@@ -22,6 +22,13 @@ pub(crate) struct Backend {
     hasher: KeyHasher,
     #[cfg(feature = "redis")]
     redis: Option<Arc<RedisBackend>>,
+}
+
+/// A rule's counts, with the store that has them.
+enum Keeper<'a> {
+    Memory(&'a Arc<KeyTable>),
+    #[cfg(feature = "redis")]
+    Redis(&'a Arc<RedisBackend>, &'a Arc<RedisRule>),
 }
 
 impl Backend {
@@ -41,19 +48,20 @@ impl Backend {
     /// Makes room for a rule. It takes over the usage of `previous`, if that counted the same things.
     pub(crate) fn open(
         &self,
-        settings: &RuleSettings,
+        config: &RuleConfig,
+        params: Params,
         previous: Option<&StoreRule>,
         now: Nanos,
     ) -> StoreRule {
-        let RuleSettings { params, scope, .. } = *settings;
-        let is_keyed = scope != Scope::Everyone;
-        let is_in_redis = self.is_shared() && settings.placement != Placement::Local;
+        let is_keyed = config.scope != Scope::Everyone;
+        let is_in_redis = self.is_shared() && !config.is_local();
         let counts_the_same = |old: &&StoreRule| {
             (old.params.kind == Kind::InFlight) == (params.kind == Kind::InFlight)
                 && (old.scope != Scope::Everyone) == is_keyed
-                && (old.source() == Source::Redis) == is_in_redis
+                && (old.venue() == Venue::Redis) == is_in_redis
         };
         let previous = previous.filter(counts_the_same);
+
         let params = match previous {
             _ if params.kind.is_counted() => params,
             Some(old) => old.params,
@@ -62,43 +70,39 @@ impl Backend {
         let table = match previous {
             Some(old) => {
                 if old.params != params {
-                    old.table.convert(params, now);
+                    old.table().convert(params, now);
                 }
-                old.table.clone()
+                old.table().clone()
             }
             None => self.memory.open(params, is_keyed, now),
         };
-        table.set_shadow(settings.is_shadow);
-        let rule = StoreRule {
-            params,
-            scope,
-            hasher: self.hasher.clone(),
-            bans: self.open_bans(settings, previous),
-            gate: table.gate(),
-            table,
-            #[cfg(feature = "redis")]
-            remote: None,
-        };
+        table.set_shadow(config.shadow);
+
+        let old_bans = previous.and_then(|old| old.bans.as_deref());
+        let max_keys = self.memory.capacity().cap();
+        let bans =
+            config.ban.map(|ban| Box::new(Bans::new(ban, config.shadow, old_bans, max_keys)));
+
+        let scope = config.scope;
         #[cfg(feature = "redis")]
-        if let Some(redis) = &self.redis
-            && let Some(remote) = redis.open(&RuleSettings { params, ..*settings }, previous, &rule)
-        {
-            return StoreRule { hasher: KeyHasher::Portable, remote: Some(remote), ..rule };
+        if is_in_redis && let Some(redis) = &self.redis {
+            let previous = previous.and_then(StoreRule::remote);
+            let counts =
+                Counts::Redis(redis.open(config, params, table, bans.as_deref(), previous));
+            return StoreRule { params, scope, hasher: KeyHasher::Portable, counts, bans };
         }
-        rule
+        let counts = Counts::Memory { gate: table.gate(), table };
+        StoreRule { params, scope, hasher: self.hasher.clone(), counts, bans }
     }
 
-    fn open_bans(
-        &self,
-        settings: &RuleSettings,
-        previous: Option<&StoreRule>,
-    ) -> Option<Box<Bans>> {
-        let (terms, is_shadow) = (settings.ban?, settings.is_shadow);
-        let list = match previous.and_then(|old| old.bans.as_ref()) {
-            Some(old) if old.is_shadow == is_shadow => old.list.clone(),
-            _ => Arc::new(BanList::new(self.memory.capacity().cap())),
-        };
-        Some(Box::new(Bans { terms, is_shadow, list }))
+    /// The store that has this rule's counts.
+    #[inline]
+    fn keeper<'a>(&'a self, rule: &'a StoreRule) -> Keeper<'a> {
+        #[cfg(feature = "redis")]
+        if let Some((redis, remote)) = self.redis.as_ref().zip(rule.remote()) {
+            return Keeper::Redis(redis, remote);
+        }
+        Keeper::Memory(rule.table())
     }
 
     /// Whether a decision can take a round trip.
@@ -110,13 +114,14 @@ impl Backend {
         false
     }
 
-    /// Takes every claim from memory if all pass with no wait. Otherwise it takes none.
+    /// Takes every claim from memory if all pass with no wait. Otherwise it takes none. It leaves
+    /// each one's usage in `usages`, unless that is empty.
     #[inline(always)]
     pub(crate) fn admit_at_once(
         &self,
         rules: &impl StoreRules,
         claims: &[Claim],
-        usages: Usages,
+        usages: &mut [Usage],
         now: Nanos,
     ) -> bool {
         self.memory.admit_at_once(rules, claims, usages, now)
@@ -128,21 +133,23 @@ impl Backend {
         &self,
         rules: &Arc<impl StoreRules>,
         batch: &mut Batch,
+        ask: Ask,
     ) -> Option<PendingBatch> {
         #[cfg(feature = "redis")]
         if let Some(redis) = &self.redis {
-            return redis.decide(rules, batch);
+            return redis.decide(rules, batch, ask);
         }
-        self.memory.decide(&**rules, batch);
+        self.memory.decide(&**rules, batch, ask);
         None
     }
 
     /// Undoes a whole charge.
     pub(crate) fn refund(&self, rule: &StoreRule, receipt: &Receipt, now: Nanos) {
-        if rule.source() == Source::Memory {
-            return self.memory.refund(&rule.table, receipt, now);
+        match self.keeper(rule) {
+            Keeper::Memory(table) => self.memory.refund(table, receipt, now),
+            #[cfg(feature = "redis")]
+            Keeper::Redis(redis, remote) => redis.refund(remote, receipt, now),
         }
-        self.amend(rule, receipt, &Amendment::last(Change::Lower(receipt.refund.cost)), now);
     }
 
     /// Changes an open request's charge. It counts on this node at once.
@@ -153,11 +160,13 @@ impl Backend {
         amendment: &Amendment,
         now: Nanos,
     ) {
-        #[cfg(feature = "redis")]
-        if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote) {
-            return redis.amend(remote, receipt, amendment, now);
+        match self.keeper(rule) {
+            Keeper::Memory(table) => {
+                self.memory.amend(table, (receipt.key, receipt.hold), amendment, 1, now);
+            }
+            #[cfg(feature = "redis")]
+            Keeper::Redis(redis, remote) => redis.amend(remote, receipt, amendment, now),
         }
-        self.memory.amend(&rule.table, (receipt.key, receipt.hold), amendment, 1, now);
     }
 
     /// Changes these keys now. The future ends once a shared store has been told, or has failed and is
@@ -167,13 +176,15 @@ impl Backend {
         changes: &[(&StoreRule, KeyHash, Adjustment)],
         now: Nanos,
     ) -> impl Future<Output = Result<(), StoreError>> + use<> {
-        let in_memory = changes.iter().filter(|(rule, ..)| rule.source() == Source::Memory);
+        let in_memory = changes.iter().filter(|(rule, ..)| rule.venue() == Venue::Memory);
         for &(rule, key, adjustment) in in_memory {
             match adjustment {
-                Adjustment::Refund { units, scale } => rule.table.give_back(key, units, scale, now),
+                Adjustment::Refund { units, scale } => {
+                    rule.table().give_back(key, units, scale, now)
+                }
                 Adjustment::Charge(excess) => {
                     let amendment = Amendment::last(Change::Raise(excess));
-                    self.memory.amend(&rule.table, (key, None), &amendment, 1, now);
+                    self.memory.amend(rule.table(), (key, None), &amendment, 1, now);
                 }
             }
         }
@@ -202,18 +213,18 @@ impl Backend {
     #[cfg_attr(not(feature = "redis"), expect(unused_variables))]
     pub(crate) fn announce(&self, rule: &StoreRule, charge: &KeyCharge, units: i64, now: Nanos) {
         #[cfg(feature = "redis")]
-        if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote) {
+        if let Keeper::Redis(redis, remote) = self.keeper(rule) {
             redis.announce(rule, remote, charge, units, now);
         }
     }
 
     /// The share of its limit that one key is using, as far as this node knows without asking.
     pub(crate) fn fullness_of(&self, rule: &StoreRule, key: KeyHash, now: Nanos) -> f64 {
-        #[cfg(feature = "redis")]
-        if let Some(remote) = &rule.remote {
-            return remote.peak.fullness_of(key, now);
+        match self.keeper(rule) {
+            Keeper::Memory(table) => table.fullness_of(key, now),
+            #[cfg(feature = "redis")]
+            Keeper::Redis(_, remote) => remote.peak.fullness_of(key, now),
         }
-        rule.table.fullness_of(key, now)
     }
 
     /// Answers a check of nothing.
@@ -223,14 +234,13 @@ impl Backend {
         mut charge: KeyCharge,
         now: Nanos,
     ) -> Result<KeyCharge, StoreError> {
-        charge.mode = Mode::Check;
-        let rule = rules.store_rule(charge.rule());
+        let rule = rules.store_rule(charge.rule);
         #[cfg(feature = "redis")]
-        if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote) {
+        if let Keeper::Redis(redis, remote) = self.keeper(rule) {
             return redis.peek(rule, remote, charge, now).await;
         }
         if charge.is_as_found
-            && let Some(found) = rule.table.params_of(charge.key)
+            && let Some(found) = rule.table().params_of(charge.key)
         {
             charge.set_params(found, charge.scale());
         }
@@ -238,7 +248,7 @@ impl Backend {
         batch.question.now = now;
         batch.question.wants_usage = true;
         batch.charges.push(charge);
-        self.memory.decide(rules, &mut batch);
+        self.memory.decide(rules, &mut batch, Ask::Commit);
         Ok(batch.charges.remove(0))
     }
 
@@ -252,8 +262,8 @@ impl Backend {
         if let Some(redis) = &self.redis {
             redis.reset(keys, now).await?;
         }
-        for (rule, key) in keys.iter().filter(|(rule, _)| rule.source() == Source::Memory) {
-            self.memory.reset(&rule.table, *key, now);
+        for (rule, key) in keys.iter().filter(|(rule, _)| rule.venue() == Venue::Memory) {
+            self.memory.reset(rule.table(), *key, now);
         }
         Ok(())
     }
@@ -262,7 +272,7 @@ impl Backend {
     pub(crate) async fn strike(&self, rule: &StoreRule, charge: &KeyCharge, now: Nanos) -> Strike {
         let Some(bans) = &rule.bans else { return Strike::Counted };
         #[cfg(feature = "redis")]
-        if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote)
+        if let Keeper::Redis(redis, remote) = self.keeper(rule)
             && let Some(strike) = redis.strike(rule, remote, bans, charge, now).await
         {
             return strike;
@@ -280,7 +290,7 @@ impl Backend {
         now: Nanos,
     ) -> Result<bool, StoreError> {
         #[cfg(feature = "redis")]
-        if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote) {
+        if let Keeper::Redis(redis, remote) = self.keeper(rule) {
             return redis.set_ban(remote, bans, key, length, now).await.map(|()| true);
         }
         Ok(bans.list.set(key, length, now))
@@ -288,9 +298,9 @@ impl Backend {
 
     /// The rule's fullest key. Looking for it reclaims all the keys that have run out.
     pub(crate) fn fullest(&self, rule: &StoreRule, now: Nanos) -> Option<Fullest> {
-        let in_memory = rule.table.survey(now);
+        let in_memory = rule.table().survey(now);
         #[cfg(feature = "redis")]
-        if let (Some(redis), Some(remote)) = (&self.redis, &rule.remote) {
+        if let Keeper::Redis(redis, remote) = self.keeper(rule) {
             let found = in_memory
                 .filter(|_| redis.has_own_counts())
                 .into_iter()

@@ -1,10 +1,8 @@
-//! Where counts are kept. A store decides a whole [`Batch`] of charges as one, and knows nothing of
+//! Where counts are kept. A store decides a whole [`Batch`](crate::batch::Batch) of charges as one, and knows nothing of
 //! HTTP, or of why a charge has the quota that it has.
 //!
 //! | file | holds |
 //! |---|---|
-//! | `batch.rs` | the question and its answer: a [`KeyCharge`] for each key |
-//! | `claim.rs` | the smaller question of a request that may be admitted at once |
 //! | `amendment.rs` | what is done to a charge afterwards |
 //! | `rule.rs` | what a store keeps for a rule |
 //! | `backend.rs` | the one face that the engine calls |
@@ -15,13 +13,9 @@
 //! such as a shadow rule's, is committed with the others if it passes and stops nobody if it does
 //! not. Memory answers in place. Redis may return a future, and gives back whatever it has taken if
 //! that is dropped.
-//!
-//! A batch may have several keys of one rule, but never two unanswered charges to one key.
 
 mod amendment;
 mod backend;
-mod batch;
-mod claim;
 mod memory;
 #[cfg(feature = "redis")]
 mod redis;
@@ -30,12 +24,10 @@ mod settings;
 
 pub(crate) use amendment::{Adjustment, Amendment, Change, Excess};
 pub(crate) use backend::Backend;
-pub(crate) use batch::{Batch, KeyCharge, Mode, PendingBatch, Question, Receipt, Source};
-pub(crate) use claim::{Claim, MAX_CLAIMS, Usages};
 pub(crate) use memory::Fullest;
 pub use memory::MemoryStore;
 #[cfg(feature = "redis")]
 pub use redis::{Outage, RedisStats, RedisStore};
-pub(crate) use rule::{Placement, RuleSettings, Scope, StoreRule, StoreRules};
+pub(crate) use rule::{StoreRule, StoreRules};
 pub(crate) use settings::Settings;
 pub use settings::Store;

@@ -9,16 +9,16 @@ use super::charges::{Wait, WaitingCharges};
 use super::lines::Lines;
 use super::waiter::{Step, Waiter};
 use crate::algorithm::Verdict;
+use crate::batch::{Ask, Batch, Claim};
 use crate::clock::Moment;
 use crate::engine::live::Live;
 use crate::engine::rule_set::Owner;
-use crate::store::Batch;
 
 /// A request that has just arrived, and may have to queue.
 pub(in crate::engine) struct Newcomer<R: Owner> {
     /// `None` if the caller does its own waiting.
     live: Option<Arc<Live<R>>>,
-    claims: WaitingCharges<R>,
+    charges: WaitingCharges<R>,
 }
 
 /// What a request can expect, given those who are ahead of it.
@@ -34,28 +34,29 @@ impl<R: Owner> Newcomer<R> {
         owner: &Arc<R>,
         batch: &Batch,
     ) -> Self {
-        Self { live: live.cloned(), claims: WaitingCharges::new(owner, batch) }
+        Self { live: live.cloned(), charges: WaitingCharges::new(owner, batch) }
     }
 
     /// With `is_alone` it asks for its charges first, and looks at the queue only if that fails.
     pub(in crate::engine) async fn arrive(self, is_alone: bool) -> Step<R> {
-        let first = if is_alone { self.commit() } else { self.probe() };
         let mut is_probe = !is_alone;
-        let (mut answers, is_remote) = self.claims.ask(first).await;
+        let (mut answers, is_remote) =
+            if is_alone { self.commit().await } else { self.probe(false).await };
         if is_alone && !answers.is_refused() {
             return self.decided(answers).await;
         }
-        // A node that refuses by itself does not ask Redis, but a wait needs every answer.
+
+        // A node that refuses by itself does not ask Redis, but a wait needs every charge.
         let is_partial =
-            !is_remote || answers.charges.iter().any(|answer| answer.verdict.is_none());
-        if is_partial && self.claims.set().context.backend.is_shared() {
+            !is_remote || answers.charges.iter().any(|charge| charge.answer.verdict.is_none());
+        if is_partial && self.charges.set().context.backend.is_shared() {
             let mut judged = answers.clone();
-            if matches!(self.lock(|lines| self.judge(lines, &mut judged)), Prospect::Hopeless) {
+            if matches!(self.lock(|lines| self.look_ahead(lines, &mut judged)), Prospect::Hopeless)
+            {
                 return self.decided(judged).await;
             }
-            let mut probe = self.probe();
-            probe.question.asks_all = true;
-            (answers, is_probe) = (self.claims.ask(probe).await.0, true);
+            (answers, _) = self.probe(true).await;
+            is_probe = true;
         }
         self.settle(answers, is_probe).await
     }
@@ -64,28 +65,31 @@ impl<R: Owner> Newcomer<R> {
         loop {
             let mut judged = answers.clone();
             let (prospect, seat) = self.lock(|lines| {
-                let mut prospect = self.judge(lines, &mut judged);
+                let mut prospect = self.look_ahead(lines, &mut judged);
                 let Prospect::Waits(waits) = &mut prospect else { return (prospect, None) };
-                self.claims.keep_longest(waits, &judged);
+                self.charges.keep_longest(waits, &judged);
                 let delay = waits.iter().map(|wait| wait.time).max().unwrap_or(0);
                 let due = judged.question.now.saturating_add(delay);
                 let signal = Arc::new(Notify::new());
-                let ticket = lines.enter(signal.clone(), due);
-                self.claims.hold(lines, ticket, waits);
-                (prospect, Some((ticket, signal, due)))
+                let id = lines.enter(signal.clone(), due);
+                self.charges.hold(lines, id, waits);
+                (prospect, Some((id, signal, due)))
             });
+
             match (prospect, seat, self.live.take()) {
-                (Prospect::Waits(waits), Some((ticket, signal, due)), Some(live)) => {
-                    self.claims.note_delays(&waits);
+                (Prospect::Waits(waits), Some((id, signal, due)), Some(live)) => {
+                    self.charges.note_delays(&waits);
                     let arrival = Moment::new(judged.question.now);
-                    let waiter = Waiter::new(live, self.claims, ticket, signal, arrival, due);
+                    let waiter = Waiter::new(live, self.charges, id, signal, arrival, due);
                     return Step::Queued(Box::new(waiter));
                 }
                 (Prospect::Hopeless, ..) => return self.decided(judged).await,
                 (_, _, live) => self.live = live,
             }
+
             if is_probe {
-                (answers, is_probe) = (self.claims.ask(self.commit()).await.0, false);
+                (answers, _) = self.commit().await;
+                is_probe = false;
                 if answers.is_refused() && self.live.is_some() {
                     // Another request took the room since the probe.
                     continue;
@@ -96,42 +100,44 @@ impl<R: Owner> Newcomer<R> {
     }
 
     fn lock<T>(&self, change: impl FnOnce(&mut Lines) -> T) -> T {
-        let set = self.claims.set();
+        let set = self.charges.set();
         set.context.queue.update(set.clock().now(), change)
     }
 
     /// A caller that does its own waiting has its moment reserved in the store.
-    fn commit(&self) -> Batch {
-        let mut batch = self.claims.batch();
+    async fn commit(&self) -> (Batch, bool) {
+        let mut batch = self.charges.batch();
         if self.live.is_none() {
-            batch.question = self.claims.question;
+            batch.question = self.charges.question;
         }
-        batch
+        self.charges.ask(batch, Ask::Commit).await
     }
 
-    /// A dry run, from which the wait behind those now waiting can be worked out.
-    fn probe(&self) -> Batch {
-        let mut batch = self.claims.batch();
-        batch.question.is_dry_run = true;
+    /// Gets answers from which the wait behind those now waiting can be worked out.
+    async fn probe(&self, wants_all: bool) -> (Batch, bool) {
+        let mut batch = self.charges.batch();
+        batch.question.wants_all |= wants_all;
         batch.question.wants_usage = true;
-        for index in self.claims.binding() {
-            let ahead = self.claims.set().context.queue.reserved(self.claims.line(index));
-            let params = self.claims.params(index, &batch);
-            batch.charges[index].cost = params.probe(batch.charges[index].cost, ahead);
+        for index in self.charges.binding() {
+            let ahead = self.charges.set().context.queue.reserved(self.charges.line(index));
+            let params = self.charges.params(index, &batch);
+            let charge = &mut batch.charges[index];
+            let cost = params.probe(charge.cost, ahead);
+            *charge = charge.restated(Claim { cost, ..charge.claim() });
         }
-        batch
+        self.charges.ask(batch, Ask::Probe).await
     }
 
     /// Replaces the store's verdicts with those behind the waiters.
-    fn judge(&self, lines: &Lines, answers: &mut Batch) -> Prospect {
-        let timeout = self.claims.question.timeout;
+    fn look_ahead(&self, lines: &Lines, answers: &mut Batch) -> Prospect {
+        let timeout = self.charges.question.timeout;
         let mut waits = SmallVec::new();
-        for index in self.claims.binding() {
-            let ahead = lines.ahead(self.claims.line(index));
-            let verdict = self.claims.verdict_behind(index, answers, &ahead, timeout);
-            answers.charges[index].verdict = verdict;
+        for index in self.charges.binding() {
+            let ahead = lines.ahead(self.charges.line(index));
+            let verdict = self.charges.verdict_behind(index, answers, &ahead, timeout);
+            answers.charges[index].answer.verdict = verdict;
             let keeps_order =
-                ahead.has_places && self.claims.params(index, answers).can_wait(timeout);
+                ahead.has_places && self.charges.params(index, answers).can_wait(timeout);
             if let Some(Verdict::Pass { delay }) = verdict
                 && (delay > 0 || keeps_order)
             {
@@ -148,8 +154,8 @@ impl<R: Owner> Newcomer<R> {
     }
 
     async fn decided(self, mut answers: Batch) -> Step<R> {
-        self.claims.show_reservations(&mut answers);
-        self.claims.count(&mut answers).await;
-        Step::Decided(self.claims.owner, answers)
+        self.charges.show_reservations(&mut answers);
+        self.charges.count(&mut answers).await;
+        Step::Decided(self.charges.owner, answers)
     }
 }

@@ -6,18 +6,19 @@ use smallvec::SmallVec;
 
 use super::lines::{Ahead, LineHold, LineId, Lines, WaiterId};
 use crate::algorithm::{Arrival, Kind, Params, Verdict};
+use crate::batch::{Ask, Batch, KeyCharge, Question};
 use crate::clock::Nanos;
 use crate::engine::counters::Event;
 use crate::engine::rule::CompiledRule;
 use crate::engine::rule_set::{Owner, RuleSet};
-use crate::store::{Batch, KeyCharge, Question, Scope};
+use crate::rule::Scope;
 
 /// All of a request's charges, and the rules that they were made under.
 pub(super) struct WaitingCharges<R> {
     pub(super) owner: Arc<R>,
     /// As the caller gave it.
     pub(super) question: Question,
-    claims: SmallVec<[WaitingCharge; 2]>,
+    items: SmallVec<[WaitingCharge; 2]>,
 }
 
 /// One charge of a request that may wait.
@@ -37,9 +38,8 @@ pub(super) struct Wait {
 
 impl<R: Owner> WaitingCharges<R> {
     pub(super) fn new(owner: &Arc<R>, batch: &Batch) -> Self {
-        let claims =
-            batch.charges.iter().map(|&charge| WaitingCharge { charge, is_delayed: false });
-        Self { owner: owner.clone(), question: batch.question, claims: claims.collect() }
+        let items = batch.charges.iter().map(|&charge| WaitingCharge { charge, is_delayed: false });
+        Self { owner: owner.clone(), question: batch.question, items: items.collect() }
     }
 
     pub(super) fn set(&self) -> &Arc<RuleSet> {
@@ -47,11 +47,11 @@ impl<R: Owner> WaitingCharges<R> {
     }
 
     fn rule(&self, index: usize) -> &CompiledRule {
-        &self.set().rules[self.claims[index].charge.rule()]
+        &self.set().rules[self.items[index].charge.rule]
     }
 
     pub(super) fn line(&self, index: usize) -> LineId {
-        (self.rule(index).store.serial(), self.claims[index].charge.key)
+        (self.rule(index).store.serial(), self.items[index].charge.key)
     }
 
     fn is_shared(&self, index: usize) -> bool {
@@ -64,13 +64,13 @@ impl<R: Owner> WaitingCharges<R> {
 
     /// The claims that can stand in the request's way.
     pub(super) fn binding(&self) -> impl Iterator<Item = usize> {
-        (0..self.claims.len()).filter(|&index| self.claims[index].charge.can_block())
+        (0..self.items.len()).filter(|&index| self.items[index].charge.can_block())
     }
 
     /// The longest that any of its rules lets it wait.
-    pub(super) fn patience(&self) -> Nanos {
+    pub(super) fn longest_wait(&self) -> Nanos {
         let of = |index: usize| {
-            let params = self.claims[index].charge.configured(self.rule(index).params());
+            let params = self.items[index].charge.configured(self.rule(index).params());
             params.max_delay(self.question.timeout)
         };
         self.binding().map(of).max().unwrap_or(0)
@@ -79,27 +79,27 @@ impl<R: Owner> WaitingCharges<R> {
     /// A batch that passes only if the request can go at once.
     pub(super) fn batch(&self) -> Batch {
         Batch {
-            charges: self.claims.iter().map(|claim| claim.charge).collect(),
+            charges: self.items.iter().map(|item| item.charge).collect(),
             question: Question { timeout: Some(0), ..self.question },
         }
     }
 
     /// Puts `batch` to the store. The answers are in the claims' order. The flag is whether that
     /// took a round trip.
-    pub(super) async fn ask(&self, mut batch: Batch) -> (Batch, bool) {
-        let pending = self.set().ask_store(&mut batch);
+    pub(super) async fn ask(&self, mut batch: Batch, ask: Ask) -> (Batch, bool) {
+        let pending = self.set().ask_store(&mut batch, ask);
         let is_remote = pending.is_some();
         if let Some(pending) = pending {
             batch = pending.await;
         }
         batch.restore_order();
-        for (answer, claim) in batch.charges.iter_mut().zip(&self.claims) {
-            let taken = answer.mark.map(|_| answer.reserves);
-            answer.cost = claim.charge.cost;
-            answer.reserves = claim.charge.reserves;
-            answer.fit_estimate(self.set().rules[answer.rule()].params());
-            // In an outage its figures are of the node's share, but it may have taken more than that.
-            answer.reserves = taken.unwrap_or(answer.reserves);
+
+        // A probe has other costs than the request, and an outage other limits. What was taken stands.
+        for (charge, item) in batch.charges.iter_mut().zip(&self.items) {
+            if charge.answer.mark.is_none() {
+                *charge = charge.restated(item.charge.claim());
+                charge.fit_estimate(self.set().rules[charge.rule].params());
+            }
         }
         (batch, is_remote)
     }
@@ -112,15 +112,15 @@ impl<R: Owner> WaitingCharges<R> {
         ahead: &Ahead,
         timeout: Option<Nanos>,
     ) -> Option<Verdict> {
-        let answer = &answers.charges[index];
+        let charge = &answers.charges[index];
         let params = self.params(index, answers);
-        let units = ahead.units.max(answer.announced);
+        let units = ahead.units.max(charge.answer.announced);
         let can_wait = params.can_wait(self.question.timeout);
-        let probed = answer.verdict?;
-        if !answer.has_usage() || units == 0 && (probed.passes() || !can_wait) {
+        let probed = charge.answer.verdict?;
+        if !charge.answer.has_usage() || units == 0 && (probed.passes() || !can_wait) {
             return Some(probed);
         }
-        let (now, cost, usage) = (answers.question.now, answer.cost, answer.usage);
+        let (now, cost, usage) = (answers.question.now, charge.cost, charge.answer.usage);
         let arrival = Arrival { now, cost, timeout, ahead: units, probed, usage };
         Some(match params.check_behind(arrival) {
             // The reservations alone are too many, and start to come back only as their holders leave.
@@ -138,16 +138,17 @@ impl<R: Owner> WaitingCharges<R> {
 
     /// Counts the units that others have reserved as used, as a client is to be told.
     pub(super) fn show_reservations(&self, answers: &mut Batch) {
-        for index in 0..self.claims.len() {
+        for index in 0..self.items.len() {
             let params = self.params(index, answers);
-            let answer = &mut answers.charges[index];
-            if !answer.has_usage() {
+            let charge = &mut answers.charges[index];
+            if !charge.answer.has_usage() {
                 continue;
             }
-            let own = if self.claims[index].is_delayed { answer.cost } else { 0 };
+            let own = if self.items[index].is_delayed { charge.cost } else { 0 };
             let reserved = self.set().context.queue.reserved(self.line(index));
-            let ahead = reserved.max(answer.announced.saturating_sub(own));
-            answer.usage = params.usage_behind(answer.usage, ahead, answers.question.now);
+            let ahead = reserved.max(charge.answer.announced.saturating_sub(own));
+            charge.answer.usage =
+                params.usage_behind(charge.answer.usage, ahead, answers.question.now);
         }
     }
 
@@ -166,16 +167,16 @@ impl<R: Owner> WaitingCharges<R> {
     }
 
     /// Gives the waiter a place in the lines of `waits` and no others, and its own reservations.
-    pub(super) fn hold(&self, lines: &mut Lines, ticket: WaiterId, waits: &[Wait]) {
+    pub(super) fn hold(&self, lines: &mut Lines, id: WaiterId, waits: &[Wait]) {
         for index in self.binding() {
             let (line, is_shared) = (self.line(index), self.is_shared(index));
             let is_placed = waits.iter().any(|wait| wait.index == index);
             if is_placed || !is_shared {
-                let units = self.claims[index].charge.cost;
-                lines.hold(ticket, LineHold { line, units, is_shared }, is_placed);
+                let units = self.items[index].charge.cost;
+                lines.hold(id, LineHold { line, units, is_shared }, is_placed);
             }
             if !is_placed {
-                lines.give_way(ticket, line);
+                lines.give_way(id, line);
             }
         }
     }
@@ -183,7 +184,7 @@ impl<R: Owner> WaitingCharges<R> {
     /// Counts each rule of `waits` as having delayed the request, and tells other nodes.
     pub(super) fn note_delays(&mut self, waits: &[Wait]) {
         for &Wait { index, .. } in waits {
-            if !std::mem::replace(&mut self.claims[index].is_delayed, true) {
+            if !std::mem::replace(&mut self.items[index].is_delayed, true) {
                 self.rule(index).count(Event::Delayed);
                 self.announce(index, 1);
             }
@@ -192,12 +193,12 @@ impl<R: Owner> WaitingCharges<R> {
 
     /// Tells other nodes that the request no longer waits.
     pub(super) fn withdraw(&self) {
-        let delayed = (0..self.claims.len()).filter(|&index| self.claims[index].is_delayed);
+        let delayed = (0..self.items.len()).filter(|&index| self.items[index].is_delayed);
         delayed.for_each(|index| self.announce(index, -1));
     }
 
     fn announce(&self, index: usize, sign: i64) {
-        let (set, charge) = (self.set(), &self.claims[index].charge);
+        let (set, charge) = (self.set(), &self.items[index].charge);
         let store = &self.rule(index).store;
         if charge.configured(&store.params).kind.is_bucket() {
             let units = sign * i64::from(charge.cost);
@@ -205,25 +206,25 @@ impl<R: Owner> WaitingCharges<R> {
         }
     }
 
-    /// Counts the final answers, but for the delays that have been counted.
+    /// Updates the counters, skipping rules that have already counted a delay.
     pub(super) async fn count(&self, answers: &mut Batch) {
-        self.set().count(answers, |index| self.claims[index].is_delayed);
+        self.set().count(answers, |index| self.items[index].is_delayed);
         self.set().strike(answers).await;
     }
 
     /// Moves each claim to the rule of `owner` that has taken over its counts, or drops it.
     pub(super) fn follow(&mut self, owner: &Arc<R>) {
         let mut kept = SmallVec::new();
-        for (index, claim) in self.claims.iter().enumerate() {
+        for (index, item) in self.items.iter().enumerate() {
             match owner.rule_set().successor(self.rule(index)) {
                 Some(rule) => {
-                    kept.push(WaitingCharge { charge: rule.adopt(claim.charge), ..*claim })
+                    kept.push(WaitingCharge { charge: rule.adopt(&item.charge), ..*item })
                 }
-                None if claim.is_delayed => self.announce(index, -1),
+                None if item.is_delayed => self.announce(index, -1),
                 None => {}
             }
         }
-        self.claims = kept;
+        self.items = kept;
         self.owner = owner.clone();
     }
 }

@@ -36,7 +36,7 @@ pub(in crate::engine) struct Queue {
 struct QueueState {
     lines: HashMap<LineId, Line>,
     seats: HashMap<WaiterId, Seat>,
-    next_ticket: WaiterId,
+    next_id: WaiterId,
 }
 
 /// The waiters for one key of one rule.
@@ -150,7 +150,7 @@ impl Line {
 impl Lines<'_> {
     pub(super) fn ahead(&self, line: LineId) -> Ahead {
         let Some(line) = self.state.lines.get(&line) else { return Ahead::default() };
-        let oldest = line.holders.first().and_then(|ticket| self.state.seats.get(ticket));
+        let oldest = line.holders.first().and_then(|id| self.state.seats.get(id));
         Ahead {
             units: line.units(),
             has_places: !line.places.is_empty(),
@@ -160,57 +160,57 @@ impl Lines<'_> {
 
     /// Adds a waiter with no holds. `signal` tells it when it has come first in a line.
     pub(super) fn enter(&mut self, signal: Arc<Notify>, due: Nanos) -> WaiterId {
-        let ticket = self.state.next_ticket;
-        self.state.next_ticket += 1;
-        self.state.seats.insert(ticket, Seat { signal, due, holds: SmallVec::new() });
+        let id = self.state.next_id;
+        self.state.next_id += 1;
+        self.state.seats.insert(id, Seat { signal, due, holds: SmallVec::new() });
         self.queue.waiters.fetch_add(1, Relaxed);
-        ticket
+        id
     }
 
-    pub(super) fn set_due(&mut self, ticket: WaiterId, due: Nanos) {
-        if let Some(seat) = self.state.seats.get_mut(&ticket) {
+    pub(super) fn set_due(&mut self, id: WaiterId, due: Nanos) {
+        if let Some(seat) = self.state.seats.get_mut(&id) {
             seat.due = due;
         }
     }
 
-    pub(super) fn has_reservation(&self, ticket: WaiterId, line: LineId) -> bool {
-        self.state.lines.get(&line).is_some_and(|line| line.holders.contains(&ticket))
+    pub(super) fn has_reservation(&self, id: WaiterId, line: LineId) -> bool {
+        self.state.lines.get(&line).is_some_and(|line| line.holders.contains(&id))
     }
 
-    pub(super) fn has_place(&self, ticket: WaiterId, line: LineId) -> bool {
-        self.state.lines.get(&line).is_some_and(|line| line.places.contains(&ticket))
+    pub(super) fn has_place(&self, id: WaiterId, line: LineId) -> bool {
+        self.state.lines.get(&line).is_some_and(|line| line.places.contains(&id))
     }
 
     /// Gives a waiter a reservation, unless it has it, and with `is_placed` a place.
-    pub(super) fn hold(&mut self, ticket: WaiterId, hold: LineHold, is_placed: bool) {
-        let Some(seat) = self.state.seats.get_mut(&ticket) else { return };
+    pub(super) fn hold(&mut self, id: WaiterId, hold: LineHold, is_placed: bool) {
+        let Some(seat) = self.state.seats.get_mut(&id) else { return };
         let line = self.state.lines.entry(hold.line).or_insert_with(|| {
             self.queue.filter_slot(hold.line).fetch_add(1, Relaxed);
             Line::default()
         });
-        if line.holders.insert(ticket) {
+        if line.holders.insert(id) {
             line.reserved += u64::from(hold.units);
             seat.holds.push(hold);
         }
         if is_placed {
-            line.places.insert(ticket);
+            line.places.insert(id);
         }
     }
 
     /// Lets others pass. The waiter keeps its reservation, and can take the same place again.
-    pub(super) fn give_way(&mut self, ticket: WaiterId, line: LineId) {
-        self.vacate(ticket, line, self.now);
+    pub(super) fn give_way(&mut self, id: WaiterId, line: LineId) {
+        self.vacate(id, line, self.now);
     }
 
     /// Since when the waiter has been first in all its lines, if it is.
     ///
     /// One that is behind its own client's requests gives way in shared lines that it leads.
-    pub(super) fn first_since(&mut self, ticket: WaiterId) -> Option<Nanos> {
+    pub(super) fn first_since(&mut self, id: WaiterId) -> Option<Nanos> {
         let mut since = Some(0);
         let mut is_behind_its_own = false;
         let mut led = SmallVec::<[LineId; 2]>::new();
-        for (hold, line) in self.places_of(ticket) {
-            if line.places.first() == Some(&ticket) {
+        for (hold, line) in self.places_of(id) {
+            if line.places.first() == Some(&id) {
                 since = since.map(|since| line.moved_at.max(since));
                 led.extend(hold.is_shared.then_some(hold.line));
             } else {
@@ -219,27 +219,27 @@ impl Lines<'_> {
             }
         }
         if is_behind_its_own {
-            led.into_iter().for_each(|line| self.give_way(ticket, line));
+            led.into_iter().for_each(|line| self.give_way(id, line));
         }
         since
     }
 
     /// Whether the first of each of the waiter's lines has been due since `moment`, and not acted.
-    pub(super) fn is_stalled(&self, ticket: WaiterId, moment: Nanos) -> bool {
-        let firsts = self.places_of(ticket).filter_map(|(_, line)| line.places.first());
+    pub(super) fn is_stalled(&self, id: WaiterId, moment: Nanos) -> bool {
+        let firsts = self.places_of(id).filter_map(|(_, line)| line.places.first());
         firsts
-            .filter(|&&first| first != ticket)
+            .filter(|&&first| first != id)
             .all(|first| self.state.seats.get(first).is_none_or(|seat| seat.due <= moment))
     }
 
     /// Takes a waiter out. Those behind it could have gone from `moment`.
-    pub(super) fn leave(&mut self, ticket: WaiterId, moment: Nanos) {
-        let Some(seat) = self.state.seats.remove(&ticket) else { return };
+    pub(super) fn leave(&mut self, id: WaiterId, moment: Nanos) {
+        let Some(seat) = self.state.seats.remove(&id) else { return };
         for hold in seat.holds {
-            self.vacate(ticket, hold.line, moment);
+            self.vacate(id, hold.line, moment);
             let Some(line) = self.state.lines.get_mut(&hold.line) else { continue };
             line.reserved -= u64::from(hold.units);
-            line.holders.remove(&ticket);
+            line.holders.remove(&id);
             if line.holders.is_empty() {
                 self.state.lines.remove(&hold.line);
                 self.queue.filter_slot(hold.line).fetch_sub(1, Relaxed);
@@ -252,26 +252,26 @@ impl Lines<'_> {
         }
     }
 
-    fn places_of(&self, ticket: WaiterId) -> impl Iterator<Item = (&LineHold, &Line)> {
-        let holds = self.state.seats.get(&ticket).into_iter().flat_map(|seat| &seat.holds);
+    fn places_of(&self, id: WaiterId) -> impl Iterator<Item = (&LineHold, &Line)> {
+        let holds = self.state.seats.get(&id).into_iter().flat_map(|seat| &seat.holds);
         holds
             .filter_map(|hold| Some((hold, self.state.lines.get(&hold.line)?)))
-            .filter(move |(_, line)| line.places.contains(&ticket))
+            .filter(move |(_, line)| line.places.contains(&id))
     }
 
-    fn vacate(&mut self, ticket: WaiterId, id: LineId, moment: Nanos) {
-        let Some(line) = self.state.lines.get_mut(&id) else { return };
-        let was_first = line.places.first() == Some(&ticket);
-        line.places.remove(&ticket);
+    fn vacate(&mut self, id: WaiterId, line_id: LineId, moment: Nanos) {
+        let Some(line) = self.state.lines.get_mut(&line_id) else { return };
+        let was_first = line.places.first() == Some(&id);
+        line.places.remove(&id);
         if was_first {
             line.moved_at = moment;
-            self.wake_first(id);
+            self.wake_first(line_id);
         }
     }
 
     fn wake_first(&mut self, line: LineId) {
         let first = self.state.lines.get(&line).and_then(|line| line.places.first());
-        if let Some(seat) = first.and_then(|ticket| self.state.seats.get_mut(ticket)) {
+        if let Some(seat) = first.and_then(|id| self.state.seats.get_mut(id)) {
             seat.due = self.now;
             self.to_wake.push(seat.signal.clone());
         }

@@ -13,10 +13,10 @@ use tokio::time::Instant;
 use super::charges::{Wait, WaitingCharges};
 use super::lines::{Lines, WaiterId};
 use crate::algorithm::Verdict;
+use crate::batch::{Ask, Batch};
 use crate::clock::{Clock, MILLISECOND, Moment, Nanos};
 use crate::engine::live::Live;
 use crate::engine::rule_set::Owner;
-use crate::store::Batch;
 use crate::support::runtime;
 
 /// How long a waiter may overstay its limit, and leave its turn unused before others pass it.
@@ -37,9 +37,9 @@ pub(crate) enum Step<R: Owner> {
 /// A request in the queue, which has been charged nothing. Dropping it lets others move up.
 pub(crate) struct Waiter<R: Owner> {
     live: Arc<Live<R>>,
-    claims: WaitingCharges<R>,
-    /// `None` once it has left.
-    ticket: Option<WaiterId>,
+    charges: WaitingCharges<R>,
+    id: WaiterId,
+    state: WaiterState,
     signal: Arc<Notify>,
     arrival: Moment,
     /// When it was to go, as things stood on arrival.
@@ -50,30 +50,38 @@ pub(crate) struct Waiter<R: Owner> {
     free_since: Nanos,
     /// How long the store took to answer it last.
     round_trip: Nanos,
-    /// Its delay has passed on tokio's timer, while a manual clock stood still.
-    is_overtime: bool,
+}
+
+/// Where a waiter stands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum WaiterState {
+    InLine,
+    /// Its delay has passed on tokio's timer while a manual clock stood still, so its next attempt is
+    /// its last, and may reserve a moment in the store.
+    Overtime,
+    Left,
 }
 
 impl<R: Owner> Waiter<R> {
     pub(super) fn new(
         live: Arc<Live<R>>,
-        claims: WaitingCharges<R>,
-        ticket: WaiterId,
+        charges: WaitingCharges<R>,
+        id: WaiterId,
         signal: Arc<Notify>,
         arrival: Moment,
         due: Nanos,
     ) -> Self {
         Self {
             live,
-            claims,
-            ticket: Some(ticket),
+            charges,
+            id,
+            state: WaiterState::InLine,
             signal,
             arrival,
             promised: due,
             due,
             free_since: arrival.now,
             round_trip: 0,
-            is_overtime: false,
         }
     }
 
@@ -82,7 +90,7 @@ impl<R: Owner> Waiter<R> {
         let mut has_news = false;
         loop {
             has_news |= self.follow_rules();
-            let first_since = self.lock(|lines, ticket| lines.first_since(ticket)).flatten();
+            let first_since = self.lock(|lines, id| lines.first_since(id));
             let Some(first_since) = first_since else {
                 if self.wait_behind().await {
                     return self;
@@ -90,16 +98,18 @@ impl<R: Owner> Waiter<R> {
                 has_news = true;
                 continue;
             };
+
             self.free_since = self.free_since.max(first_since);
             if self.due <= self.clock().now() || has_news && !self.look_again().await {
                 return self;
             }
+
             let sleep = self.clock().sleep_until(self.due, self.arrival);
             match self.unless_signalled(sleep).await {
                 None => has_news = true,
                 Some(true) => (self.free_since, has_news) = (self.due, false),
                 Some(false) => {
-                    self.is_overtime = true;
+                    self.state = WaiterState::Overtime;
                     return self;
                 }
             }
@@ -112,22 +122,25 @@ impl<R: Owner> Waiter<R> {
         let now = self.clock().now();
         let lateness = now.saturating_sub(self.free_since);
         let late = if lateness <= TIMER_SLACK || self.clock().is_manual() { lateness } else { 0 };
-        let mut batch = self.claims.batch();
+
+        let mut batch = self.charges.batch();
         batch.question.late = late + self.round_trip;
-        if self.is_overtime {
-            batch.question.timeout = self.claims.question.timeout;
+        if self.state == WaiterState::Overtime {
+            batch.question.timeout = self.charges.question.timeout;
         }
-        let mut answers = self.ask(batch).await;
+
+        let mut answers = self.ask(batch, Ask::Commit).await;
         if !answers.is_refused() {
             self.leave(now - late);
-        } else if !self.is_overtime && self.reschedule(&answers) {
+        } else if self.state == WaiterState::InLine && self.reschedule(&answers) {
             return Step::Queued(self);
         } else {
             self.give_up(&mut answers);
         }
-        self.claims.show_reservations(&mut answers);
-        self.claims.count(&mut answers).await;
-        Step::Decided(self.claims.owner.clone(), answers)
+
+        self.charges.show_reservations(&mut answers);
+        self.charges.count(&mut answers).await;
+        Step::Decided(self.charges.owner.clone(), answers)
     }
 
     /// Sleeps until it has moved up. True if it is to try out of turn: its time is up, or nobody is
@@ -144,34 +157,32 @@ impl<R: Owner> Waiter<R> {
             None => return false,
             Some(Some(since)) => since,
             Some(None) => {
-                self.is_overtime = true;
+                self.state = WaiterState::Overtime;
                 return true;
             }
         };
-        if since >= deadline
-            || self.lock(|lines, ticket| lines.is_stalled(ticket, since)) == Some(true)
-        {
+
+        if since >= deadline || self.lock(|lines, id| lines.is_stalled(id, since)) {
             return true;
         }
+
         // The line is slower than it was. Doubling the wait keeps the checks few.
         let now = self.clock().now();
         self.due = now + now.saturating_sub(self.arrival.now).max(GRACE);
-        self.lock(|lines, ticket| lines.set_due(ticket, self.due));
+        self.lock(|lines, id| lines.set_due(id, self.due));
         false
     }
 
     /// Finds out when the store will have room. False if there is nothing to wait for.
     async fn look_again(&mut self) -> bool {
-        let mut batch = self.claims.batch();
-        batch.question.is_dry_run = true;
-        let answers = self.ask(batch).await;
+        let answers = self.ask(self.charges.batch(), Ask::Probe).await;
         self.reschedule(&answers)
     }
 
-    async fn ask(&mut self, mut batch: Batch) -> Batch {
-        batch.question.asks_all = true;
+    async fn ask(&mut self, mut batch: Batch, ask: Ask) -> Batch {
+        batch.question.wants_all = true;
         let asked_at = self.clock().now();
-        let (answers, is_remote) = self.claims.ask(batch).await;
+        let (answers, is_remote) = self.charges.ask(batch, ask).await;
         if is_remote {
             self.round_trip = answers.question.now.saturating_sub(asked_at).min(TIMER_SLACK);
         }
@@ -180,16 +191,20 @@ impl<R: Owner> Waiter<R> {
 
     /// Moves to the lines that now hold it up. False if none does, or it cannot wait for them.
     fn reschedule(&mut self, answers: &Batch) -> bool {
-        if answers.charges.iter().any(|answer| answer.binds && answer.is_banned()) {
+        if answers.charges.iter().any(|charge| charge.binds && charge.answer.is_banned()) {
             return false;
         }
-        let timeout = self.claims.question.timeout;
+
+        let timeout = self.charges.question.timeout;
         let mut waits = SmallVec::<[Wait; 2]>::new();
-        for index in self.claims.binding() {
-            let answer = &answers.charges[index];
-            if answer.has_usage() && self.claims.params(index, answers).can_wait(timeout) {
-                let time =
-                    if let Some(Verdict::Refuse { wait }) = answer.verdict { wait } else { 0 };
+        for index in self.charges.binding() {
+            let charge = &answers.charges[index];
+            if charge.answer.has_usage() && self.charges.params(index, answers).can_wait(timeout) {
+                let time = if let Some(Verdict::Refuse { wait }) = charge.answer.verdict {
+                    wait
+                } else {
+                    0
+                };
                 waits.push(Wait { index, time });
             }
         }
@@ -201,34 +216,36 @@ impl<R: Owner> Waiter<R> {
         if due > self.deadline().saturating_add(GRACE) {
             return false;
         }
-        let claims = &self.claims;
-        let has_room = self.lock(|lines, ticket| {
-            waits.retain(|wait| wait.time > 0 || lines.has_place(ticket, claims.line(wait.index)));
-            claims.keep_longest(&mut waits, answers);
+
+        let charges = &self.charges;
+        let has_room = self.lock(|lines, id| {
+            waits.retain(|wait| wait.time > 0 || lines.has_place(id, charges.line(wait.index)));
+            charges.keep_longest(&mut waits, answers);
             for &Wait { index, .. } in &waits {
-                let (line, ahead) = (claims.line(index), lines.ahead(claims.line(index)));
-                let has_room = lines.has_reservation(ticket, line)
-                    || claims
+                let (line, ahead) = (charges.line(index), lines.ahead(charges.line(index)));
+                let has_room = lines.has_reservation(id, line)
+                    || charges
                         .verdict_behind(index, answers, &ahead, timeout)
                         .is_some_and(Verdict::passes);
                 if !has_room {
                     return false;
                 }
-                if answers.charges[index].announced > ahead.units
+                if answers.charges[index].answer.announced > ahead.units
                     && due + HEAD_START < self.promised
                 {
                     due = answers.question.now + longest + HEAD_START;
                 }
             }
-            claims.hold(lines, ticket, &waits);
-            lines.set_due(ticket, due);
+            charges.hold(lines, id, &waits);
+            lines.set_due(id, due);
             true
         });
-        if has_room != Some(true) {
+        if !has_room {
             return false;
         }
+
         self.due = due;
-        self.claims.note_delays(&waits);
+        self.charges.note_delays(&waits);
         true
     }
 
@@ -236,13 +253,14 @@ impl<R: Owner> Waiter<R> {
     fn give_up(&mut self, answers: &mut Batch) {
         let now = self.clock().now();
         self.leave(now);
-        self.claims.set().context.queue.update(now, |lines| {
-            for index in self.claims.binding() {
-                if answers.charges[index].is_refused() {
-                    let ahead = lines.ahead(self.claims.line(index));
-                    let verdict = self.claims.verdict_behind(index, answers, &ahead, Some(0));
-                    let answer = &mut answers.charges[index];
-                    answer.verdict = verdict.filter(|verdict| !verdict.passes()).or(answer.verdict);
+        self.charges.set().context.queue.update(now, |lines| {
+            for index in self.charges.binding() {
+                if answers.charges[index].answer.is_refused() {
+                    let ahead = lines.ahead(self.charges.line(index));
+                    let verdict = self.charges.verdict_behind(index, answers, &ahead, Some(0));
+                    let charge = &mut answers.charges[index];
+                    charge.answer.verdict =
+                        verdict.filter(|verdict| !verdict.passes()).or(charge.answer.verdict);
                 }
             }
         });
@@ -250,18 +268,19 @@ impl<R: Owner> Waiter<R> {
 
     /// Those behind it could have gone from `moment`.
     fn leave(&mut self, moment: Nanos) {
-        if self.lock(|lines, ticket| lines.leave(ticket, moment)).is_some() {
-            self.ticket = None;
-            self.claims.withdraw();
+        if self.state != WaiterState::Left {
+            self.lock(|lines, id| lines.leave(id, moment));
+            self.state = WaiterState::Left;
+            self.charges.withdraw();
         }
     }
 
     /// True if the rules have been replaced.
     fn follow_rules(&mut self) -> bool {
         let owner = self.live.load();
-        let has_changed = !Arc::ptr_eq(&owner, &self.claims.owner);
+        let has_changed = !Arc::ptr_eq(&owner, &self.charges.owner);
         if has_changed {
-            self.claims.follow(&owner);
+            self.charges.follow(&owner);
         }
         has_changed
     }
@@ -276,17 +295,16 @@ impl<R: Owner> Waiter<R> {
         .await
     }
 
-    fn lock<T>(&self, change: impl FnOnce(&mut Lines, WaiterId) -> T) -> Option<T> {
-        let (queue, ticket) = (&self.claims.set().context.queue, self.ticket?);
-        Some(queue.update(self.clock().now(), |lines| change(lines, ticket)))
+    fn lock<T>(&self, change: impl FnOnce(&mut Lines, WaiterId) -> T) -> T {
+        self.charges.set().context.queue.update(self.clock().now(), |lines| change(lines, self.id))
     }
 
     fn deadline(&self) -> Nanos {
-        self.arrival.now.saturating_add(self.claims.patience())
+        self.arrival.now.saturating_add(self.charges.longest_wait())
     }
 
     fn clock(&self) -> &Clock {
-        self.claims.set().clock()
+        self.charges.set().clock()
     }
 }
 

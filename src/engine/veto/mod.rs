@@ -1,73 +1,66 @@
 //! Reasons to refuse a request that are known before its counts are: a ban, or an overloaded service.
 //!
-//! A vetoed request is still put to the store, as a dry run. So it takes nothing, and a client that is
-//! also over a quota is told that, with the quota's wait. A veto has two steps, each in its own file:
-//! it is cast before the store is asked, and applied to the answers afterwards.
+//! A vetoed request is still put to the store, as a probe. So it takes nothing, and a client that is
+//! also over a quota is told that, with the quota's wait. A veto has two steps: it is cast before the
+//! store is asked, and applied to the answers afterwards.
 
-mod ban;
 mod shed;
 
 use smallvec::SmallVec;
 
 use self::shed::Shedding;
 use super::rule_set::RuleSet;
+use crate::batch::{Ask, Batch};
 use crate::control::Reservation;
-use crate::store::{Batch, Question};
 
 /// What the vetoes made of a batch, to be kept until the store has answered.
-pub(super) struct Ruling {
-    veto: Option<Veto>,
-    /// The question as the caller put it.
-    asked: Question,
-    /// Its room under adaptive rules, while it waits for Redis.
-    _reservations: SmallVec<[Reservation; 1]>,
+pub(super) enum Ruling {
+    Banned,
+    Shed(Shedding),
+    /// No veto holds, though Redis may yet tell of a ban.
+    Clear {
+        ask: Ask,
+        /// Its room under adaptive rules, while it waits for Redis.
+        _reservations: SmallVec<[Reservation; 1]>,
+    },
 }
 
-/// Why a request will be refused, whatever the store says.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Veto {
-    Ban,
-    Shed(Shedding),
+impl Ruling {
+    /// How the batch is to be put to the store.
+    pub(super) fn ask(&self) -> Ask {
+        match self {
+            Self::Shed(shedding) if shedding.needs_redis => Ask::Probe,
+            Self::Banned | Self::Shed(_) => Ask::LocalProbe,
+            Self::Clear { ask, .. } => *ask,
+        }
+    }
 }
 
 impl RuleSet {
-    /// Casts the first veto that holds, and narrows the batch's question to suit it.
+    /// Casts the first veto that holds. `None` if there will be nothing to apply.
     #[inline]
-    pub(super) fn cast_vetoes(&self, batch: &mut Batch) -> Ruling {
-        let asked = batch.question;
-        let veto = if self.has_bans && self.is_banned(batch) {
-            Some(Veto::Ban)
-        } else if self.may_shed {
-            self.shed(batch).map(Veto::Shed)
-        } else {
-            None
-        };
-
-        let mut reservations = SmallVec::new();
-        let question = &mut batch.question;
-        match veto {
-            Some(Veto::Ban) => {
-                *question =
-                    Question { is_dry_run: true, is_local_only: true, asks_all: false, ..asked };
-            }
-            Some(Veto::Shed(Shedding { needs_redis })) => {
-                *question = Question { is_dry_run: true, is_local_only: !needs_redis, ..asked };
-            }
-            None if self.may_shed => reservations = self.reserve(batch),
-            None => {}
+    pub(super) fn cast_vetoes(&self, batch: &mut Batch, ask: Ask) -> Option<Ruling> {
+        if self.has_bans && self.cast_ban(batch) {
+            return Some(Ruling::Banned);
         }
-        Ruling { veto, asked, _reservations: reservations }
+        if self.may_shed
+            && let Some(shedding) = self.cast_shedding(batch)
+        {
+            return Some(Ruling::Shed(shedding));
+        }
+
+        let may_change = (self.has_bans || self.may_shed) && self.context.backend.is_shared();
+        may_change.then(|| Ruling::Clear { ask, _reservations: self.reserve(batch, ask) })
     }
 
     /// Turns the answers to a vetoed batch into refusals.
-    #[inline]
+    #[inline(never)]
     pub(super) fn apply_vetoes(&self, ruling: Ruling, batch: &mut Batch) {
-        batch.question = Question { now: batch.question.now, ..ruling.asked };
-        if let Some(Veto::Shed(_)) = ruling.veto {
-            shed::apply(batch);
+        if let Ruling::Shed(shedding) = &ruling {
+            shedding.apply(batch);
         }
-        if ruling.veto == Some(Veto::Ban) || self.has_bans && self.context.backend.is_shared() {
-            self.apply_known_bans(batch);
+        if self.has_bans {
+            self.apply_bans(batch);
         }
     }
 }

@@ -3,12 +3,15 @@
 
 use super::decide::Memory;
 use crate::algorithm::Usage;
+use crate::batch::Claim;
 use crate::clock::Nanos;
-use crate::store::claim::{Claim, Usages};
-use crate::store::rule::{StoreRule, StoreRules};
+use crate::store::rule::{Counts, StoreRules};
+
+/// Where to leave each claim's usage, in the order of the claims. Empty if nobody wants it.
+type Usages<'a> = &'a mut [Usage];
 
 impl Memory {
-    /// Takes every claim, or none.
+    /// Takes one unit for every claim, or none.
     #[inline(always)]
     pub(crate) fn admit_at_once(
         &self,
@@ -32,8 +35,8 @@ impl Memory {
             let bit = 1 << (claims.len() - 1 - index);
             if newcomers & bit != 0 {
                 let unpaid = (newcomers & (bit - 1)).count_ones() as usize;
-                let table = &rules.store_rule(claim.rule).table;
-                self.upkeep.make_room(table, claim.key(), unpaid, now);
+                let table = rules.store_rule(claim.rule).table();
+                self.upkeep.make_room(table, claim.key, unpaid, now);
             }
         }
     }
@@ -57,7 +60,11 @@ impl<R: StoreRules> ClaimCommit<'_, R> {
             [first, later @ ..] => (Some(first), later),
             none => (None, none),
         };
-        let StoreRule { table, gate, .. } = self.rules.store_rule(claim.rule);
+        let (table, gate) = match &self.rules.store_rule(claim.rule).counts {
+            Counts::Memory { table, gate } => (table, gate),
+            #[cfg(feature = "redis")]
+            Counts::Redis(_) => return false,
+        };
 
         // The last claim decides for all, so a compare-and-swap can be its commit.
         let gate = gate.as_deref().filter(|_| rest.is_empty());
@@ -67,12 +74,12 @@ impl<R: StoreRules> ClaimCommit<'_, R> {
             return passes;
         }
 
-        let order = table.lock_order(claim.key());
+        let order = table.lock_order(claim.key);
         if order < least {
             return false;
         }
-        let mut shard = table.lock(claim.key());
-        let decided = shard.take_one(claim.key().into(), self.now, usage, || {
+        let mut shard = table.lock(claim.key);
+        let decided = shard.take_one(claim.key.into(), self.now, usage, || {
             rest.is_empty() || self.nested_rest(rest, later_usages, order + 1)
         });
         if gate.is_some() && decided.is_admitted {

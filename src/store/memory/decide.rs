@@ -8,11 +8,11 @@ use super::shard::Amended;
 use super::table::KeyTable;
 use super::upkeep::Upkeep;
 use crate::algorithm::Params;
+use crate::batch::{Ask, Batch, HoldId, KeyCharge, Question, Receipt, Venue};
 use crate::clock::{Clock, Nanos};
 use crate::error::{ConfigError, ConfigErrorKind};
 use crate::key::KeyHash;
 use crate::store::amendment::{Amendment, Change};
-use crate::store::batch::{Batch, HoldId, KeyCharge, Question, Receipt, Source};
 use crate::store::rule::StoreRules;
 
 /// The most locks that are held by recursion, which is quicker than keeping a list of them.
@@ -44,32 +44,31 @@ impl Memory {
         table
     }
 
-    /// Gives a verdict to each charge that awaits one from memory. Commits them too, unless
-    /// something in the batch blocks the request or it is a dry run.
+    /// Gives a verdict to each charge that awaits one from memory. If that is what is asked, it commits
+    /// them too, unless something in the batch blocks the request.
     #[inline(always)]
-    pub(crate) fn decide(&self, rules: &(impl StoreRules + ?Sized), batch: &mut Batch) {
-        self.upkeep.sweep_if_due(batch.question.now);
-        let charges = &mut batch.charges[..];
-        let mut commit = TwoPhase { rules, question: &batch.question, is_near_cap: false };
+    pub(crate) fn decide(&self, rules: &(impl StoreRules + ?Sized), batch: &mut Batch, ask: Ask) {
+        let Batch { charges, question } = batch;
+        self.upkeep.sweep_if_due(question.now);
+
+        let charges = &mut charges[..];
+        let mut commit = TwoPhase { rules, question, newcomers: Vec::new() };
         if charges.len() == 1 || commit.can_nest(charges) {
-            commit.nested(charges, !batch.question.is_dry_run);
+            commit.nested(charges, ask == Ask::Commit);
         } else {
-            commit.in_two_passes(charges);
+            commit.in_two_passes(charges, ask == Ask::Commit);
         }
-        if commit.is_near_cap {
-            self.make_room(rules, batch);
+
+        if !commit.newcomers.is_empty() {
+            self.make_room(&commit.newcomers, question.now);
         }
     }
 
     /// Brings the store back under its cap, so that each request pays for the keys it adds.
     #[cold]
-    fn make_room(&self, rules: &(impl StoreRules + ?Sized), batch: &mut Batch) {
-        let mut unpaid = batch.charges.iter().filter(|charge| charge.is_newcomer).count();
-        for charge in batch.charges.iter_mut().filter(|charge| charge.is_newcomer) {
-            charge.is_newcomer = false;
-            unpaid -= 1;
-            let table = &rules.store_rule(charge.rule()).table;
-            self.upkeep.make_room(table, charge.key, unpaid, batch.question.now);
+    fn make_room(&self, newcomers: &[(&KeyTable, KeyHash)], now: Nanos) {
+        for (unpaid, (table, key)) in newcomers.iter().enumerate().rev() {
+            self.upkeep.make_room(table, *key, unpaid, now);
         }
     }
 
@@ -129,13 +128,14 @@ impl Memory {
 struct TwoPhase<'a, R: ?Sized> {
     rules: &'a R,
     question: &'a Question,
-    is_near_cap: bool,
+    /// The keys that it has added to a store that is near its cap, the last charge's first.
+    newcomers: Vec<(&'a KeyTable, KeyHash)>,
 }
 
 impl<'a, R: StoreRules + ?Sized> TwoPhase<'a, R> {
     #[inline]
     fn table(&self, charge: &KeyCharge) -> &'a KeyTable {
-        &self.rules.store_rule(charge.rule()).table
+        self.rules.store_rule(charge.rule).table()
     }
 
     #[inline]
@@ -171,7 +171,7 @@ impl<'a, R: StoreRules + ?Sized> TwoPhase<'a, R> {
     #[inline(always)]
     fn nested(&mut self, charges: &mut [KeyCharge], passes: bool) -> bool {
         let [charge, rest @ ..] = charges else { return passes };
-        if !charge.awaits(Source::Memory) {
+        if !charge.awaits(Venue::Memory) {
             return self.nested_rest(rest, passes && !charge.blocks());
         }
         let table = self.table(charge);
@@ -180,8 +180,7 @@ impl<'a, R: StoreRules + ?Sized> TwoPhase<'a, R> {
             if rest.is_empty() { passes } else { self.nested_rest(rest, passes) }
         });
         if table.resized(decided.growth) {
-            charge.is_newcomer = true;
-            self.is_near_cap = true;
+            self.newcomers.push((table, charge.key));
         }
         decided.is_admitted
     }
@@ -195,14 +194,15 @@ impl<'a, R: StoreRules + ?Sized> TwoPhase<'a, R> {
     /// Locks each shard once, however many keys it has. The first pass only checks. The second looks
     /// each key up afresh, because adding one key can move another.
     #[inline(never)]
-    fn in_two_passes(&mut self, charges: &mut [KeyCharge]) {
-        let mut is_admitted = !self.question.is_dry_run && !charges.iter().any(KeyCharge::blocks);
+    fn in_two_passes(&mut self, charges: &mut [KeyCharge], commits: bool) {
+        let mut is_admitted = commits && !charges.iter().any(KeyCharge::blocks);
         let mut open: Vec<_> =
-            charges.iter_mut().filter(|charge| charge.awaits(Source::Memory)).collect();
+            charges.iter_mut().filter(|charge| charge.awaits(Venue::Memory)).collect();
         let mut shards: Vec<_> = (open
             .chunk_by_mut(|a, b| self.lock_order(a) == self.lock_order(b)))
         .map(|charges| (self.table(charges[0]).lock(charges[0].key), charges))
         .collect();
+
         for is_second_pass in [false, true] {
             for (shard, charges) in &mut shards {
                 for charge in charges.iter_mut() {
@@ -210,8 +210,9 @@ impl<'a, R: StoreRules + ?Sized> TwoPhase<'a, R> {
                         is_admitted &= !blocks;
                         is_second_pass
                     });
-                    charge.is_newcomer = self.table(charge).resized(decided.growth);
-                    self.is_near_cap |= charge.is_newcomer;
+                    if self.table(charge).resized(decided.growth) {
+                        self.newcomers.insert(0, (self.table(charge), charge.key));
+                    }
                 }
             }
             if !is_admitted {

@@ -13,10 +13,10 @@ use super::gate::Gate;
 use super::shard::Part;
 use super::shard::{Shard, ShardConfig};
 use crate::algorithm::{Kind, Params, Refund, Scale};
+#[cfg(feature = "redis")]
+use crate::batch::{HoldId, OpenUnits};
 use crate::clock::Nanos;
 use crate::key::KeyHash;
-#[cfg(feature = "redis")]
-use crate::store::batch::{HoldId, OpenUnits};
 
 const MAX_SHARDS: usize = 1_024;
 

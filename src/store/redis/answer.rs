@@ -3,15 +3,15 @@
 use bytes::Buf;
 
 use crate::algorithm::{Usage, Verdict};
+use crate::batch::Admission;
 use crate::clock::{MICROSECOND, Nanos};
-use crate::store::batch::Admission;
 
 const ANSWER_SIZE: usize = 58;
 const MARK_SIZE: usize = 8;
 
 /// One item's answer.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Answer {
+pub(super) struct ScriptAnswer {
     pub(super) verdict: Verdict,
     pub(super) usage: Usage,
     /// Whether the item was admitted or, for a strike, started a ban.
@@ -35,7 +35,7 @@ pub(super) struct Answer {
     pub(super) ban: Nanos,
 }
 
-impl Answer {
+impl ScriptAnswer {
     /// `stamp` is its job's.
     pub(super) fn admission(&self, stamp: u64) -> Admission {
         Admission { time: self.time(), stamp, is_listed: self.is_listed }
@@ -48,13 +48,13 @@ impl Answer {
 }
 
 /// One for each item. Whatever follows those is not to be read as answers.
-pub(super) fn answers(reply: &[u8]) -> impl Iterator<Item = Answer> {
+pub(super) fn answers(reply: &[u8]) -> impl Iterator<Item = ScriptAnswer> {
     reply.chunks_exact(ANSWER_SIZE).map(|mut packed| {
         let [verdict, flags] = [(); 2].map(|()| packed.get_u8());
         let [units, used, limit, announced] = [(); 4].map(|()| packed.get_u32_le());
         let [wait, next, mark, lifetime, ban] = [(); 5].map(|()| packed.get_f64_le() as u64);
         let is_taken = flags & 1 != 0;
-        Answer {
+        ScriptAnswer {
             verdict: match verdict {
                 0 => Verdict::Pass { delay: wait },
                 1 => Verdict::Refuse { wait },

@@ -9,7 +9,7 @@ use smallvec::{SmallVec, smallvec};
 use tokio::time::Instant;
 
 use super::abandoned::Token;
-use super::answer::{self, Answer};
+use super::answer::{self, ScriptAnswer};
 use super::backend::RedisBackend;
 use super::keys::Sides;
 use super::leases::Refill;
@@ -18,11 +18,14 @@ use super::rule::RedisRule;
 use super::transport::{Fault, JobKind, Reply, Spread, Undo};
 use super::wire::{Effect, Item, Operation};
 use crate::algorithm::{Refund, Verdict};
+use crate::ban::veto;
+use crate::batch::{
+    Ask, Batch, Cause, HoldId, KeyCharge, OpenUnits, Question, Receipt, Tally, Venue,
+};
 use crate::clock::Nanos;
-use crate::store::amendment::{Amendment, Change};
-use crate::store::batch::{Batch, HoldId, KeyCharge, Question, Receipt, Source};
+use crate::rule::Scope;
 use crate::store::memory::Part;
-use crate::store::rule::{Scope, StoreRule, StoreRules};
+use crate::store::rule::{StoreRule, StoreRules};
 
 /// Whose fault it is if charges were left unanswered.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,13 +49,13 @@ pub(super) type Refills<'a> = [Option<Refill<'a>>];
 /// that is only its usage or a ban.
 pub(super) fn is_open(rules: &dyn StoreRules, charge: &KeyCharge, wants_usage: bool) -> bool {
     let can_be_banned = || {
-        let rule = rules.store_rule(charge.rule());
-        rule.remote.is_some() && rule.bans_on(charge).is_some()
+        let rule = rules.store_rule(charge.rule);
+        rule.remote().is_some() && rule.bans_on(charge).is_some()
     };
-    if charge.awaits(Source::Redis) {
+    if charge.awaits(Venue::Redis) {
         charge.cost > 0 || wants_usage || can_be_banned()
     } else {
-        charge.source == Source::Quota && can_be_banned()
+        charge.answer.cause == Cause::FixedQuota && can_be_banned()
     }
 }
 
@@ -65,6 +68,7 @@ impl RedisBackend {
         self: &Arc<Self>,
         rules: &dyn StoreRules,
         batch: &mut Batch,
+        ask: Ask,
         refills: &mut Refills<'_>,
         deadline: Instant,
     ) -> Blame {
@@ -90,12 +94,12 @@ impl RedisBackend {
             // A lone call is the usual case, and needs no set of futures.
             if let [_] = &wave[..] {
                 let (group, result) =
-                    self.ask_group(rules, batch, wave.remove(0), refills, deadline).await;
+                    self.ask_group(rules, batch, ask, wave.remove(0), refills, deadline).await;
                 groups.extend(self.take_in(rules, batch, group, result, refills, &mut outcome));
                 continue;
             }
-            let ask = |group| self.ask_group(rules, batch, group, refills, deadline);
-            let mut calls: FuturesUnordered<_> = wave.into_iter().map(ask).collect();
+            let call = |group| self.ask_group(rules, batch, ask, group, refills, deadline);
+            let mut calls: FuturesUnordered<_> = wave.into_iter().map(call).collect();
             while let Some((group, result)) = calls.next().await {
                 groups.extend(self.take_in(rules, batch, group, result, refills, &mut outcome));
             }
@@ -136,6 +140,7 @@ impl RedisBackend {
         self: &'a Arc<Self>,
         rules: &dyn StoreRules,
         batch: &Batch,
+        ask: Ask,
         group: Group,
         refills: &Refills<'_>,
         deadline: Instant,
@@ -143,9 +148,9 @@ impl RedisBackend {
         let now = batch.question.now;
         let members = group.members.iter().filter_map(|&(index, hold)| {
             let charge = &batch.charges[index];
-            let rule = rules.store_rule(charge.rule());
+            let rule = rules.store_rule(charge.rule);
             let refill = refills.get(index).and_then(Option::as_ref);
-            Some(JobMember { charge, hold, rule, remote: rule.remote.as_ref()?, refill })
+            Some(JobMember { charge, hold, rule, remote: rule.remote()?, refill })
         });
         let members: SmallVec<[JobMember; 4]> = members.collect();
 
@@ -157,7 +162,7 @@ impl RedisBackend {
         }
 
         // After a refusal the rest are asked only for their waits.
-        let is_dry_run = batch.question.is_dry_run || batch.is_refused();
+        let is_dry_run = ask != Ask::Commit || batch.is_refused();
         let action = if is_dry_run { Operation::DryRun } else { Operation::Charge };
         let items = members.iter().map(|member| member.item(&batch.question, group.is_bare));
         let mut job = self.job(action, now, items, &write_backs);
@@ -181,7 +186,10 @@ impl RedisBackend {
         let receipt = |member: &JobMember| {
             let receipt = member.charge.receipt(&member.rule.params, now);
             let refund = Refund { cost: member.units(), ..receipt.refund };
-            (member.remote.clone(), Receipt { refund, hold: member.hold, ..receipt })
+            (
+                member.remote.clone(),
+                Receipt { refund, hold: member.hold, tally: Some(Tally::Redis), ..receipt },
+            )
         };
         let receipts: SmallVec<[_; 2]> = members.iter().map(receipt).collect();
         let backend = self.clone();
@@ -191,8 +199,7 @@ impl RedisBackend {
                 receipt.refund.mark = answer.mark;
                 receipt.refund.cost = receipt.refund.cost.saturating_add(answer.granted);
                 receipt.admission = answer.admission(reply.stamp);
-                let amendment = Amendment::last(Change::Lower(receipt.refund.cost));
-                backend.amend(&remote, &receipt, &amendment, backend.clock.now());
+                backend.refund(&remote, &receipt, backend.clock.now());
             }
             drop(token);
         })
@@ -210,17 +217,19 @@ impl RedisBackend {
         let Batch { charges, question } = batch;
         for (&(index, hold), answer) in group.members.iter().zip(answer::answers(&reply.answers)) {
             let charge = &mut charges[index];
-            let rule = rules.store_rule(charge.rule());
-            let Some(remote) = &rule.remote else { continue };
+            let rule = rules.store_rule(charge.rule);
+            let Some(remote) = rule.remote() else { continue };
 
-            if charge.awaits(Source::Redis) {
+            if charge.awaits(Venue::Redis) {
                 let params = charge.configured(&rule.params);
                 if !answer.is_in_other_params {
                     remote.peak.observe(charge.key, params, &answer, question.now);
                 }
                 // A check must leave the node's copy in the quota that it is in, too.
                 let is_foreign = || {
-                    rule.table.params_of(self.local_key(charge.key)).is_some_and(|it| it != *params)
+                    rule.table()
+                        .params_of(self.local_key(charge.key))
+                        .is_some_and(|it| it != *params)
                 };
                 if !charge.mode.is_read() || !is_foreign() {
                     let asked = (params, charge.scale());
@@ -238,7 +247,7 @@ impl RedisBackend {
                 let would_write = answer.verdict.passes() || charge.mode.is_forced();
                 if !(reply.is_read_only && would_write && charge.cost > 0) {
                     let refill = refills.get_mut(index).and_then(Option::as_mut);
-                    charge.admission = answer.admission(reply.stamp);
+                    charge.answer.admission = answer.admission(reply.stamp);
                     self.accept(rule, remote, (charge, hold), &answer, refill, question);
                 }
             }
@@ -246,7 +255,7 @@ impl RedisBackend {
             if let Some(bans) = rule.bans_on(charge).filter(|_| !group.is_bare) {
                 bans.list.copy(charge.key, answer.ban, Some(charge.cost), question.now);
                 if answer.ban > 0 {
-                    charge.ban(answer.ban);
+                    veto::refuse(&mut charge.answer, answer.ban);
                 }
             }
         }
@@ -258,21 +267,22 @@ impl RedisBackend {
         rule: &StoreRule,
         remote: &RedisRule,
         (charge, hold): (&mut KeyCharge, Option<HoldId>),
-        answer: &Answer,
+        answer: &ScriptAnswer,
         refill: Option<&mut Refill<'_>>,
         question: &Question,
     ) {
         let now = question.now;
-        charge.verdict = Some(answer.verdict);
-        charge.usage = answer.usage;
-        charge.announced = answer.announced;
-        charge.mark =
+        charge.answer.verdict = Some(answer.verdict);
+        charge.answer.tally = Some(Tally::Redis);
+        charge.answer.usage = answer.usage;
+        charge.answer.announced = answer.announced;
+        charge.answer.mark =
             NonZero::new(answer.mark).filter(|_| answer.is_taken && charge.units_taken() > 0);
         if answer.is_in_other_params && charge.is_as_found {
             charge.show_limit(&rule.params, answer.limit);
         }
         if charge.mode.is_forced() {
-            charge.weigh(&rule.params, charge.usage.used);
+            charge.weigh(&rule.params, charge.answer.usage.used, OpenUnits::default());
             return remote.forget_refusals(&self.over_limit, charge.key);
         }
 
@@ -328,14 +338,16 @@ impl RedisBackend {
         now: Nanos,
     ) -> bool {
         let refunded = self.journal.backlog(remote.key(charge.key)).refunded;
+        let mut open = OpenUnits::default();
         if remote.opens {
-            charge.open = self.open_units(rule, charge, charge.shortfall(&rule.params), now);
+            open = self.open_units(rule, charge, charge.shortfall(&rule.params), now);
         }
-        charge.open.all = charge.open.all.saturating_add(refunded);
+        open.all = open.all.saturating_add(refunded);
+
         // Any of another node's units may come back. Whether they excuse a strike is for Redis to say.
-        let elsewhere = listed.saturating_sub(charge.open.all);
-        charge.open.soft = charge.open.soft.saturating_add(refunded).saturating_add(elsewhere);
-        charge.weigh(&rule.params, charge.usage.used);
+        let elsewhere = listed.saturating_sub(open.all);
+        open.soft = open.soft.saturating_add(refunded).saturating_add(elsewhere);
+        charge.weigh(&rule.params, charge.answer.usage.used, open);
         refunded > 0
     }
 }
@@ -348,7 +360,7 @@ struct CallFaults {
 }
 
 fn scope(rules: &dyn StoreRules, batch: &Batch, index: usize) -> Scope {
-    rules.store_rule(batch.charges[index].rule()).scope
+    rules.store_rule(batch.charges[index].rule).scope
 }
 
 /// Divides a group into those that are spread no wider than `widest`.
@@ -398,7 +410,7 @@ impl JobMember<'_> {
             } else {
                 Sides { ban, ..remote.sides_for_deciding(charge.key) }
             },
-            effect: if charge.awaits(Source::Redis) { item.effect } else { Effect::Uncounted },
+            effect: if charge.awaits(Venue::Redis) { item.effect } else { Effect::Uncounted },
             cost: charge.cost - self.in_hand(),
             units: self.units(),
             extra: refill.map_or(0, |refill| refill.wanted),

@@ -19,12 +19,15 @@ use super::settings::{Outage, RedisStore};
 use super::transport::{Fault, Job, RedisStats, Reply, Servers};
 use super::waiting::WaitingDecisions;
 use super::wire::{self, Effect, Item, Operation, Time, WriteBack};
+use crate::algorithm::Params;
+use crate::ban::Bans;
+use crate::batch::{HoldId, KeyCharge, Mode, Venue};
 use crate::clock::{Clock, MILLISECOND, Moment, Nanos};
 use crate::error::{ConfigError, StoreError};
 use crate::key::{KeyHash, KeyHasher, random_hasher};
-use crate::store::batch::{HoldId, KeyCharge, Mode, Source};
-use crate::store::memory::Memory;
-use crate::store::rule::{Placement, RuleSettings, StoreRule};
+use crate::rule::RuleConfig;
+use crate::store::memory::{KeyTable, Memory};
+use crate::store::rule::StoreRule;
 use crate::support::runtime;
 
 const TENDING_INTERVAL: Nanos = 250 * MILLISECOND;
@@ -81,36 +84,33 @@ impl RedisBackend {
         }))
     }
 
-    /// Makes room for a rule, unless it is local to the node.
+    /// Makes room for a rule, whose copy on this node is in `table`.
     pub(in crate::store) fn open(
         &self,
-        settings: &RuleSettings,
-        previous: Option<&StoreRule>,
-        rule: &StoreRule,
-    ) -> Option<Arc<RedisRule>> {
-        if settings.placement == Placement::Local {
-            return None;
-        }
-        let RuleSettings { name, params, .. } = *settings;
-        let unchanged =
-            previous.filter(|old| old.params == params).and_then(|old| old.remote.as_ref());
-        let claim = match unchanged {
-            Some(old) => old.claim.clone(),
-            None => Arc::new(KeyClaim::new(&self.places, &self.name, &self.prefix, name, params)),
+        config: &RuleConfig,
+        params: Params,
+        table: Arc<KeyTable>,
+        bans: Option<&Bans>,
+        previous: Option<&Arc<RedisRule>>,
+    ) -> Arc<RedisRule> {
+        let name = &config.name;
+        let claim = match previous {
+            Some(old) if old.params == params => old.claim.clone(),
+            _ => Arc::new(KeyClaim::new(&self.places, &self.name, &self.prefix, name, params)),
         };
-        let peak = previous.and_then(|old| Some(old.remote.as_ref()?.peak.clone()));
-        let is_leased = settings.placement == Placement::Leased;
-        Some(Arc::new(RedisRule {
+        let may_excuse = config.opens() || !config.warm_up.is_zero() || config.leased;
+
+        Arc::new(RedisRule {
             names: KeyNames::new(&self.prefix, name),
             params,
-            is_leased,
-            opens: settings.opens,
-            has_excuses: rule.bans.is_some() && (settings.opens || settings.warms_up || is_leased),
-            bans: rule.bans.as_ref().map(|bans| bans.list.clone()),
-            table: rule.table.clone(),
-            peak: peak.unwrap_or_default(),
+            is_leased: config.leased,
+            opens: config.opens(),
+            has_excuses: bans.is_some() && may_excuse,
+            bans: bans.map(|bans| bans.list.clone()),
+            table,
+            peak: previous.map(|old| old.peak.clone()).unwrap_or_default(),
             claim,
-        }))
+        })
     }
 
     pub(in crate::store) fn stats(&self) -> RedisStats {
@@ -201,9 +201,9 @@ impl RedisBackend {
             result => result,
         };
         if let Some(answer) = answer::answers(&reply?.answers).next() {
-            charge.verdict = Some(answer.verdict);
-            charge.usage = answer.usage;
-            charge.announced = answer.announced;
+            charge.answer.verdict = Some(answer.verdict);
+            charge.answer.usage = answer.usage;
+            charge.answer.announced = answer.announced;
             charge.show_limit(&rule.params, answer.limit);
         }
         Ok(charge)
@@ -215,10 +215,9 @@ impl RedisBackend {
         keys: &[(&StoreRule, KeyHash)],
         now: Nanos,
     ) -> Result<(), StoreError> {
-        let keys: Vec<_> = keys.iter().filter(|(rule, _)| rule.source() == Source::Redis).collect();
+        let keys: Vec<_> = keys.iter().filter(|(rule, _)| rule.venue() == Venue::Redis).collect();
         let run = async |keys: &[&(&StoreRule, KeyHash)], has_sides: bool| {
-            let remotes =
-                keys.iter().filter_map(|(rule, key)| Some((rule.remote.as_deref()?, *key)));
+            let remotes = keys.iter().filter_map(|(rule, key)| Some((&**rule.remote()?, *key)));
             let remotes: Vec<_> = remotes.collect();
             let items = remotes.iter().map(|&(remote, key)| Item {
                 sides: if has_sides { remote.sides_for_amending(key) } else { Sides::default() },
@@ -244,9 +243,9 @@ impl RedisBackend {
         }
 
         for &&(rule, key) in &keys {
-            let Some(remote) = &rule.remote else { continue };
+            let Some(remote) = rule.remote() else { continue };
             self.journal.discard(remote.key(key), number);
-            self.memory.reset(&rule.table, self.local_key(key), now);
+            self.memory.reset(rule.table(), self.local_key(key), now);
             self.leases.forget(remote.key(key));
             remote.forget_refusals(&self.over_limit, key);
             remote.peak.forget(key);

@@ -1,18 +1,18 @@
 //! Bans in Redis. Each is under a key of its own, beside its count. A decision reads it in the same
 //! job as the count, and a refusal that counts towards one is a second job.
 
-use super::answer::{self, Answer};
+use super::answer::{self, ScriptAnswer};
 use super::backend::RedisBackend;
 use super::keys::Sides;
 use super::rule::RedisRule;
 use super::transport::Fault;
 use super::wire::{Item, Operation};
-use crate::ban::{BanTerms, Strike};
+use crate::ban::{BanTerms, Bans, Strike};
+use crate::batch::{Cause, KeyCharge, Tally};
 use crate::clock::Nanos;
 use crate::error::StoreError;
 use crate::key::KeyHash;
-use crate::store::batch::{KeyCharge, Source};
-use crate::store::rule::{Bans, StoreRule};
+use crate::store::rule::StoreRule;
 
 impl RedisBackend {
     /// `None` if Redis did not answer, so that the refusal is to be counted on this node.
@@ -24,7 +24,7 @@ impl RedisBackend {
         charge: &KeyCharge,
         now: Nanos,
     ) -> Option<Strike> {
-        if charge.source == Source::Share {
+        if charge.answer.tally == Some(Tally::Share) {
             return None;
         }
 
@@ -32,7 +32,7 @@ impl RedisBackend {
         let params = charge.configured(&rule.params);
         let room = params
             .room_before(charge.cost)
-            .filter(|_| remote.has_excuses && charge.source != Source::Quota);
+            .filter(|_| remote.has_excuses && charge.answer.cause != Cause::FixedQuota);
         let mut item = ban_item(remote, bans, charge.key, bans.terms);
         if room.is_some() {
             item.sides.excuses = Some(remote.names.excuses(charge.key));
@@ -76,7 +76,7 @@ impl RedisBackend {
         keys: &[(&RedisRule, KeyHash)],
         item: Item,
         now: Nanos,
-    ) -> Result<Option<Answer>, Fault> {
+    ) -> Result<Option<ScriptAnswer>, Fault> {
         let reply = self.run_after_journal(action, keys, [item], now).await?;
         Ok(answer::answers(&reply.answers).next())
     }

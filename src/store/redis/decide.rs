@@ -11,11 +11,11 @@ use super::journal::Urgency;
 use super::leases::Refill;
 use super::waiting::WaitingPlace;
 use crate::algorithm::Refund;
+use crate::batch::{Ask, Batch, KeyCharge, PendingBatch, Question, Tally, Venue};
 use crate::clock::Nanos;
-use crate::store::amendment::{Amendment, Change};
-use crate::store::batch::{Batch, KeyCharge, PendingBatch, Question, Source};
+use crate::rule::Scope;
 use crate::store::memory::Part;
-use crate::store::rule::{Scope, StoreRule, StoreRules};
+use crate::store::rule::{StoreRule, StoreRules};
 use crate::support::runtime;
 
 impl RedisBackend {
@@ -23,11 +23,11 @@ impl RedisBackend {
         self: &Arc<Self>,
         rules: &Arc<impl StoreRules>,
         batch: &mut Batch,
+        ask: Ask,
     ) -> Option<PendingBatch> {
-        batch.question.wants_receipts = true;
-        self.decide_on_this_node(&**rules, batch);
-        let Question { asks_all, is_local_only, wants_usage, .. } = batch.question;
-        if batch.is_refused() && !asks_all || is_local_only {
+        self.decide_on_this_node(&**rules, batch, ask);
+        let Question { wants_all, wants_usage, .. } = batch.question;
+        if batch.is_refused() && !wants_all || ask == Ask::LocalProbe {
             self.refund_all(&**rules, batch);
             return None;
         }
@@ -37,9 +37,9 @@ impl RedisBackend {
         }
 
         let clients = batch.charges.iter().filter_map(|charge| {
-            let rule = rules.store_rule(charge.rule());
+            let rule = rules.store_rule(charge.rule);
             let is_a_clients =
-                charge.binds && charge.source == Source::Redis && rule.scope == Scope::Client;
+                charge.binds && charge.awaits(Venue::Redis) && rule.scope == Scope::Client;
             is_a_clients.then(|| (rule.serial(), charge.key))
         });
         let is_forced = batch.charges.iter().all(|charge| charge.mode.is_forced());
@@ -50,34 +50,38 @@ impl RedisBackend {
             rules: rules.clone(),
             batch: std::mem::take(batch),
         };
-        Some(Box::pin(tentative.finish()))
+        Some(Box::pin(tentative.finish(ask)))
     }
 
-    fn decide_on_this_node(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) {
+    fn decide_on_this_node(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch, ask: Ask) {
         let now = batch.question.now;
-        for charge in batch.charges.iter_mut().filter(|charge| charge.awaits(Source::Redis)) {
-            let rule = rules.store_rule(charge.rule());
-            let Some(remote) = &rule.remote else { continue };
+        let may_repeat = !batch.question.wants_all || ask == Ask::LocalProbe;
+        for charge in batch.charges.iter_mut().filter(|charge| charge.awaits(Venue::Redis)) {
+            let rule = rules.store_rule(charge.rule);
+            let Some(remote) = rule.remote() else { continue };
             if charge.mode.is_forced() {
                 self.before_late_charge(remote, charge.key, now);
                 continue;
             }
             if remote.is_leased
-                && !batch.question.is_dry_run
+                && ask == Ask::Commit
                 && let Some(unspent) = self.leases.spend(rule, remote, charge, now)
             {
                 self.return_tokens(unspent, now);
             }
-            self.repeat_refusal(rule, charge, &batch.question);
+            if may_repeat {
+                self.repeat_refusal(rule, charge, &batch.question);
+            }
         }
-        if batch.charges.iter().any(|charge| charge.awaits(Source::Memory)) {
-            self.memory.decide(rules, batch);
+
+        if batch.charges.iter().any(|charge| charge.awaits(Venue::Memory)) {
+            self.memory.decide(rules, batch, ask);
         }
     }
 
     fn repeat_refusal(&self, rule: &StoreRule, charge: &mut KeyCharge, question: &Question) {
-        let Some(remote) = &rule.remote else { return };
-        if !charge.awaits(Source::Redis) || question.asks_all || charge.mode.is_forced() {
+        let Some(remote) = rule.remote() else { return };
+        if !charge.awaits(Venue::Redis) || charge.mode.is_forced() {
             return;
         }
         let in_hand = if remote.is_leased { self.leases.in_hand(rule, charge) } else { 0 };
@@ -99,20 +103,21 @@ impl RedisBackend {
         if batch.is_refused() {
             return self.refund_all(rules, batch);
         }
-        let is_unopened =
-            |it: &&mut KeyCharge| it.source == Source::Lease && it.opens && it.hold.is_none();
+        let is_unopened = |it: &&mut KeyCharge| {
+            it.answer.tally == Some(Tally::Lease) && it.opens && it.answer.hold.is_none()
+        };
         for charge in batch.charges.iter_mut().filter(is_unopened) {
-            self.open_leased(rules.store_rule(charge.rule()), charge, batch.question.now);
+            self.open_leased(rules.store_rule(charge.rule), charge, batch.question.now);
         }
     }
 
     fn open_leased(self: &Arc<Self>, rule: &StoreRule, charge: &mut KeyCharge, now: Nanos) {
         let (hold, units) = (self.new_hold(), charge.units_taken());
-        let refilled = now + charge.in_force(&rule.params).refill_time(charge.usage.used);
+        let refilled = now + charge.in_force(&rule.params).refill_time(charge.answer.usage.used);
         let refund = Refund::new(units, charge.scale(), refilled);
         self.open_request(rule, charge, hold, Part { refund, weight: 1 });
         // Until Redis has this, it excuses the whole lease.
-        if let Some(remote) = rule.remote.as_ref().filter(|remote| remote.has_excuses) {
+        if let Some(remote) = rule.remote().filter(|remote| remote.has_excuses) {
             self.record(remote, charge.key, Urgency::Soon, now, |it| it.excuse(hold, units, true));
         }
     }
@@ -120,23 +125,32 @@ impl RedisBackend {
     fn refund_all(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) {
         let now = batch.question.now;
         for charge in &mut batch.charges {
-            let rule = rules.store_rule(charge.rule());
+            let rule = rules.store_rule(charge.rule);
             let Some(receipt) = charge.take_back(&rule.params, now) else { continue };
-            match &rule.remote {
-                Some(remote) => {
-                    let amendment = Amendment::last(Change::Lower(receipt.refund.cost));
-                    self.amend(remote, &receipt, &amendment, now);
-                }
-                None => self.memory.refund(&rule.table, &receipt, now),
+            match rule.remote() {
+                Some(remote) => self.refund(remote, &receipt, now),
+                None => self.memory.refund(rule.table(), &receipt, now),
             }
         }
     }
 
     /// Those charges that Redis does not answer in time stay open.
-    async fn ask_in_time(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) -> Blame {
+    async fn ask_in_time(
+        self: &Arc<Self>,
+        rules: &dyn StoreRules,
+        batch: &mut Batch,
+        ask: Ask,
+    ) -> Blame {
         let deadline = self.servers.deadline();
-        match self.claim_refills(rules, batch, deadline).await {
-            Some(mut refills) => self.ask_redis(rules, batch, &mut refills, deadline).await,
+        // A batch that will take nothing needs no tokens.
+        let refills = if ask == Ask::Commit && !batch.is_refused() {
+            self.claim_refills(rules, batch, deadline).await
+        } else {
+            Some(Vec::new())
+        };
+
+        match refills {
+            Some(mut refills) => self.ask_redis(rules, batch, ask, &mut refills, deadline).await,
             None => self.blame_for_not_asking(rules, batch),
         }
     }
@@ -157,13 +171,13 @@ impl RedisBackend {
         deadline: Instant,
     ) -> Option<Vec<Option<Refill<'_>>>> {
         let is_leased = |charge: &KeyCharge| {
-            rules.store_rule(charge.rule()).remote.as_ref().is_some_and(|remote| remote.is_leased)
+            rules.store_rule(charge.rule).remote().is_some_and(|remote| remote.is_leased)
         };
-        // A batch that will take nothing needs no tokens.
-        if !batch.charges.iter().any(is_leased) || batch.question.is_dry_run || batch.is_refused() {
+        if !batch.charges.iter().any(is_leased) {
             return Some(Vec::new());
         }
         self.tend_leases();
+
         loop {
             match self.leases.claim(rules, &mut batch.charges) {
                 Ok(refills) => return Some(refills),
@@ -171,8 +185,10 @@ impl RedisBackend {
             }
             // The refill may have brought tokens for this batch, or word that there are none.
             self.leases.pay(rules, &mut batch.charges);
-            for charge in &mut batch.charges {
-                self.repeat_refusal(rules.store_rule(charge.rule()), charge, &batch.question);
+            if !batch.question.wants_all {
+                for charge in &mut batch.charges {
+                    self.repeat_refusal(rules.store_rule(charge.rule), charge, &batch.question);
+                }
             }
             if batch.is_refused() {
                 return None;
@@ -193,19 +209,19 @@ struct Tentative {
 }
 
 impl Tentative {
-    async fn finish(mut self) -> Batch {
+    async fn finish(mut self, ask: Ask) -> Batch {
         let Self { backend, rules, batch, place, forced } = &mut self;
         let blame = match place {
-            Some(_) => backend.ask_in_time(&**rules, batch).await,
+            Some(_) => backend.ask_in_time(&**rules, batch, ask).await,
             None => backend.blame_for_not_asking(&**rules, batch),
         };
 
         if forced.is_some() {
             backend.defer_forced(&**rules, batch);
-        } else if !batch.is_refused() || batch.question.asks_all {
+        } else if !batch.is_refused() || batch.question.wants_all {
             match blame {
-                Blame::Redis => backend.apply_outage_policy(&**rules, batch),
-                Blame::ThisNode => backend.refuse_overflow(&**rules, batch),
+                Blame::Redis => backend.apply_outage_policy(&**rules, batch, ask),
+                Blame::ThisNode => backend.refuse_overflow(&**rules, batch, ask),
             }
         }
         backend.conclude(&**rules, batch);

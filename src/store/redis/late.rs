@@ -9,16 +9,26 @@ use super::journal::{Admitted, Deed, Landing, LateCharge, Recorder, Urgency};
 use super::leases::Unspent;
 use super::rule::RedisRule;
 use crate::algorithm::Refund;
+use crate::batch::{Receipt, Tally};
 use crate::clock::Nanos;
 use crate::error::{StoreError, StoreErrorKind};
 use crate::key::KeyHash;
 use crate::store::amendment::{Adjustment, Amendment, Change, Excess};
-use crate::store::batch::{Receipt, Source};
 use crate::store::memory::Amended;
 use crate::store::rule::StoreRule;
 use crate::support::runtime;
 
 impl RedisBackend {
+    /// Undoes a whole charge.
+    pub(in crate::store) fn refund(
+        self: &Arc<Self>,
+        remote: &Arc<RedisRule>,
+        receipt: &Receipt,
+        now: Nanos,
+    ) {
+        self.amend(remote, receipt, &Amendment::last(Change::Lower(receipt.refund.cost)), now);
+    }
+
     /// Redis hears of it before this node's next decision on the key, and in any case within a second.
     pub(in crate::store) fn amend(
         self: &Arc<Self>,
@@ -31,7 +41,7 @@ impl RedisBackend {
         let mut change = amendment.change;
         let amended = self.amend_copy(remote, receipt, amendment, now);
         if let Change::Lower(units) = change
-            && receipt.source == Source::Lease
+            && receipt.tally == Some(Tally::Lease)
             && units <= receipt.refund.cost
             && self.leases.refund(remote.key(key), Refund { cost: units, ..receipt.refund })
         {
@@ -74,7 +84,7 @@ impl RedisBackend {
             Change::Raise(_) => self.before_late_charge(remote, receipt.key, now),
             Change::Lower(units) => {
                 remote.forget_refusals(&self.over_limit, receipt.key);
-                if receipt.hold.is_none() && receipt.source == Source::Share {
+                if receipt.hold.is_none() && receipt.tally == Some(Tally::Share) {
                     let cost = units.saturating_mul(self.replicas);
                     let scale = receipt.refund.scale.times(self.replicas);
                     let refund = Refund { cost, scale, ..receipt.refund };
@@ -107,21 +117,21 @@ impl RedisBackend {
         change: Change,
         amended: Amended,
     ) {
-        let Receipt { source, hold, refund, admission, .. } = *receipt;
-        let is_from_redis = matches!(source, Source::Redis | Source::Lease);
-        let scale =
-            if source == Source::Share { refund.scale.times(self.replicas) } else { refund.scale };
+        let Receipt { tally, hold, refund, admission, .. } = *receipt;
+        let is_from_redis = matches!(tally, Some(Tally::Redis | Tally::Lease));
+        let is_share = tally == Some(Tally::Share);
+        let scale = if is_share { refund.scale.times(self.replicas) } else { refund.scale };
         match change {
             Change::None => {}
             Change::Raise(excess) => {
-                let admitted = match source {
-                    Source::Redis => Admitted::InRedis(admission.time),
+                let admitted = match tally {
+                    Some(Tally::Redis) => Admitted::InRedis(admission.time),
                     _ => Admitted::Here(receipt.decided_at),
                 };
                 journal.charge(hold, self.late_charge(excess, admitted, amended));
             }
             // It was admitted a moment ago, so its units are the newest.
-            Change::Lower(units) if hold.is_none() && source == Source::Share => {
+            Change::Lower(units) if hold.is_none() && is_share => {
                 journal.give_back(units, scale.stretch());
             }
             Change::Lower(units) => {
@@ -170,7 +180,7 @@ impl RedisBackend {
     ) -> impl Future<Output = Result<(), StoreError>> + use<> {
         let in_redis = || {
             let changes = changes.iter();
-            changes.filter_map(|&(rule, key, change)| Some((rule.remote.as_ref()?, key, change)))
+            changes.filter_map(|&(rule, key, change)| Some((rule.remote()?, key, change)))
         };
         let has_room = self.journal.has_room(in_redis().map(|(remote, key, _)| remote.key(key)));
 

@@ -8,13 +8,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::answer::Answer;
+use super::answer::ScriptAnswer;
 use super::over_limit::{REQUESTS_PER_CALL, RuleKey};
 use super::rule::RedisRule;
 use crate::algorithm::{Params, Refund, Usage, Verdict};
+use crate::batch::{Admission, KeyCharge, Tally, Venue};
 use crate::clock::{MILLISECOND, Nanos, SECOND};
 use crate::key::{KeyHash, random_hasher};
-use crate::store::batch::{Admission, KeyCharge, Source};
 use crate::store::rule::{StoreRule, StoreRules};
 
 /// Tokens that are still unspent this long after their grant go back.
@@ -113,7 +113,7 @@ impl Leases {
     pub(super) fn pay(&self, rules: &dyn StoreRules, charges: &mut [KeyCharge]) {
         let mut table = self.0.lock();
         for charge in charges {
-            if let Some(lease) = table.lease_for(rules.store_rule(charge.rule()), charge) {
+            if let Some(lease) = table.lease_for(rules.store_rule(charge.rule), charge) {
                 lease.pay(charge);
             }
         }
@@ -128,10 +128,10 @@ impl Leases {
         rules: &dyn StoreRules,
         charges: &mut [KeyCharge],
     ) -> Result<Vec<Option<Refill<'a>>>, Arc<Semaphore>> {
-        let key = |charge: &KeyCharge| (rules.store_rule(charge.rule()).table.serial(), charge.key);
+        let key = |charge: &KeyCharge| (rules.store_rule(charge.rule).table().serial(), charge.key);
         let mut table = self.0.lock();
         for charge in charges.iter_mut() {
-            if let Some(lease) = table.lease_for(rules.store_rule(charge.rule()), charge)
+            if let Some(lease) = table.lease_for(rules.store_rule(charge.rule), charge)
                 && !lease.pay(charge)
                 && let Some(gate) = &lease.refill
             {
@@ -139,7 +139,7 @@ impl Leases {
             }
         }
         let claim = |charge: &KeyCharge| {
-            let lease = table.lease_for(rules.store_rule(charge.rule()), charge)?;
+            let lease = table.lease_for(rules.store_rule(charge.rule), charge)?;
             Some(Refill {
                 leases: self,
                 key: key(charge),
@@ -205,7 +205,7 @@ impl Leases {
 
 impl LeaseTable {
     fn lease_for(&mut self, rule: &StoreRule, charge: &KeyCharge) -> Option<&mut Lease> {
-        let open = charge.awaits(Source::Redis)
+        let open = charge.awaits(Venue::Redis)
             && !charge.mode.is_forced()
             && charge.units_taken() == charge.cost
             && (1..=charge.in_force(&rule.params).limit).contains(&charge.cost);
@@ -244,12 +244,12 @@ impl Lease {
         };
         if charge.units_taken() > 0 {
             self.tokens.cost = left;
-            charge.admission = self.admission;
-            charge.mark = NonZero::new(self.tokens.mark);
+            charge.answer.admission = self.admission;
+            charge.answer.mark = NonZero::new(self.tokens.mark);
         }
-        charge.source = Source::Lease;
-        charge.verdict = Some(Verdict::NOW);
-        charge.usage =
+        charge.answer.tally = Some(Tally::Lease);
+        charge.answer.verdict = Some(Verdict::NOW);
+        charge.answer.usage =
             Usage { used: self.usage.used.saturating_sub(self.tokens.cost), ..self.usage };
         true
     }
@@ -269,18 +269,18 @@ impl Refill<'_> {
     }
 
     /// Stocks the lease from Redis's answer to `charge`.
-    pub(super) fn fill(&mut self, charge: &mut KeyCharge, answer: &Answer, now: Nanos) {
+    pub(super) fn fill(&mut self, charge: &mut KeyCharge, answer: &ScriptAnswer, now: Nanos) {
         if !answer.is_taken {
-            charge.usage.used = answer.usage.used.saturating_sub(self.in_hand);
+            charge.answer.usage.used = answer.usage.used.saturating_sub(self.in_hand);
             return;
         }
         self.in_hand = 0;
-        charge.source = Source::Lease;
-        charge.usage.used = answer.usage.used.saturating_sub(answer.granted);
+        charge.answer.tally = Some(Tally::Lease);
+        charge.answer.usage.used = answer.usage.used.saturating_sub(answer.granted);
         if let Some(lease) = self.leases.0.lock().leases.get_mut(&self.key) {
             let cost = lease.tokens.cost.saturating_add(answer.granted);
             lease.tokens = Refund::new(cost, charge.scale(), answer.mark);
-            lease.admission = charge.admission;
+            lease.admission = charge.answer.admission;
             lease.granted_at = now;
             lease.usage = answer.usage;
         }

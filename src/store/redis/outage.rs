@@ -7,16 +7,18 @@
 
 use std::sync::Arc;
 
-use super::answer::Answer;
+use super::answer::ScriptAnswer;
 use super::backend::RedisBackend;
 use super::journal::{Admitted, LateCharge, Urgency};
 use super::rule::RedisRule;
 use super::settings::Outage;
 use crate::algorithm::{Params, Refund, Scale, Snapshot, Usage, Verdict};
+use crate::batch::{
+    Ask, Batch, Cause, Claim, HoldId, KeyCharge, Mode, OpenUnits, Question, Tally, Venue,
+};
 use crate::clock::{Nanos, SECOND};
 use crate::key::KeyHash;
 use crate::store::amendment::Excess;
-use crate::store::batch::{Batch, HoldId, KeyCharge, Mode, OpenUnits, Question, Source};
 use crate::store::memory::{Amended, Overwrite, Part};
 use crate::store::rule::{StoreRule, StoreRules};
 
@@ -25,36 +27,38 @@ const REFUSED: Verdict = Verdict::Refuse { wait: SECOND };
 
 /// Whether a charge has been left without the verdict that it needs.
 fn is_undecided(charge: &KeyCharge) -> bool {
-    charge.awaits(Source::Redis) && charge.cost > 0
+    charge.awaits(Venue::Redis) && charge.cost > 0
 }
 
 impl RedisBackend {
     /// Refuses a batch that this node could not ask about in time. A shadow rule refuses nobody.
-    pub(super) fn refuse_overflow(&self, rules: &dyn StoreRules, batch: &mut Batch) {
+    pub(super) fn refuse_overflow(&self, rules: &dyn StoreRules, batch: &mut Batch, ask: Ask) {
         if batch.is_refused() {
             return;
         }
         if batch.charges.iter().any(|charge| is_undecided(charge) && charge.binds) {
             self.servers.health().overflowed();
         }
-        self.answer_uncounted(
-            rules,
-            batch,
-            |charge| if charge.binds { REFUSED } else { Verdict::NOW },
-        );
+        let verdict = |claim: &Claim| if claim.binds { REFUSED } else { Verdict::NOW };
+        self.answer_uncounted(rules, batch, ask, verdict);
     }
 
     /// Decides the charges that Redis left open.
-    pub(super) fn apply_outage_policy(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) {
+    pub(super) fn apply_outage_policy(
+        self: &Arc<Self>,
+        rules: &dyn StoreRules,
+        batch: &mut Batch,
+        ask: Ask,
+    ) {
         if !batch.charges.iter().any(is_undecided) {
             return;
         }
         self.servers.health().fell_back();
         self.catch_up(batch);
         match self.outage {
-            Outage::Local => self.decide_by_share(rules, batch),
-            Outage::Allow => self.answer_uncounted(rules, batch, |_| Verdict::NOW),
-            Outage::Refuse => self.answer_uncounted(rules, batch, |_| REFUSED),
+            Outage::Local => self.decide_by_share(rules, batch, ask),
+            Outage::Allow => self.answer_uncounted(rules, batch, ask, |_| Verdict::NOW),
+            Outage::Refuse => self.answer_uncounted(rules, batch, ask, |_| REFUSED),
         }
     }
 
@@ -63,14 +67,15 @@ impl RedisBackend {
         &self,
         rules: &dyn StoreRules,
         batch: &mut Batch,
-        verdict: impl Fn(&KeyCharge) -> Verdict,
+        ask: Ask,
+        verdict: impl Fn(&Claim) -> Verdict,
     ) {
         for charge in batch.charges.iter_mut().filter(|charge| is_undecided(charge)) {
-            charge.source = Source::OutagePolicy;
-            charge.verdict = Some(verdict(charge));
-            if charge.opens && !charge.is_refused() && !batch.question.is_dry_run {
+            let verdict = verdict(charge);
+            charge.answer.give(verdict, Cause::Outage);
+            if charge.opens && verdict.passes() && ask == Ask::Commit {
                 let part = Part { refund: Refund::new(0, charge.scale(), 0), weight: 1 };
-                self.open_request(rules.store_rule(charge.rule()), charge, self.new_hold(), part);
+                self.open_request(rules.store_rule(charge.rule), charge, self.new_hold(), part);
             }
         }
     }
@@ -79,63 +84,66 @@ impl RedisBackend {
     pub(super) fn defer_forced(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) {
         if batch.charges.iter().any(is_undecided) {
             self.catch_up(batch);
-            self.decide_by_share(rules, batch);
+            self.decide_by_share(rules, batch, Ask::Commit);
         }
         if self.outage != Outage::Local {
-            let deferred = batch.charges.iter_mut().filter(|charge| charge.source == Source::Share);
-            deferred.for_each(|charge| charge.verdict = Some(Verdict::NOW));
+            let deferred =
+                batch.charges.iter_mut().filter(|charge| charge.answer.tally == Some(Tally::Share));
+            deferred.for_each(|charge| charge.answer.verdict = Some(Verdict::NOW));
         }
     }
 
-    fn decide_by_share(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch) {
+    fn decide_by_share(self: &Arc<Self>, rules: &dyn StoreRules, batch: &mut Batch, ask: Ask) {
         let now = batch.question.now;
-        let is_dry_run = batch.question.is_dry_run || batch.is_refused();
+        let ask = if batch.is_refused() { Ask::Probe } else { ask };
         let undecided = batch.charges.iter().filter(|charge| is_undecided(charge));
         let mut weighted = Batch {
             charges: undecided.map(|charge| self.weighted(rules, charge)).collect(),
-            question: Question { is_dry_run, wants_usage: true, ..batch.question },
+            question: Question { wants_usage: true, ..batch.question },
         };
 
         // One at a time, so that a refusal finds the requests before it open, and in the journal.
         let _deciding = self.deciding_by_share.lock();
         let copied_in =
-            |charge: &KeyCharge| rules.store_rule(charge.rule()).table.params_of(charge.key);
+            |charge: &KeyCharge| rules.store_rule(charge.rule).table().params_of(charge.key);
         let before: Vec<_> =
             weighted.charges.iter().map(|it| (it.position(), copied_in(it))).collect();
-        self.memory.decide(rules, &mut weighted);
-        let is_admitted = !is_dry_run && !weighted.is_refused();
+        self.memory.decide(rules, &mut weighted, ask);
+        let is_admitted = ask == Ask::Commit && !weighted.is_refused();
 
         for (position, copied_in) in before {
             let is_it = |charge: &&mut KeyCharge| charge.position() == position;
             let charge = batch.charges.iter_mut().find(is_it);
-            let answer = weighted.charges.iter_mut().find(is_it);
-            let Some((charge, answer)) = charge.zip(answer) else { continue };
-            let rule = rules.store_rule(charge.rule());
-            let Some(remote) = &rule.remote else { continue };
+            let copy = weighted.charges.iter_mut().find(is_it);
+            let Some((charge, copy)) = charge.zip(copy) else { continue };
+            let rule = rules.store_rule(charge.rule);
+            let Some(remote) = rule.remote() else { continue };
 
-            charge.source = Source::Share;
-            charge.verdict = answer.verdict;
-            charge.mark = answer.mark;
+            charge.answer.tally = Some(Tally::Share);
+            charge.answer.verdict = copy.answer.verdict;
+            charge.answer.mark = copy.answer.mark;
             if is_admitted
-                && (!answer.is_refused() || charge.mode.is_forced())
+                && (!copy.answer.is_refused() || charge.mode.is_forced())
                 && charge.mode != Mode::Check
             {
-                self.record_admission(rule, remote, charge, answer, copied_in, now);
+                self.record_admission(rule, remote, charge, copy, copied_in, now);
             }
-            self.describe_share(rule, remote, charge, answer);
+            self.describe_share(rule, remote, charge, copy);
         }
     }
 
     /// A charge as it is put to the node's copy of its key.
     fn weighted(&self, rules: &dyn StoreRules, charge: &KeyCharge) -> KeyCharge {
-        let rule = rules.store_rule(charge.rule());
+        let rule = rules.store_rule(charge.rule);
         let limit = charge.in_force(&rule.params).limit;
-        let mut weighted = *charge;
-        weighted.key = self.local_key(charge.key);
-        weighted.source = Source::Memory;
-        weighted.opens = false;
-        weighted.cost = charge.cost.saturating_mul(self.replicas);
-        weighted.reserves = charge.units_taken().saturating_mul(self.replicas);
+        let mut weighted = Claim {
+            key: self.local_key(charge.key),
+            venue: Venue::Memory,
+            opens: false,
+            cost: charge.cost.saturating_mul(self.replicas),
+            reserves: charge.units_taken().saturating_mul(self.replicas),
+            ..charge.claim()
+        };
 
         // A share is at least one unit, and an estimate above it needs only all of it.
         let can_be_cut = charge.cost == 1 || charge.mode == Mode::Estimate;
@@ -143,7 +151,7 @@ impl RedisBackend {
             weighted.cost = limit;
             weighted.mode = if charge.mode == Mode::Check { Mode::Check } else { Mode::Estimate };
         }
-        weighted
+        charge.restated(weighted)
     }
 
     /// `copied_in` is the quota that the node had the key in before.
@@ -152,7 +160,7 @@ impl RedisBackend {
         rule: &StoreRule,
         remote: &Arc<RedisRule>,
         charge: &mut KeyCharge,
-        answer: &KeyCharge,
+        copy: &KeyCharge,
         copied_in: Option<Params>,
         now: Nanos,
     ) {
@@ -166,7 +174,7 @@ impl RedisBackend {
         let params = *charge.configured(&rule.params);
         let excess =
             Excess { units, params, replaces: copied_in.filter(|it| *it != params), scale };
-        let counted_in = *answer.configured(&rule.params);
+        let counted_in = *copy.configured(&rule.params);
         // With no units of its own, it matters for as long as the key's usage can.
         let expiry = if units == 0 { now + counted_in.span() } else { charge.mark() };
         let amended = Amended { params: counted_in, expiry, lapsed: 0 };
@@ -179,7 +187,7 @@ impl RedisBackend {
             }
         };
 
-        let hold = charge.hold;
+        let hold = charge.answer.hold;
         self.record(remote, charge.key, Urgency::AfterOutage, now, |journal| {
             journal.charge(hold, late);
             if let Some(hold) = hold.filter(|_| remote.has_excuses) {
@@ -188,21 +196,21 @@ impl RedisBackend {
         });
     }
 
-    /// Gives a charge the figures of this node's share, from the `answer` on the whole key.
+    /// Gives a charge the figures of this node's share, from the answer that the `copy` of the whole key gave.
     fn describe_share(
         &self,
         rule: &StoreRule,
         remote: &RedisRule,
         charge: &mut KeyCharge,
-        answer: &KeyCharge,
+        copy: &KeyCharge,
     ) {
         let nodes = self.replicas;
-        let whole = answer.in_force(&rule.params);
+        let whole = copy.in_force(&rule.params);
         let scale = charge.scale().divided_by(nodes);
-        let params = *answer.configured(&rule.params);
+        let params = *copy.configured(&rule.params);
         charge.set_params(params, scale);
 
-        let Usage { used, mut next } = answer.usage;
+        let Usage { used, mut next } = copy.answer.usage;
         let left = whole.limit.saturating_sub(used);
         let in_debt = used.saturating_sub(whole.limit).div_ceil(nodes);
         let used_of_share = (scale.of(params.limit) - left / nodes).saturating_add(in_debt);
@@ -210,20 +218,21 @@ impl RedisBackend {
             let short = (nodes - 1 - left % nodes).min(used.min(whole.limit).saturating_sub(1));
             next = next.saturating_add(whole.refill_time(short));
         }
-        charge.usage =
+        charge.answer.usage =
             if used == 0 { Usage::default() } else { Usage { used: used_of_share, next } };
 
         // Without the weights, it is the least that the key has used.
         let backlog = self.journal.backlog(remote.key(charge.key));
         let known = used.saturating_sub(backlog.weighted - backlog.charged);
-        charge.open = self.open_units(rule, charge, u32::MAX, self.clock.now());
-        charge.weigh(&rule.params, known);
+        let open = self.open_units(rule, charge, u32::MAX, self.clock.now());
+        charge.weigh(&rule.params, known, open);
 
         // The copy does not know what other nodes hold open, nor when a list's older units lapse.
         let is_certain = !(remote.has_excuses && nodes > 1 || remote.is_leased);
         let certain = if whole.kind.keeps_a_list() { backlog.charged.min(known) } else { known };
-        let settled = if is_certain { certain.saturating_sub(charge.open.all) } else { 0 };
-        charge.is_excused |= params.room_before(charge.cost).is_some_and(|room| settled <= room);
+        let settled = if is_certain { certain.saturating_sub(open.all) } else { 0 };
+        charge.answer.is_excused |=
+            params.room_before(charge.cost).is_some_and(|room| settled <= room);
     }
 
     /// Notes an admitted request as open, beside the node's copy of its key.
@@ -234,8 +243,8 @@ impl RedisBackend {
         id: HoldId,
         part: Part,
     ) {
-        rule.table.hold(self.local_key(charge.key), id, charge.configured(&rule.params), part);
-        charge.hold = Some(id);
+        rule.table().hold(self.local_key(charge.key), id, charge.configured(&rule.params), part);
+        charge.answer.hold = Some(id);
     }
 
     /// What this node's open requests hold of a charge's key, counted until there are `enough`.
@@ -247,7 +256,7 @@ impl RedisBackend {
         now: Nanos,
     ) -> OpenUnits {
         let params = charge.configured(&rule.params);
-        rule.table.open_units(self.local_key(charge.key), params, enough, now)
+        rule.table().open_units(self.local_key(charge.key), params, enough, now)
     }
 
     /// Copies what Redis says of a key. `asked` is the params and the scale that the answer is in. One
@@ -257,7 +266,7 @@ impl RedisBackend {
         remote: &RedisRule,
         key: KeyHash,
         asked: (&Params, Scale),
-        answer: &Answer,
+        answer: &ScriptAnswer,
         is_partial: bool,
         now: Nanos,
     ) {

@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use parking_lot::Mutex;
 
 use crate::algorithm::{Kind, Params, Usage, Verdict};
+use crate::batch::{KeyCharge, Tally};
 use crate::clock::{Nanos, SECOND};
 use crate::key::KeyHash;
-use crate::store::batch::KeyCharge;
 
 /// A refund or a reset on another node shows here after at most this long.
 const LONGEST_MEMORY: Nanos = SECOND;
@@ -73,7 +73,7 @@ impl OverLimitCache {
             at: now,
             wait: shortage.wait,
             usage: shortage.usage,
-            announced: charge.announced,
+            announced: charge.answer.announced,
             open: shortage.open,
             // For no longer than a quarter of the refill, so that the bucket cannot overflow.
             gathering: (params.span() / 4, if shortage.gather { REQUESTS_PER_CALL } else { 0 }),
@@ -123,9 +123,10 @@ impl OverLimitCache {
             _ => return None,
         };
         *gathering_requests = gathering_requests.saturating_sub(1);
-        charge.verdict = Some(verdict);
-        charge.announced = refusal.announced;
-        charge.usage = Usage {
+        charge.answer.verdict = Some(verdict);
+        charge.answer.tally = Some(Tally::Redis);
+        charge.answer.announced = refusal.announced;
+        charge.answer.usage = Usage {
             next: refusal.usage.next.saturating_sub(age).max(1),
             used: refusal.usage.used.saturating_sub(in_hand),
         };

@@ -2,7 +2,7 @@
 
 use parking_lot::Mutex;
 
-use super::answer::Answer;
+use super::answer::ScriptAnswer;
 use crate::algorithm::Params;
 use crate::clock::Nanos;
 use crate::key::KeyHash;
@@ -23,7 +23,7 @@ struct Sighting {
 }
 
 impl Peak {
-    pub(super) fn observe(&self, key: KeyHash, params: &Params, answer: &Answer, now: Nanos) {
+    pub(super) fn observe(&self, key: KeyHash, params: &Params, answer: &ScriptAnswer, now: Nanos) {
         // As in memory, a bucket is measured against its size now and a window against its count.
         let whole = if params.kind.is_bucket() { answer.limit } else { params.limit };
         let sighting = Sighting {

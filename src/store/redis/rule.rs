@@ -24,7 +24,7 @@ pub(in crate::store) struct RedisRule {
     pub(super) has_excuses: bool,
     pub(super) bans: Option<Arc<BanList>>,
     /// This node's copy of each key, for an outage.
-    pub(super) table: Arc<KeyTable>,
+    pub(in crate::store) table: Arc<KeyTable>,
     pub(in crate::store) peak: Arc<Peak>,
     pub(in crate::store) claim: Arc<KeyClaim>,
 }
@@ -52,7 +52,7 @@ impl RedisRule {
     pub(super) fn forget_refusals(&self, refusals: &OverLimitCache, key: KeyHash) {
         refusals.forget(self.key(key));
         if let Some(bans) = &self.bans {
-            bans.doubt(key);
+            bans.invalidate(key);
         }
     }
 

@@ -10,9 +10,9 @@ use super::rule::RedisRule;
 use super::transport::{Job, Script, Spread};
 use crate::algorithm::{Kind, Params, Scale};
 use crate::ban::BanTerms;
+use crate::batch::HoldId;
 use crate::clock::{MICROSECOND, Nanos};
 use crate::key::KeyHash;
-use crate::store::batch::HoldId;
 
 const SOURCE: &str = concat!(
     include_str!("lua/constants.lua"),

@@ -5,8 +5,8 @@ use std::num::NonZero;
 use super::open::{OpenKeys, Part};
 use super::{Shard, ShardConfig};
 use crate::algorithm::{Checked, Demand, Params, Refund, Verdict};
+use crate::batch::{KeyCharge, Mode, Question};
 use crate::clock::Nanos;
-use crate::store::batch::{KeyCharge, Mode, Question};
 use crate::store::memory::capacity::Growth;
 use crate::store::memory::entry::{Entry, Fingerprint};
 
@@ -63,7 +63,7 @@ impl Shard {
         let is_admitted = config.decide(&mut entry, open, *now, charge, question, is_admitted);
         self.track_open(charge, is_admitted);
 
-        let is_taken = !charge.is_refused() || charge.mode == Mode::Unconditional;
+        let is_taken = !charge.answer.is_refused() || charge.mode == Mode::Unconditional;
         let is_charged = is_admitted && is_taken && charge.units_taken() > 0;
         Decided { is_admitted, growth: if is_charged { self.insert(entry) } else { 0 } }
     }
@@ -71,13 +71,13 @@ impl Shard {
     /// Opens a request that was admitted, or tells one that was not how much of its key is open.
     #[inline(always)]
     fn track_open(&mut self, charge: &mut KeyCharge, is_admitted: bool) {
-        if !is_admitted || charge.is_refused() {
+        if !is_admitted || charge.answer.is_refused() {
             self.weigh_refusal(charge);
         } else if charge.opens {
             let refund = Refund::new(charge.units_taken(), charge.scale(), charge.mark());
             let params = charge.configured(&self.config.params);
             let part = Part { refund, weight: 1 };
-            charge.hold = Some(self.annex.open().add(charge.key.into(), None, params, part));
+            charge.answer.hold = Some(self.annex.open().add(charge.key.into(), None, params, part));
         }
     }
 
@@ -85,8 +85,8 @@ impl Shard {
     fn weigh_refusal(&mut self, charge: &mut KeyCharge) {
         let params = self.config.params;
         let (asked, enough) = (charge.configured(&params), charge.shortfall(&params));
-        charge.open = self.open_units(charge.key.into(), asked, enough, self.latest);
-        charge.weigh(&params, charge.usage.used);
+        let open = self.open_units(charge.key.into(), asked, enough, self.latest);
+        charge.weigh(&params, charge.answer.usage.used, open);
     }
 }
 
@@ -166,7 +166,7 @@ fn check_and_commit(
     is_admitted: impl FnOnce(bool) -> bool,
 ) -> bool {
     let Checked { verdict, next } = entry.check(in_force, demand);
-    charge.verdict = Some(verdict);
+    charge.answer.verdict = Some(verdict);
     let is_admitted = is_admitted(!verdict.passes() && charge.binds);
 
     let units = charge.units_taken();
@@ -176,13 +176,13 @@ fn check_and_commit(
         } else {
             overdraw(entry, shard, in_force, Demand { cost: units, ..demand });
         }
-        if question.wants_receipts {
-            charge.mark = NonZero::new(entry.expiry(shard));
+        if charge.wants_receipt {
+            charge.answer.mark = NonZero::new(entry.expiry(shard));
         }
     }
 
     if question.wants_usage || !is_admitted || !verdict.passes() {
-        charge.usage = entry.usage(in_force, demand.now);
+        charge.answer.usage = entry.usage(in_force, demand.now);
     }
     is_admitted
 }
@@ -204,8 +204,8 @@ fn read_under_other_params(
     let limit = charge.in_force(shard).limit;
     let (verdict, usage) =
         entry.edit(shard, shard, |state| state.read_under(limit, charge.cost, now));
-    charge.verdict = Some(verdict);
-    charge.usage = usage;
+    charge.answer.verdict = Some(verdict);
+    charge.answer.usage = usage;
     is_admitted(charge.blocks())
 }
 
@@ -223,12 +223,12 @@ fn force(
     if commits && demand.cost > 0 {
         verdict = entry.check(in_force, demand).verdict;
         entry.edit(shard, shard, |state| state.charge_late(in_force, demand));
-        charge.mark = NonZero::new(entry.expiry(shard));
+        charge.answer.mark = NonZero::new(entry.expiry(shard));
         if !verdict.passes() {
             // The wait is for the same cost again, on top of this one.
             verdict = entry.check(in_force, demand).verdict;
         }
     }
-    charge.verdict = Some(verdict);
-    charge.usage = entry.usage(in_force, demand.now);
+    charge.answer.verdict = Some(verdict);
+    charge.answer.usage = entry.usage(in_force, demand.now);
 }

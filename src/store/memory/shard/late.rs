@@ -4,9 +4,9 @@
 use super::Shard;
 use super::open::Part;
 use crate::algorithm::{Demand, Params, Refund, Scale};
+use crate::batch::{HoldId, OpenUnits};
 use crate::clock::Nanos;
 use crate::store::amendment::{Amendment, Change, Excess};
-use crate::store::batch::{HoldId, OpenUnits};
 use crate::store::memory::capacity::Growth;
 use crate::store::memory::entry::{Entry, Fingerprint};
 

@@ -9,8 +9,8 @@ use hashbrown::HashTable;
 use smallvec::SmallVec;
 
 use crate::algorithm::{Move, Params, Refund};
+use crate::batch::{HoldId, OpenUnits};
 use crate::clock::Nanos;
-use crate::store::batch::{HoldId, OpenUnits};
 use crate::store::memory::entry::Fingerprint;
 
 /// A stream may raise its cost any number of times. Beyond this many, the oldest are refunded as one.

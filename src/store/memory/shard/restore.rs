@@ -3,8 +3,8 @@
 use super::Shard;
 use super::open::Part;
 use crate::algorithm::{BoxedState, Move, Params};
+use crate::batch::HoldId;
 use crate::clock::Nanos;
-use crate::store::batch::HoldId;
 use crate::store::memory::capacity::Growth;
 use crate::store::memory::entry::{Entry, Fingerprint};
 

@@ -29,9 +29,9 @@ pub(super) use self::write::{Admitted, Deed, Landing, LateCharge, Origin, SentWr
 use super::over_limit::RuleKey;
 use super::rule::RedisRule;
 use super::wire::WriteBack;
+use crate::batch::HoldId;
 use crate::clock::Nanos;
 use crate::key::{KeyHash, random_hasher};
-use crate::store::batch::HoldId;
 
 /// Beyond this many keys, or the memory store's cap, further ones get one try each.
 const MAX_KEYS: usize = 100_000;

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::write::{Deed, LateCharge, Origin, Write};
+use crate::batch::HoldId;
 use crate::clock::{Nanos, SECOND};
-use crate::store::batch::HoldId;
 use crate::store::redis::over_limit::RuleKey;
 use crate::store::redis::rule::RedisRule;
 use crate::store::redis::wire::WriteBack;

@@ -3,8 +3,8 @@
 use std::sync::{Arc, OnceLock};
 
 use crate::algorithm::Params;
+use crate::batch::HoldId;
 use crate::clock::Nanos;
-use crate::store::batch::HoldId;
 use crate::store::redis::over_limit::RuleKey;
 
 /// One numbered change to a key.
@@ -75,7 +75,7 @@ pub(in crate::store::redis) enum Admitted {
 pub(in crate::store::redis) struct Landing {
     /// Its mark, in Redis's microseconds.
     pub(in crate::store::redis) mark: u64,
-    /// See [`Admission::stamp`](crate::store::batch::Admission::stamp).
+    /// See [`Admission::stamp`](crate::batch::Admission::stamp).
     pub(in crate::store::redis) stamp: u64,
 }
 

@@ -9,7 +9,6 @@ use crate::clock::Zone;
 use crate::control::Adaptive;
 use crate::error::{ConfigError, ConfigErrorKind};
 use crate::quota::{MAX_SPAN, Quota};
-use crate::store::{Placement, Scope};
 
 const MAX_RULES: usize = 10_000;
 const MAX_NAME_BYTES: usize = 512;
@@ -43,6 +42,16 @@ pub(crate) struct RuleConfig {
 pub(crate) enum Limit {
     Rate(Quota),
     InFlight(u32),
+}
+
+/// Who shares one count, from the fewest to the most.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Scope {
+    /// One client.
+    Client,
+    /// Everyone who makes the same kind of request.
+    Group,
+    Everyone,
 }
 
 /// The names that have been given to rules which the user did not name, each with its last suffix.
@@ -97,16 +106,18 @@ impl RuleConfig {
         Ok(if let Some(Ok(zone)) = self.time_zone { params.in_zone(zone) } else { params })
     }
 
-    pub(super) fn placement(&self) -> Placement {
-        match self.limit {
-            Limit::Rate(_) if self.leased => Placement::Leased,
-            Limit::Rate(_) if !self.local => Placement::Shared,
-            _ => Placement::Local,
-        }
+    /// Whether its requests stay open, since some of their cost may come back.
+    pub(crate) fn opens(&self) -> bool {
+        self.has_estimate || self.refundable
+    }
+
+    /// Whether it is counted on each node even if the store is shared.
+    pub(crate) fn is_local(&self) -> bool {
+        self.local || matches!(self.limit, Limit::InFlight(_))
     }
 
     /// The params of each rule, or the first fault among them.
-    pub(super) fn check_all(configs: &[Self]) -> Result<Vec<Params>, ConfigError> {
+    pub(crate) fn check_all(configs: &[Self]) -> Result<Vec<Params>, ConfigError> {
         if configs.len() > MAX_RULES {
             return Err(ConfigErrorKind::Rule.error(
                 "there are more than 10,000 rules",

@@ -1,5 +1,7 @@
 //! One limit: whom it counts, where it applies and how it behaves.
 
+mod config;
+
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,12 +9,11 @@ use std::time::Duration;
 use http::StatusCode;
 use http::request::Parts;
 
+pub(crate) use self::config::{Limit, Names, RuleConfig, Scope};
 use crate::ban::Ban;
 use crate::control::Adaptive;
-use crate::engine::{Limit, RuleConfig};
 use crate::key::{Key, MissingKey};
 use crate::quota::Quota;
-use crate::store::Scope;
 
 /// A user's function of a request.
 pub(crate) type OnRequest<T> = Arc<dyn Fn(&Parts) -> T + Send + Sync>;

@@ -1,4 +1,4 @@
-//! How bans start: from refusals that count towards one, or by hand. `veto/ban.rs` enforces them.
+//! The engine's way into `ban/`: it enforces bans, and starts them from refusals or by hand.
 //!
 //! A refusal is counted only once it is final, since a request that may wait is put to the store several
 //! times.
@@ -7,31 +7,45 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::counters::BanEvent;
 use super::outcome::Reason;
 use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
-use crate::ban::Strike;
+use crate::ban::{BanEvent, Strike, veto};
+use crate::batch::{Batch, KeyCharge};
 use crate::clock::Nanos;
 use crate::error::StoreError;
 use crate::key::KeyHash;
-use crate::store::{Batch, KeyCharge, Source};
 use crate::support::runtime;
 
 impl RuleSet {
+    /// Whether the request is banned, as far as this node is certain.
+    pub(super) fn cast_ban(&self, batch: &mut Batch) -> bool {
+        veto::cast(batch, |claim| self.rules[claim.rule].store.bans_on(claim))
+    }
+
+    /// Refuses the banned charges, and gives back what a lease or an outage has taken for the request.
+    pub(super) fn apply_bans(&self, batch: &mut Batch) {
+        if !veto::apply(batch, |claim| self.rules[claim.rule].store.bans_on(claim)) {
+            return;
+        }
+        for charge in &mut batch.charges {
+            let params = self.rules[charge.rule].params();
+            if let Some(receipt) = charge.take_back(params, batch.question.now) {
+                self.refund(&receipt);
+            }
+        }
+    }
+
     /// Whether any of a batch's final answers counts towards a ban.
     pub(super) fn has_strikes(&self, batch: &Batch) -> bool {
         batch.charges.iter().any(|charge| self.is_strike(charge, batch.question.now))
     }
 
     fn is_strike(&self, charge: &KeyCharge, now: Nanos) -> bool {
-        let rule = &self.rules[charge.rule()];
-        charge.is_refused()
-            && rule.store.bans_on(charge).is_some()
-            // A shadow charge must not start a ban that holds.
-            && (charge.binds || rule.config.shadow)
+        let rule = &self.rules[charge.rule];
+        charge.answer.is_refused()
+            && rule.store.bans.as_ref().is_some_and(|bans| bans.is_struck_by(charge))
             && self.explain(charge).0 == Reason::OverQuota
-            && !charge.is_excused
             && !rule.was_lately_cold(charge.configured(rule.params()), now)
     }
 
@@ -42,29 +56,26 @@ impl RuleSet {
             return;
         }
         let now = batch.question.now;
+
         // A check and an ordinary charge may both have been refused on one key.
         let mut struck = HashSet::new();
         let is_first_strike = |charge: &&mut KeyCharge| {
-            self.is_strike(charge, now) && struck.insert((charge.rule(), charge.key))
+            self.is_strike(charge, now) && struck.insert((charge.rule, charge.key))
         };
         let strikes = batch.charges.iter_mut().filter(is_first_strike);
         let started: Vec<_> = strikes
             .map(|charge| (runtime::detach(self.clone().count_strike(*charge, now)), charge))
             .collect();
+
         for (strike, charge) in started.into_iter().filter(|(_, charge)| charge.binds) {
-            match strike.await {
-                Some(Strike::Started(length)) => {
-                    charge.ban(length);
-                    charge.source = Source::NewBan;
-                }
-                Some(Strike::DuringBan(time_left)) => charge.ban(time_left),
-                Some(Strike::Counted | Strike::Dropped) | None => {}
+            if let Some(strike) = strike.await {
+                veto::apply_strike(&mut charge.answer, strike);
             }
         }
     }
 
     async fn count_strike(self: Arc<Self>, charge: KeyCharge, now: Nanos) -> Strike {
-        let rule = &self.rules[charge.rule()];
+        let rule = &self.rules[charge.rule];
         let strike = self.context.backend.strike(&rule.store, &charge, now).await;
         match strike {
             Strike::Started(length) => rule.count_ban(length),
