@@ -13,12 +13,15 @@ use std::fmt;
 ///     .unwrap_err();
 /// assert_eq!(error.rule(), Some("/users/:id"));
 /// assert_eq!(error.kind(), tower_weir::ConfigErrorKind::Route);
+/// assert_eq!((error.setting(), error.value()), (Some("route"), Some("/users/:id")));
 /// assert!(error.to_string().contains("{id}"));
 /// ```
 #[derive(Clone, PartialEq, Eq)]
 pub struct ConfigError {
     kind: ConfigErrorKind,
     rule: Option<String>,
+    setting: Option<&'static str>,
+    value: Option<String>,
     message: String,
 }
 
@@ -44,7 +47,8 @@ pub enum ConfigErrorKind {
 
 impl ConfigErrorKind {
     pub(crate) fn error(self, fault: impl fmt::Display, remedy: impl fmt::Display) -> ConfigError {
-        ConfigError { kind: self, rule: None, message: format!("{fault}; {remedy}") }
+        let message = format!("{fault}; {remedy}");
+        ConfigError { kind: self, rule: None, setting: None, value: None, message }
     }
 }
 
@@ -68,6 +72,27 @@ impl ConfigError {
     /// The rule at fault, unless the setting belongs to no rule.
     pub fn rule(&self) -> Option<&str> {
         self.rule.as_deref()
+    }
+
+    pub(crate) fn in_setting(mut self, setting: &'static str) -> Self {
+        self.setting = Some(setting);
+        self
+    }
+
+    /// The method of the rule or the builder that was given the wrong thing, such as `"except_route"` or
+    /// `"trusted_hops"`. A rule's own quota is `"quota"`. `None` if no one setting is at fault.
+    pub fn setting(&self) -> Option<&str> {
+        self.setting
+    }
+
+    pub(crate) fn with_value(mut self, value: &str) -> Self {
+        self.value = Some(value.to_owned());
+        self
+    }
+
+    /// The route pattern or the network at fault, as it was given, since a setting can have many.
+    pub fn value(&self) -> Option<&str> {
+        self.value.as_deref()
     }
 }
 

@@ -81,7 +81,8 @@ pub use layer::{
     ActualCost, RateLimit, RateLimitBuilder, RateLimitLayer, ResponseFuture, SlotGuard,
 };
 pub use limiter::{Limiter, LimiterBuilder};
-pub use quota::Quota;
+pub use quota::{Quota, parse_duration};
+pub use route::normalised_path;
 pub use rule::Rule;
 pub use store::{MemoryStore, Store};
 #[cfg(feature = "redis")]

@@ -1,13 +1,12 @@
 //! The limiter for code that has no HTTP request.
 
 use std::fmt;
-use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::batch::{Batch, Mode};
 use crate::clock::{ManualClock, nanos};
-use crate::engine::{Action, Context, Live, Refusal, RuleSet, Stats, Step, WaitIn, decide};
+use crate::engine::{Context, Live, Refusal, RuleSet, Stats, WaitIn, decide};
 use crate::error::{ConfigError, StoreError};
 use crate::quota::{MAX_SPAN, Quota};
 use crate::rule::{Limit, Names, RuleConfig, Scope};
@@ -89,13 +88,13 @@ impl Limiter {
             for rule in &set.rules {
                 rule.charge(&mut batch, rule.store.hasher.text(key.as_bytes()), units);
             }
-            match decide(&set, &mut batch, WaitIn::Queue(&self.rules)) {
-                Action::Admit => return Ok(()),
-                Action::Refuse => return Err(set.refusal(&batch)),
-                Action::Queue(waiter) => Box::pin(ready(Step::Queued(waiter))),
-                Action::Ask(pending) => pending,
+            match decide(&set, &mut batch, WaitIn::Queue(&self.rules)).into_pending() {
+                Some(pending) => pending,
+                None if batch.is_refused() => return Err(set.refusal(&batch)),
+                None => return Ok(()),
             }
         };
+
         // Boxed, or its size would be that of every caller's future.
         let (set, batch) = Box::pin(pending.await.finish()).await;
         if batch.is_refused() { Err(set.refusal(&batch)) } else { Ok(()) }

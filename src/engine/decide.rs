@@ -1,5 +1,6 @@
 //! The one decision, which the layer, the handle and the limiter all make.
 
+use std::future::ready;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
@@ -125,6 +126,18 @@ async fn count_and_strike<R: Owner>(owner: Arc<R>, mut batch: Batch) -> Step<R> 
 
 fn conclude_later<R: Owner>(owner: Arc<R>, pending: PendingBatch) -> Action<R> {
     Action::Ask(Box::pin(async move { count_and_strike(owner, pending.await).await }))
+}
+
+impl<R: Owner> Action<R> {
+    /// What there is to await, unless the batch has its answers.
+    #[inline]
+    pub(crate) fn into_pending(self) -> Option<PendingStep<R>> {
+        match self {
+            Self::Admit | Self::Refuse => None,
+            Self::Queue(waiter) => Some(Box::pin(ready(Step::Queued(waiter)))),
+            Self::Ask(pending) => Some(pending),
+        }
+    }
 }
 
 impl<R: Owner> Step<R> {

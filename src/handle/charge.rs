@@ -9,6 +9,7 @@ use crate::error::{ConfigError, ConfigErrorKind};
 use crate::key::{KeyHash, KeyValue};
 use crate::quota::Quota;
 use crate::request::HttpRules;
+use crate::rule::Limit;
 
 /// All of a batch's keys are locked at once, so this bounds how long others can wait for them.
 const MAX_CHARGES: usize = 256;
@@ -96,13 +97,18 @@ impl<'a> Charge<'a> {
             let fault = "a slot in flight is held by its decision, and freed with it";
             return Err(ConfigErrorKind::Rule.error(fault, "make the charge an ordinary one"));
         }
-        let params = match self.quota {
-            None => *rule.params(),
-            Some(quota) if rule.config.quota().is_some() => rule.config.params_of(quota)?,
-            Some(_) => {
+
+        let params = match (self.quota, rule.config.limit) {
+            (None, Limit::Given) => {
+                let fault = "the rule has no quota of its own";
+                return Err(ConfigErrorKind::Quota.error(fault, "give the charge one"));
+            }
+            (Some(_), Limit::InFlight(_)) => {
                 let fault = "a cap on requests in flight has no quota";
                 return Err(ConfigErrorKind::Quota.error(fault, "leave it off the charge"));
             }
+            (None, _) => *rule.params(),
+            (Some(quota), _) => rule.config.params_of(quota)?,
         };
         Ok((rule, key, params))
     }

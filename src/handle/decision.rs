@@ -5,13 +5,15 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::clock::Nanos;
+use http::HeaderMap;
 use http::request::Parts;
 use smallvec::SmallVec;
 
 use super::charge::{self, Charge};
 use crate::algorithm::Verdict;
 use crate::batch::{Ask, Batch, Claim, KeyCharge, Mode, Question};
-use crate::engine::{self, Action, Allowance, Permit, Refusal, RuleSet, WaitIn};
+use crate::engine::{self, Allowance, Figures, Permit, Refusal, RuleSet, WaitIn};
 use crate::error::ConfigError;
 use crate::quota::Quota;
 use crate::request::HttpRules;
@@ -28,6 +30,10 @@ pub struct Decision {
     delay: Duration,
     statuses: Vec<Status>,
     client_ip: Option<IpAddr>,
+    /// The rule that an admission's headers describe, and its figures.
+    headline: Option<(usize, Figures)>,
+    decided_at: Nanos,
+    rules: Arc<HttpRules>,
     _slots: Option<Box<Permit<HttpRules>>>,
 }
 
@@ -58,15 +64,15 @@ pub enum Outcome {
 
 impl Decision {
     pub(crate) async fn on_charges(
-        rules: &Arc<HttpRules>,
+        rules: Arc<HttpRules>,
         charges: &[Charge<'_>],
     ) -> Result<Self, ConfigError> {
         let mut batch = Batch::default();
-        let positions = charge::fill(&mut batch, charges, rules)?;
+        let positions = charge::fill(&mut batch, charges, &rules)?;
         if batch.charges.iter().any(|charge| charge.mode != Mode::Ordinary) {
             Box::pin(answer_in_advance(&rules.set, &mut batch)).await;
         }
-        decide(rules, &mut batch).await;
+        let rules = decide(rules, &mut batch, WaitIn::Caller).await;
 
         batch.restore_order();
         let mut statuses = Vec::with_capacity(charges.len());
@@ -77,14 +83,18 @@ impl Decision {
         Ok(Self::new(rules, &batch, statuses, None))
     }
 
-    pub(crate) async fn on_request(rules: &Arc<HttpRules>, request: &Parts) -> Self {
+    pub(crate) async fn on_request(
+        rules: Arc<HttpRules>,
+        request: &Parts,
+        wait_in: WaitIn<'_, HttpRules>,
+    ) -> Self {
         let mut batch = Batch::default();
         rules.select(&request.into(), &mut batch);
         // With no response to see, nothing can come back.
         for charge in batch.charges.iter_mut().filter(|charge| charge.opens) {
             *charge = charge.restated(Claim { opens: false, ..charge.claim() });
         }
-        decide(rules, &mut batch).await;
+        let rules = decide(rules, &mut batch, wait_in).await;
 
         batch.charges.sort_unstable_by_key(|charge| charge.rule);
         let statuses =
@@ -93,7 +103,7 @@ impl Decision {
     }
 
     fn new(
-        rules: &Arc<HttpRules>,
+        rules: Arc<HttpRules>,
         batch: &Batch,
         statuses: Vec<Status>,
         request: Option<&Parts>,
@@ -106,7 +116,10 @@ impl Decision {
             refusal,
             statuses,
             client_ip: request.and_then(|request| rules.matcher.client_ip(request)),
-            _slots: holds_slots.then(|| Box::new(Permit::unobserved(rules, batch))),
+            _slots: holds_slots.then(|| Box::new(Permit::unobserved(&rules, batch))),
+            headline: rules.set.headline(batch).map(|it| (it.rule, rules.set.figures(it))),
+            decided_at: batch.question.now,
+            rules,
         }
     }
 
@@ -124,6 +137,20 @@ impl Decision {
     /// order.
     pub fn statuses(&self) -> &[Status] {
         &self.statuses
+    }
+
+    /// The rate limit headers that the layer would send, with `Retry-After` if it is a refusal.
+    pub fn headers(&self) -> HeaderMap {
+        if let Some(refusal) = &self.refusal {
+            return refusal.headers();
+        }
+        let mut headers = HeaderMap::new();
+        if let Some((rule, figures)) = &self.headline
+            && let Some(limits) = self.rules.headers_for(*rule, figures, self.decided_at)
+        {
+            limits.apply(&mut headers);
+        }
+        headers
     }
 
     /// For a request, the address that [`Key::ip`](crate::Key::ip) finds, whatever the rules' keys.
@@ -191,12 +218,19 @@ fn refund(set: &Arc<RuleSet>, mut round: Batch) -> impl Future<Output = Batch> +
     set.force(round)
 }
 
-async fn decide(rules: &Arc<HttpRules>, batch: &mut Batch) {
+/// Leaves the answers in `batch`, and returns the rules that gave them, which a wait may have changed.
+async fn decide(
+    rules: Arc<HttpRules>,
+    batch: &mut Batch,
+    wait_in: WaitIn<'_, HttpRules>,
+) -> Arc<HttpRules> {
     batch.question.wants_usage = true;
-    if let Action::Ask(pending) = engine::decide(rules, batch, WaitIn::Caller) {
-        // Boxed, or every caller's future would be large enough for a call to Redis.
-        (_, *batch) = Box::pin(async { pending.await.finish().await }).await;
-    }
+    let Some(pending) = engine::decide(&rules, batch, wait_in).into_pending() else { return rules };
+
+    // Boxed, or every caller's future would be large enough for a call to Redis.
+    let (rules, answers) = Box::pin(async { pending.await.finish().await }).await;
+    *batch = answers;
+    rules
 }
 
 impl fmt::Debug for Decision {

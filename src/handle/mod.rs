@@ -12,7 +12,7 @@ use http::request::Parts;
 pub use self::charge::Charge;
 pub use self::decision::{Decision, Outcome, Status};
 use crate::clock::{MICROSECOND, nanos};
-use crate::engine::{Allowance, CompiledRule, Live, Stats};
+use crate::engine::{Allowance, CompiledRule, Live, Stats, WaitIn};
 use crate::error::{ConfigError, StoreError};
 use crate::key::{KeyHash, KeyValue};
 use crate::quota::{MAX_SPAN, Quota};
@@ -58,7 +58,7 @@ impl Handle {
     ///
     /// # #[tokio::main(flavor = "current_thread")]
     /// # async fn main() -> Result<(), tower_weir::ConfigError> {
-    /// let inbox = Rule::new("inbox", Quota::per_hour(1)).key(Key::extension::<String>());
+    /// let inbox = Rule::new("inbox", Quota::per_hour(1)).key(Key::given());
     /// let handle = RateLimitLayer::builder().rule(inbox).build()?.handle();
     /// let to = |name| Charge::new("inbox", name);
     ///
@@ -76,12 +76,18 @@ impl Handle {
     /// have, or a quota that cannot work or that differs from another's for the same key. Nothing is
     /// charged. A store that does not answer is no error: its outage policy decides.
     pub async fn check(&self, charges: &[Charge<'_>]) -> Result<Decision, ConfigError> {
-        Decision::on_charges(&self.rules.load_full(), charges).await
+        Decision::on_charges(self.rules.load_full(), charges).await
     }
 
     /// Matches, keys and charges a request as the layer does, but makes no response and never sleeps.
     pub async fn check_request(&self, request: &Parts) -> Decision {
-        Decision::on_request(&self.rules.load_full(), request).await
+        Decision::on_request(self.rules.load_full(), request, WaitIn::Caller).await
+    }
+
+    /// As [`check_request`](Self::check_request), but under a rule that queues it waits its turn, as the
+    /// layer does. If it is dropped before then, it has cost nothing.
+    pub async fn acquire_request(&self, request: &Parts) -> Decision {
+        Decision::on_request(self.rules.load_full(), request, WaitIn::Queue(&self.rules)).await
     }
 
     /// The rules now, in the order that they were given.

@@ -51,33 +51,47 @@ pub(crate) struct ClientFinder {
 
 impl ClientSettings {
     fn check(&self) -> Result<(), ConfigError> {
-        let refuse = |fault, remedy| Err(ConfigErrorKind::Address.error(fault, remedy));
+        let refuse = |setting, fault: &str, remedy| {
+            Err(ConfigErrorKind::Address.error(fault, remedy).in_setting(setting))
+        };
         let has_networks = !self.trusted_proxies.is_empty();
         let format = self.header.as_ref().map(|header| header.format);
+
         if format.is_some() && !has_networks && self.trusted_hops == 0 {
             return refuse(
+                "proxy_header",
                 "proxy_header is set, but no proxy is trusted to write it",
                 "list your proxies in trusted_proxies, or count them in trusted_hops",
             );
         }
         if has_networks && self.trusted_hops > 0 {
-            return refuse("both trusted_proxies and trusted_hops are set", "choose one");
+            return refuse(
+                "trusted_hops",
+                "both trusted_proxies and trusted_hops are set",
+                "choose one",
+            );
         }
         if self.trusted_hops > MAX_HOPS {
-            return refuse("trusted_hops is above 32", "give the number of proxies in a row");
+            return refuse(
+                "trusted_hops",
+                "trusted_hops is above 32",
+                "give the number of proxies in a row",
+            );
         }
         if self.trusted_hops > 1 && matches!(format, Some(Format::Single | Format::SingleWithPort))
         {
             return refuse(
+                "trusted_hops",
                 "trusted_hops is above 1, but the proxy_header holds only one address",
                 "set trusted_hops(1), however many proxies pass that header on",
             );
         }
         match self.ipv6_prefix {
-            Some(bits @ (0 | 129..)) => Err(ConfigErrorKind::Address.error(
-                format_args!("ipv6_prefix is {bits}"),
+            Some(bits @ (0 | 129..)) => refuse(
+                "ipv6_prefix",
+                &format!("ipv6_prefix is {bits}"),
                 "choose from 1 to 128, such as 64 or 56",
-            )),
+            ),
             _ => Ok(()),
         }
     }
@@ -107,7 +121,7 @@ impl ClientFinder {
         Ok(Self {
             trusted,
             hops: settings.trusted_hops,
-            header: header_name(&header.name)?,
+            header: header_name(&header.name).map_err(|error| error.in_setting("proxy_header"))?,
             format: header.format,
             ipv6_mask: u128::MAX << (128 - ipv6_prefix),
             peer_from: settings.peer_from,

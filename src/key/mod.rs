@@ -153,6 +153,12 @@ impl Key {
         })))
     }
 
+    /// Whatever text or bytes the caller puts in a [`Charge`](crate::Charge). No request has a value for
+    /// it, so a rule with this key is charged only by [`Handle::check`](crate::Handle::check).
+    pub fn given() -> Self {
+        Self::new(KeySource::Given)
+    }
+
     /// A count for each pair of values. It is missing if either is.
     pub fn and(self, other: Self) -> Self {
         Self::new(KeySource::And(self.0, other.0))

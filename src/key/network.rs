@@ -64,20 +64,22 @@ pub(crate) struct Networks(Vec<RangeInclusive<CanonicalIp>>);
 
 impl Networks {
     /// Each item is an address or a network, or several with commas or spaces between.
-    pub(crate) fn parse(items: &[String], setting: &str) -> Result<Self, ConfigError> {
-        let fault = |text: &str| {
-            ConfigErrorKind::Address.error(
+    pub(crate) fn parse(items: &[String], setting: &'static str) -> Result<Self, ConfigError> {
+        let fault = |item: &str, text: &str| {
+            let error = ConfigErrorKind::Address.error(
                 format_args!("{setting}: {text:?} is not an address or a network"),
                 "write it like 10.0.0.0/8, 192.0.2.7 or 2001:db8::/32, and not as a host name",
-            )
+            );
+            error.in_setting(setting).with_value(item)
         };
+
         let mut ranges = Vec::new();
         for item in items {
             let words = item.split(|c: char| c == ',' || c.is_whitespace());
             let mut words = words.filter(|word| !word.is_empty()).peekable();
-            words.peek().ok_or_else(|| fault(item))?;
+            words.peek().ok_or_else(|| fault(item, item))?;
             for word in words {
-                ranges.push(parse_network(word).map(range).ok_or_else(|| fault(word))?);
+                ranges.push(parse_network(word).map(range).ok_or_else(|| fault(item, word))?);
             }
         }
         Ok(Self(ranges))

@@ -33,6 +33,8 @@ pub(crate) enum KeySource {
     Extension(&'static str, Box<WriteText>),
     Closure(Box<WriteText>),
     Route,
+    /// No request has it.
+    Given,
     And(Arc<Self>, Arc<Self>),
     Or(Arc<Self>, Arc<Self>),
     /// A key that cannot work. `build()` returns the error.
@@ -211,7 +213,7 @@ impl KeySource {
                 Some(id) => Some(hasher.arm(true, id)),
                 None => Some(hasher.arm(false, find(second)?)),
             },
-            Self::Invalid(_) => None,
+            Self::Given | Self::Invalid(_) => None,
         }
     }
 
@@ -235,6 +237,7 @@ impl fmt::Debug for KeySource {
             Self::Extension(name, _) => write!(f, "extension({name})"),
             Self::Closure(_) => f.write_str("closure"),
             Self::Route => f.write_str("route"),
+            Self::Given => f.write_str("given"),
             Self::And(left, right) => write!(f, "({left:?} and {right:?})"),
             Self::Or(first, second) => write!(f, "({first:?} or {second:?})"),
             Self::Invalid(_) => f.write_str("invalid"),

@@ -317,7 +317,7 @@ impl RateLimitBuilder {
         let user_key = self.user_key.unwrap_or_else(Key::ip);
         // A key that a rule uses is checked with that rule, so that the error names it.
         if self.rules.iter().all(|(_, origin)| *origin != RuleOrigin::PerUser) {
-            user_key.0.check()?;
+            user_key.0.check().map_err(|error| error.in_setting("user_key"))?;
         }
         let rules = self.rules.into_iter().map(|(rule, origin)| match origin {
             RuleOrigin::PerUser => rule.key(user_key.clone()),

@@ -15,7 +15,13 @@ fn require(holds: bool, fault: &str, remedy: &str) -> Result<(), ConfigError> {
 }
 
 impl Quota {
-    pub(crate) fn check(&self) -> Result<(), ConfigError> {
+    /// Checks the quota as `build()` would. Use it on one that comes from a database, before it is given
+    /// to [`quota_from`](crate::Rule::quota_from). One that was parsed from text has been checked.
+    ///
+    /// # Errors
+    ///
+    /// If the quota cannot work.
+    pub fn check(&self) -> Result<(), ConfigError> {
         require(
             self.count > 0 || self.algorithm == Algorithm::Blocked,
             "the count is zero",
@@ -37,6 +43,7 @@ impl Quota {
             "the rate is above 10,000,000,000 a second",
             "lower it, or count in larger units",
         )?;
+
         match self.algorithm {
             Algorithm::TokenBucket => self.check_bucket(),
             Algorithm::LeakyBucket { .. } => {

@@ -5,6 +5,8 @@ mod text;
 
 use std::time::Duration;
 
+pub use self::text::parse_duration;
+
 /// Twenty years: the longest period, wait or refill.
 pub(crate) const MAX_SPAN: Duration = Duration::from_secs(7305 * 24 * 60 * 60);
 

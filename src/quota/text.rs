@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use super::{Algorithm, Quota};
+use super::{Algorithm, MAX_SPAN, Quota};
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 use crate::error::{ConfigError, ConfigErrorKind};
 
@@ -48,6 +48,35 @@ impl FromStr for Quota {
         let quota = Reader { text, rest: text }.quota()?;
         quota.check()?;
         Ok(quota)
+    }
+}
+
+/// Reads a length of time as a quota's text spells it: `250ms`, `30 s`, `10min` or `1h30m`.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// assert_eq!(tower_weir::parse_duration("1h30m"), Ok(Duration::from_secs(5_400)));
+/// assert!(tower_weir::parse_duration("30").is_err());
+/// ```
+///
+/// # Errors
+///
+/// If it is no such text, or is more than 20 years. Only `0` needs no unit.
+pub fn parse_duration(text: &str) -> Result<Duration, ConfigError> {
+    if text.trim_matches(is_space) == "0" {
+        return Ok(Duration::ZERO);
+    }
+    let mut reader = Reader { text, rest: text };
+    let time = reader.duration("a time");
+    reader.skip("");
+
+    match time {
+        Ok(time) if reader.rest.is_empty() && time <= MAX_SPAN => Ok(time),
+        _ => Err(ConfigErrorKind::Quota.error(
+            format_args!("{text:?} is not a length of time"),
+            "write it as 250ms, 30s, 10min or 1h30m, up to 20 years",
+        )),
     }
 }
 

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use crate::algorithm::{Params, Scale, Verdict};
 use crate::batch::{Batch, Cause, Claim, KeyCharge};
 use crate::engine::{CompiledRule, RuleSet};
-use crate::error::ConfigError;
+use crate::error::{ConfigError, ConfigErrorKind};
 use crate::key::{
     ClientFinder, Key, KeyHash, KeyHasher, KeySource, MissingKey, Networks, matched_template,
 };
@@ -101,12 +101,13 @@ impl Matcher {
     ) -> Result<Self, ConfigError> {
         let mut routes = Routes::default();
         for text in &settings.exempt_routes {
-            routes.add_exemption(&settings.pattern(None, text)?, Routed::Exemption);
+            routes.add_exemption(&settings.pattern(None, "exempt_route", text)?, Routed::Exemption);
         }
+
         let mut rules = Vec::with_capacity(given.len());
         let mut everywhere = Vec::new();
         for rule in given {
-            if rule.routes.is_empty() {
+            if rule.routes.is_empty() && !rule.is_for_charges() {
                 everywhere.push(RuleRef::new(&rule, rules.len()));
             }
             let name = rule.config.name.clone();
@@ -114,11 +115,13 @@ impl Matcher {
             rules.push(compiled.map_err(|error| error.in_rule(&name))?);
         }
         everywhere.sort_unstable();
+
         Ok(Self {
-            everywhere: everywhere.into(),
             has_one_rule_for_all: rules.len() == 1
+                && everywhere.len() == 1
                 && routes.is_empty()
                 && settings.exempt_networks.is_empty(),
+            everywhere: everywhere.into(),
             routes,
             needs_parts: !settings.exempt_conditions.is_empty()
                 || rules.iter().any(|rule| rule.given.has_closure()),
@@ -417,18 +420,34 @@ impl MatcherSettings {
         index: usize,
         routes: &mut Routes<Routed>,
     ) -> Result<RequestRule, ConfigError> {
+        if given.is_for_charges() && !given.routes.is_empty() {
+            let fault =
+                "the key is one that a caller gives, so no request on a route would be counted";
+            let remedy = "remove the route, or choose a key that requests have";
+            return Err(ConfigErrorKind::Key.error(fault, remedy).in_setting("key"));
+        }
+
         let name = Some(given.name());
         let mut patterns = Vec::new();
         for text in &given.routes {
-            let pattern = self.pattern(name, text)?;
+            let pattern = self.pattern(name, "route", text)?;
             routes.add_rule(&pattern, Routed::Rule(RuleRef::new(&given, index)));
             patterns.push(pattern);
         }
         for text in &given.except_routes {
-            routes.add_exemption(&self.pattern(name, text)?, Routed::Exception(index));
+            routes.add_exemption(
+                &self.pattern(name, "except_route", text)?,
+                Routed::Exception(index),
+            );
         }
-        let bind = |key: &Option<Key>| key.as_ref().map(|key| key.0.bind(&patterns)).transpose();
-        let (key, fair_key) = (bind(&given.key)?, bind(&given.fair_key)?);
+
+        let bind = |key: &Option<Key>, setting| {
+            let bound = key.as_ref().map(|key| key.0.bind(&patterns));
+            bound.transpose().map_err(|error| error.in_setting(setting))
+        };
+        let key = bind(&given.key, "key")?;
+        let fair_key = bind(&given.fair_key, "fair_by")?;
+
         for mistake in key.iter().chain(&fair_key).filter_map(|key| key.likely_mistake()) {
             self.warnings.warn(name, mistake);
         }
@@ -439,6 +458,7 @@ impl MatcherSettings {
                            banned for all; fall back on Key::ip() instead";
             self.warnings.warn(name, message.to_owned());
         }
+
         Ok(RequestRule {
             key,
             fair_key,
@@ -450,8 +470,14 @@ impl MatcherSettings {
         })
     }
 
-    fn pattern(&self, rule: Option<&str>, text: &str) -> Result<Pattern, ConfigError> {
-        let pattern = Pattern::parse(text)?;
+    fn pattern(
+        &self,
+        rule: Option<&str>,
+        setting: &'static str,
+        text: &str,
+    ) -> Result<Pattern, ConfigError> {
+        let pattern =
+            Pattern::parse(text).map_err(|error| error.in_setting(setting).with_value(text))?;
         if let Some(advice) = likely_mistake(text) {
             let message = format!(
                 "pattern {text:?} is read in axum's syntax, so it may miss the paths meant; {advice}"

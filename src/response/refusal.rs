@@ -4,9 +4,10 @@ use std::sync::{Arc, LazyLock};
 
 use axum_core::body::Body;
 use axum_core::response::{IntoResponse, Response};
+use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER};
 use http::request::Parts;
-use http::{HeaderValue, Method, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use http_body::Body as _;
 
 use super::grpc;
@@ -26,7 +27,7 @@ pub(crate) fn refuse(
 ) -> Response {
     let mut response = match (grpc::content_type(&request.headers), hook) {
         (Some(content_type), _) => grpc::refusal(&refusal, content_type),
-        (None, Some(hook)) => (status(&refusal), hook(&refusal, request)).into_response(),
+        (None, Some(hook)) => (refusal.status(), hook(&refusal, request)).into_response(),
         (None, None) => problem_response(&refusal, prerendered),
     };
     if request.method == Method::HEAD {
@@ -58,16 +59,50 @@ pub(crate) fn refuse(
 /// ```
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let prerendered = self.allowance().map(|left| Prerendered::new(left.rule(), &left.figures));
+        let prerendered = self.prerendered();
         with_headers(problem_response(&self, prerendered.as_ref()), self, prerendered.as_ref())
     }
 }
 
-fn status(refusal: &Refusal) -> StatusCode {
-    match refusal.reason() {
-        Reason::OverQuota | Reason::Banned => StatusCode::TOO_MANY_REQUESTS,
-        Reason::Overloaded | Reason::StoreUnavailable => StatusCode::SERVICE_UNAVAILABLE,
-        Reason::MissingKey => StatusCode::BAD_REQUEST,
+/// The parts of that response, for a protocol that carries them in its own way.
+impl Refusal {
+    /// The response's status.
+    pub fn status(&self) -> StatusCode {
+        match self.reason() {
+            Reason::OverQuota | Reason::Banned => StatusCode::TOO_MANY_REQUESTS,
+            Reason::Overloaded | Reason::StoreUnavailable => StatusCode::SERVICE_UNAVAILABLE,
+            Reason::MissingKey => StatusCode::BAD_REQUEST,
+        }
+    }
+
+    /// `Retry-After` and the rate limit headers.
+    pub fn headers(&self) -> HeaderMap {
+        let mut headers = HeaderMap::new();
+        self.add_headers(&mut headers, self.prerendered().as_ref());
+        headers
+    }
+
+    /// The body, whose type is `application/problem+json`.
+    pub fn problem(&self) -> Bytes {
+        problem(self.reason(), self.rules())
+    }
+
+    fn prerendered(&self) -> Option<Prerendered> {
+        self.allowance().map(|left| Prerendered::new(left.rule(), &left.figures))
+    }
+
+    fn add_headers(&self, headers: &mut HeaderMap, prerendered: Option<&Prerendered>) {
+        if let Some(wait) = self.retry_after() {
+            // Rounding down would make an obedient client fail, and 0 would make it spin.
+            let seconds = (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).max(1);
+            _ = headers.try_insert(RETRY_AFTER, seconds_value(seconds));
+        }
+        if let (Some(left), Some(prerendered)) = (self.allowance(), prerendered)
+            && let Some(limits) =
+                RateLimitHeaders::new(self.headers, prerendered, &left.figures, self.made_at)
+        {
+            limits.apply(headers);
+        }
     }
 }
 
@@ -76,10 +111,10 @@ fn problem_response(refusal: &Refusal, prerendered: Option<&Prerendered>) -> Res
         (Reason::OverQuota, Some(prerendered)) if refusal.rules().len() == 1 => {
             prerendered.over_quota.clone()
         }
-        (reason, _) => problem(reason, refusal.rules()),
+        _ => refusal.problem(),
     };
     let mut response = Response::new(Body::from(body));
-    *response.status_mut() = status(refusal);
+    *response.status_mut() = refusal.status();
     let json = const { HeaderValue::from_static("application/problem+json") };
     response.headers_mut().insert(CONTENT_TYPE, json);
     response
@@ -90,17 +125,7 @@ fn with_headers(
     refusal: Refusal,
     prerendered: Option<&Prerendered>,
 ) -> Response {
-    if let Some(wait) = refusal.retry_after() {
-        // Rounding down would make an obedient client fail, and 0 would make it spin.
-        let seconds = (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).max(1);
-        _ = response.headers_mut().try_insert(RETRY_AFTER, seconds_value(seconds));
-    }
-    if let (Some(left), Some(prerendered)) = (refusal.allowance(), prerendered)
-        && let Some(headers) =
-            RateLimitHeaders::new(refusal.headers, prerendered, &left.figures, refusal.made_at)
-    {
-        headers.apply(response.headers_mut());
-    }
+    refusal.add_headers(response.headers_mut(), prerendered);
     response.extensions_mut().insert(refusal);
     response
 }

@@ -19,6 +19,7 @@ use http::Method;
 pub(crate) use lint::likely_mistake;
 use paths::Paths;
 pub(crate) use pattern::Pattern;
+pub use spelling::normalised_path;
 use trie::{EmptySegments, Trie};
 
 use crate::support::head::Head;

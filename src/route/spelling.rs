@@ -1,8 +1,9 @@
 //! The ways to read one path as a list of segments.
 
 use std::borrow::Cow;
+use std::fmt::Write;
 
-use percent_encoding::percent_decode;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode, percent_encode};
 use smallvec::SmallVec;
 
 /// The most segments in a pattern.
@@ -55,9 +56,42 @@ pub(super) fn with_slashes_merged(path: &str) -> Segments<'_> {
 /// slashes merged and dot segments resolved. A trailing slash stays.
 pub(super) fn normalised(path: &str) -> Segments<'_> {
     let text: Cow<[u8]> = percent_decode(path.as_bytes()).into();
+    let (mut kept, ends_in_slash) = resolve(&text);
+    if ends_in_slash {
+        kept.push(b"");
+    }
+    // One segment beyond the longest pattern is enough to show that the path goes on.
+    kept.truncate(MAX_SEGMENTS + 1);
+    kept.into_iter().map(|segment| Cow::Owned(segment.to_vec())).collect()
+}
+
+/// One text for all the spellings of a path, for a key that is the path itself.
+///
+/// The path is read as a proxy routes it: decoded, with slashes merged, dot segments resolved and no
+/// trailing slash. It is then encoded again, so that different paths stay different.
+///
+/// ```
+/// use tower_weir::{Key, normalised_path};
+///
+/// assert_eq!(normalised_path("//files/./old/../%61%25/"), "/files/a%25");
+/// let each_path = Key::from_fn(|request| Some(normalised_path(request.uri.path())));
+/// ```
+pub fn normalised_path(path: &str) -> String {
+    const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
+    let decoded: Vec<u8> = b"/".iter().copied().chain(percent_decode(path.as_bytes())).collect();
+
+    let mut normalised = String::new();
+    for segment in resolve(&decoded).0 {
+        _ = write!(normalised, "/{}", percent_encode(segment, ESCAPED));
+    }
+    if normalised.is_empty() { "/".to_owned() } else { normalised }
+}
+
+/// A decoded path's segments with slashes merged and dots resolved, and whether it then ends in a slash.
+fn resolve(path: &[u8]) -> (Vec<&[u8]>, bool) {
     let mut kept = Vec::new();
     let mut ends_in_slash = false;
-    for segment in split(&text) {
+    for segment in split(path) {
         ends_in_slash = matches!(segment, b"" | b"." | b"..");
         if segment == b".." {
             kept.pop();
@@ -65,10 +99,5 @@ pub(super) fn normalised(path: &str) -> Segments<'_> {
             kept.push(segment);
         }
     }
-    if ends_in_slash {
-        kept.push(b"");
-    }
-    // One segment beyond the longest pattern is enough to show that the path goes on.
-    kept.truncate(MAX_SEGMENTS + 1);
-    kept.into_iter().map(|segment| Cow::Owned(segment.to_vec())).collect()
+    (kept, ends_in_slash)
 }

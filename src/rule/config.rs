@@ -42,6 +42,8 @@ pub(crate) struct RuleConfig {
 pub(crate) enum Limit {
     Rate(Quota),
     InFlight(u32),
+    /// A rate that each charge brings.
+    Given,
 }
 
 /// Who shares one count, from the fewest to the most.
@@ -96,7 +98,7 @@ impl RuleConfig {
     pub(crate) fn quota(&self) -> Option<Quota> {
         match self.limit {
             Limit::Rate(quota) => Some(quota),
-            Limit::InFlight(_) => None,
+            Limit::InFlight(_) | Limit::Given => None,
         }
     }
 
@@ -149,6 +151,8 @@ impl RuleConfig {
                 *present = quota;
                 return Ok(());
             }
+            Some(Limit::Given) => ConfigErrorKind::Rule
+                .error("this rule's charges bring their quotas", "change those"),
             Some(Limit::InFlight(_)) => ConfigErrorKind::Rule
                 .error("a cap on requests in flight has no quota", "change it with set_rule"),
             None => return Err(ConfigError::unknown_rule(name)),
@@ -157,69 +161,92 @@ impl RuleConfig {
     }
 
     fn check(&self) -> Result<Params, ConfigError> {
-        let refuse = |fault, remedy| Err(ConfigErrorKind::Rule.error(fault, remedy));
+        self.check_options()?;
+        let params = self.check_limit()?;
+        self.check_time_zone(&params)?;
+        Ok(params)
+    }
+
+    fn check_options(&self) -> Result<(), ConfigError> {
         if self.name.is_empty() || self.name.len() > MAX_NAME_BYTES {
-            return refuse("a name has from 1 to 512 bytes", "choose a short name");
+            let fault = "a name has from 1 to 512 bytes";
+            return Err(ConfigErrorKind::Rule.error(fault, "choose a short name"));
         }
         if self.warm_up > MAX_SPAN {
-            return refuse("the warm-up is longer than 20 years", "shorten it");
+            return refuse("warm_up", "the warm-up is longer than 20 years", "shorten it");
         }
         if self.leased && self.local {
-            return refuse("a local rule has nothing to lease", "choose leased or local");
+            return refuse("leased", "a local rule has nothing to lease", "choose leased or local");
         }
-        if self.is_fair && self.adaptive.is_none() {
-            return refuse(
-                "fair_by chooses whom to shed, and this rule sheds nobody",
-                "make it adaptive",
-            );
+
+        if let Some(adaptive) = &self.adaptive {
+            adaptive.check().map_err(|error| error.in_setting("adaptive"))?;
+        } else if self.is_fair {
+            let fault = "fair_by chooses whom to shed, and this rule sheds nobody";
+            return refuse("fair_by", fault, "make it adaptive");
         }
-        self.adaptive.as_ref().map_or(Ok(()), Adaptive::check)?;
-        self.ban.as_ref().map_or(Ok(()), Ban::check)?;
-        if self.ban.is_some() && self.scope != Scope::Client {
-            return refuse(
-                "the rule does not tell clients apart, so one of them could get everyone banned",
-                "give it a key, such as Key::ip()",
-            );
+
+        let Some(ban) = &self.ban else { return Ok(()) };
+        ban.check().map_err(|error| error.in_setting("ban"))?;
+        if self.scope != Scope::Client {
+            let fault =
+                "the rule does not tell clients apart, so one of them could get everyone banned";
+            return refuse("ban", fault, "give it a key, such as Key::ip()");
         }
-        let needs_a_rate = !self.warm_up.is_zero()
-            || self.adaptive.is_some()
-            || self.leased
-            || self.refundable
-            || self.has_estimate
-            || self.has_plans;
-        let params = match self.limit {
+        Ok(())
+    }
+
+    fn check_limit(&self) -> Result<Params, ConfigError> {
+        let paces_itself = !self.warm_up.is_zero() || self.adaptive.is_some();
+        let needs_a_rate = paces_itself || self.leased || self.opens() || self.has_plans;
+        match self.limit {
             Limit::InFlight(0) => {
-                refuse("the cap on requests in flight is zero", "allow at least 1")
+                refuse("in_flight", "the cap on requests in flight is zero", "allow at least 1")
             }
             Limit::InFlight(_) if needs_a_rate => refuse(
+                "in_flight",
                 "a cap on requests in flight cannot warm up, adapt, lease, refund, estimate or take a quota",
                 "put that on a rule with a quota",
             ),
             Limit::InFlight(cap) => Ok(Params::in_flight(cap)),
-            Limit::Rate(quota) => match self.params_of(quota)? {
-                params if self.leased && params.kind.is_counted() && !params.is_leasable() => {
-                    refuse(
-                        "only a token bucket without max_wait can be leased",
-                        "remove leased, or change the quota",
-                    )
+
+            Limit::Given if paces_itself => refuse(
+                "for_charges",
+                "a rule with no quota of its own cannot warm up or adapt",
+                "put that on a rule with a quota",
+            ),
+            Limit::Given => Params::new(Quota::unlimited()),
+
+            Limit::Rate(quota) => {
+                let params = self.params_of(quota).map_err(|error| error.in_setting("quota"))?;
+                if self.leased && params.kind.is_counted() && !params.is_leasable() {
+                    let fault = "only a token bucket without max_wait can be leased";
+                    return refuse("leased", fault, "remove leased, or change the quota");
                 }
-                params => Ok(params),
-            },
-        }?;
-        match &self.time_zone {
-            Some(Err(name)) => Err(ConfigErrorKind::Rule.error(
-                format_args!("there is no time zone {name:?}"),
-                "use a name from the tz database, such as \"Asia/Tokyo\"",
-            )),
-            Some(Ok(_))
-                if !(params.turns_at_midnight() || self.has_plans) && params.kind.is_counted() =>
-            {
-                refuse(
-                    "a time zone moves midnight, and nothing in this rule turns at midnight",
-                    "use per_month, or a fixed_window of whole days",
-                )
+                Ok(params)
             }
-            _ => Ok(params),
         }
     }
+
+    fn check_time_zone(&self, params: &Params) -> Result<(), ConfigError> {
+        let may_need_one =
+            params.turns_at_midnight() || self.has_plans || !params.kind.is_counted();
+        match &self.time_zone {
+            Some(Err(name)) => refuse(
+                "time_zone",
+                &format!("there is no time zone {name:?}"),
+                "use a name from the tz database, such as \"Asia/Tokyo\"",
+            ),
+            Some(Ok(_)) if !may_need_one => refuse(
+                "time_zone",
+                "a time zone moves midnight, and nothing in this rule turns at midnight",
+                "use per_month, or a fixed_window of whole days",
+            ),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn refuse<T>(setting: &'static str, fault: &str, remedy: &str) -> Result<T, ConfigError> {
+    Err(ConfigErrorKind::Rule.error(fault, remedy).in_setting(setting))
 }

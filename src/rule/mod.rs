@@ -12,7 +12,7 @@ use http::request::Parts;
 pub(crate) use self::config::{Limit, Names, RuleConfig, Scope};
 use crate::ban::Ban;
 use crate::control::Adaptive;
-use crate::key::{Key, MissingKey};
+use crate::key::{Key, KeySource, MissingKey};
 use crate::quota::Quota;
 
 /// A user's function of a request.
@@ -72,6 +72,13 @@ impl Rule {
     /// ```
     pub fn in_flight(name: impl Into<String>, cap: u32) -> Self {
         Self::with_limit(name.into(), Limit::InFlight(cap))
+    }
+
+    /// A rule with no quota of its own, for [`Handle::check`](crate::Handle::check). Each
+    /// [`Charge`](crate::Charge) brings its [key](Key::given) and its quota, and one with no quota is an
+    /// error. So one rule can count any number of limits that are known only at run time.
+    pub fn for_charges(name: impl Into<String>) -> Self {
+        Self::with_limit(name.into(), Limit::Given).key(Key::given())
     }
 
     fn with_limit(name: String, limit: Limit) -> Self {
@@ -294,7 +301,8 @@ impl Rule {
         &self.config.name
     }
 
-    /// The rule's own quota. A cap on requests in flight has none.
+    /// The rule's own quota. A cap on requests in flight has none, nor has a rule
+    /// [`for_charges`](Self::for_charges).
     pub fn quota(&self) -> Option<Quota> {
         self.config.quota()
     }
@@ -307,6 +315,12 @@ impl Rule {
     /// Whether it is a [`shadow`](Self::shadow) rule.
     pub fn is_shadow(&self) -> bool {
         self.config.shadow
+    }
+
+    /// Whether no request can meet it.
+    pub(crate) fn is_for_charges(&self) -> bool {
+        let has_given_key = self.key.as_ref().is_some_and(|key| matches!(*key.0, KeySource::Given));
+        has_given_key || matches!(self.config.limit, Limit::Given)
     }
 
     /// Whether choosing and weighing a request takes any closure of the user's.

@@ -124,3 +124,27 @@ fn other_bad_settings_are_refused_with_their_cause() {
     assert_refused(limits().ipv6_prefix(129), None, "1 to 128");
     assert_refused(limits().store(MemoryStore::with_max_keys(0)), None, "max_keys");
 }
+
+#[test]
+fn an_error_names_its_setting_and_the_item_at_fault() {
+    let rule = || rule(Quota::per_second(1));
+    let with = |rule| limits().rule(rule);
+    let cases = [
+        (only(Quota::per_second(0)), "quota", None),
+        (with(rule().route("/a").route("b")), "route", Some("b")),
+        (with(rule().except_route("/:id")), "except_route", Some("/:id")),
+        (with(rule().except_networks(["::1", "::2, x"])), "except_networks", Some("::2, x")),
+        (with(rule().key(Key::header("a b"))), "key", None),
+        (with(rule().key(Key::given()).route("/a")), "key", None),
+        (with(Rule::for_charges("r").warm_up(secs(1))), "for_charges", None),
+        (limits().exempt_route("health"), "exempt_route", Some("health")),
+        (limits().exempt_networks(["lan"]), "exempt_networks", Some("lan")),
+        (limits().trusted_proxies(["lb"]), "trusted_proxies", Some("lb")),
+        (limits().trusted_hops(33), "trusted_hops", None),
+        (limits().ipv6_prefix(0), "ipv6_prefix", None),
+    ];
+    for (builder, setting, value) in cases {
+        let error = builder.build().unwrap_err();
+        assert_eq!((error.setting(), error.value()), (Some(setting), value), "{error}");
+    }
+}

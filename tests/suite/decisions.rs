@@ -6,8 +6,8 @@ use axum::body::Body;
 use axum::response::IntoResponse;
 use http::Request;
 use tower_weir::{
-    Charge, ConfigErrorKind, Decision, Key, KeyValue, Limiter, ManualClock, MemoryStore, Outcome,
-    Quota, Rule,
+    Charge, ConfigErrorKind, Decision, Headers, Key, KeyValue, Limiter, ManualClock, MemoryStore,
+    Outcome, Quota, Rule,
 };
 
 use crate::support::*;
@@ -272,4 +272,58 @@ fn public_types_and_futures_can_go_to_other_threads() {
     let check = async move { handle.check(&[Charge::new("r", "a")]).await };
     let decided = std::thread::spawn(|| futures_util::FutureExt::now_or_never(check));
     assert!(decided.join().unwrap().unwrap().unwrap().refusal().is_none());
+}
+
+on_each_store!(
+    async fn a_rule_for_charges_counts_each_in_its_quota_and_meets_no_request(store: Store) {
+        let inbox = Rule::new("inbox", Quota::per_hour(1)).key(Key::given());
+        for rules in [vec![inbox.clone()], vec![inbox, Rule::for_charges("any")]] {
+            let rig = store.rig(rules.into_iter().fold(limits(), |all, rule| all.rule(rule)));
+            assert_eq!(rig.passes(3, anyone()).await, 3);
+            assert_eq!(rig.stats("inbox").allowed, 0);
+        }
+
+        let handle = store.rig(limits().rule(Rule::for_charges("any"))).handle();
+        let charge = |key, count| [Charge::new("any", key).quota(Quota::per_hour(count))];
+        let ada = handle.check(&charge("ada", 1)).await.unwrap();
+        assert_eq!(outcomes(&ada), [(Outcome::Allowed, Some(0))]);
+        let bob = handle.check(&charge("bob", 5)).await.unwrap();
+        assert_eq!(outcomes(&bob), [(Outcome::Allowed, Some(4))]);
+        assert!(handle.check(&charge("ada", 1)).await.unwrap().refusal().is_some());
+        assert_eq!(handle.peek("any", "bob").await.unwrap().remaining(), 4);
+
+        let error = handle.check(&[Charge::new("any", "ada")]).await.unwrap_err();
+        assert_eq!((error.kind(), error.rule()), (ConfigErrorKind::Quota, Some("any")));
+    }
+
+    async fn a_decision_has_the_headers_and_the_body_that_the_layer_sends(store: Store) {
+        for style in [Headers::Ietf, Headers::Draft12, Headers::Legacy, Headers::None] {
+            let builder = only(Quota::per_minute(1)).global(Quota::per_minute(9)).headers(style);
+            let layer = store.rig(builder.clone());
+            let asked = store.rig(builder);
+
+            let admitted = check_request(&asked, user("ada")).await;
+            assert_eq!(&admitted.headers(), layer.send(user("ada")).await.0.headers());
+
+            let refused = check_request(&asked, user("ada")).await;
+            let mut reply = layer.send(user("ada")).await;
+            reply.0.headers_mut().remove("content-type");
+            assert_eq!(&refused.headers(), reply.0.headers());
+            assert_eq!(refused.refusal().unwrap().status(), reply.status());
+            assert_eq!(refused.refusal().unwrap().problem(), reply.text().await);
+        }
+    }
+);
+
+#[tokio::test(start_paused = true)]
+async fn acquiring_a_request_waits_its_turn_and_costs_nothing_if_dropped() {
+    let handle = Rig::on_tokio_time(only(Quota::per_second(1).max_wait(secs(5)))).handle();
+    let request = Request::<Body>::from(user("ada")).into_parts().0;
+    let start = tokio::time::Instant::now();
+    assert!(handle.acquire_request(&request).await.refusal().is_none());
+
+    assert!(tokio::time::timeout(ms(500), handle.acquire_request(&request)).await.is_err());
+    let third = handle.acquire_request(&request).await;
+    assert!(third.refusal().is_none() && third.delay().is_zero());
+    assert_eq!(start.elapsed().as_secs(), 1);
 }

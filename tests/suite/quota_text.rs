@@ -133,3 +133,16 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_length_of_time_is_read_as_a_period_is() {
+    for (text, millis) in
+        [("0", 0), ("0ms", 0), (" 250 ms ", 250), ("1m30s", 90_000), ("hour", 3_600_000)]
+    {
+        assert_eq!(tower_weir::parse_duration(text), Ok(Duration::from_millis(millis)), "{text}");
+    }
+    for text in ["", "30", "1.5s", "1M", "1 month", "30s burst 2", "1s1h", "9999d", "-1s"] {
+        let error = tower_weir::parse_duration(text).unwrap_err().to_string();
+        assert!(error.starts_with(&format!("{text:?} is not a length of time")), "{error}");
+    }
+}

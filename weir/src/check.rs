@@ -7,6 +7,7 @@ use anyhow::Result;
 use crate::rules::RulesFile;
 use crate::{envoy, logging};
 
+/// The command line of `weir check`.
 #[derive(clap::Args)]
 #[group(required = true)]
 pub(crate) struct Arguments {

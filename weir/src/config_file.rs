@@ -11,6 +11,7 @@ use crate::text;
 
 const MAX_BYTES: u64 = 16 << 20;
 
+/// A configuration file's text, with the name that its errors give.
 #[derive(Default)]
 pub(crate) struct ConfigFile {
     pub(crate) name: String,

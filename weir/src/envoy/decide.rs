@@ -6,9 +6,7 @@ use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use tonic::Status;
-use tower_weir::{
-    Charge, ConfigError, Decision, Handle, Key, Outcome, Quota, RateLimitBuilder, Rule,
-};
+use tower_weir::{Charge, ConfigError, Decision, Handle, Outcome, Quota, RateLimitBuilder, Rule};
 
 use super::grpc::{self, Decide};
 use super::matching::{self, Cost, Hit};
@@ -18,6 +16,7 @@ use super::reply;
 use super::tree::Config;
 use super::wire::{Request, Response};
 
+/// Envoy's rate limit service: the tree in force, and the limits that count its hits.
 pub(crate) struct Service {
     limits: Handle,
     config: ArcSwap<Config>,
@@ -55,13 +54,11 @@ impl Service {
     }
 
     pub(crate) fn set_config(&self, config: Config) -> Result<(), ConfigError> {
-        // Every charge brings its own quota, so the rule's is never used.
-        let rule = |domain| Rule::new(domain, Quota::per_second(1)).key(Key::extension::<String>());
         // Requests under way may still charge the old domains, so those stay until the next change.
         let old = self.config();
         let domains: BTreeSet<&str> = old.domains().chain(config.domains()).collect();
-        if self.limits.replace_rules(domains.into_iter().map(rule)).is_err() {
-            self.limits.replace_rules(config.domains().map(rule))?;
+        if self.limits.replace_rules(domains.into_iter().map(Rule::for_charges)).is_err() {
+            self.limits.replace_rules(config.domains().map(Rule::for_charges))?;
         }
         self.config.store(Arc::new(config));
         Ok(())
@@ -103,7 +100,7 @@ impl Service {
             reply::add_limit_headers(&mut response, names);
         }
         if let Some(refusal) = decision.refusal().filter(|_| !self.options.is_shadow) {
-            Box::pin(reply::refuse(&mut response, refusal)).await;
+            reply::refuse(&mut response, refusal);
         }
         Ok(response)
     }

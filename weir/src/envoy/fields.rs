@@ -26,6 +26,7 @@ pub(super) const LIMIT_KEYS: &[&str] =
 
 const MAX_TEXT_BYTES: usize = 4_096;
 
+/// Reads typed fields out of one file's YAML, and gathers its warnings.
 pub(super) struct Reader<'a> {
     pub(super) file: &'a ConfigFile,
     pub(super) warnings: &'a mut Vec<String>,

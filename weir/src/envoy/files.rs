@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 
 const MAX_ENTRIES: usize = 20_000;
 
+/// The YAML files under a folder, and the other files that were passed over.
 #[derive(Default)]
 pub(crate) struct Listing {
     /// In the order of their names.

@@ -27,6 +27,7 @@ pub(crate) trait Decide: Send + Sync + 'static {
     fn decide(&self, request: Request) -> impl Future<Output = Result<Response, Status>> + Send;
 }
 
+/// Serves `ShouldRateLimit` over gRPC.
 pub(crate) struct GrpcService<D>(pub(crate) Arc<D>);
 
 impl<D> Clone for GrpcService<D> {
@@ -105,6 +106,7 @@ fn decode<M: Message + Default>(message: Bytes) -> Result<M, Status> {
     M::decode(message).map_err(|error| Status::invalid_argument(error.to_string()))
 }
 
+/// The codec for the protocol's two messages.
 struct Protobuf;
 
 impl Codec for Protobuf {

@@ -19,6 +19,7 @@ use crate::text::printable;
 pub(crate) const MAX_JSON_BYTES: usize = 1 << 20;
 
 // In proto3's JSON a field may be null or have either spelling, and a number may be in quotes.
+/// A `RateLimitRequest` in protobuf's JSON form.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Request {
@@ -28,6 +29,7 @@ struct Request {
     hits_addend: Option<Value>,
 }
 
+/// One of its descriptors.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Descriptor {
@@ -39,6 +41,7 @@ struct Descriptor {
     is_negative_hits: Option<bool>,
 }
 
+/// One key and value of a descriptor.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Entry {
@@ -46,6 +49,7 @@ struct Entry {
     value: Option<Text>,
 }
 
+/// A limit that a descriptor brings in the place of its node's.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Override {

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::OnceLock;
 
 use anyhow::{Result, ensure};
-use tower_weir::{ConfigError, Quota, RateLimitLayer};
+use tower_weir::{ConfigError, Quota};
 
 use super::fields::{FILE_KEYS, Fields, LIMIT_KEYS, NODE_KEYS, Reader};
 use super::options::Options;
@@ -21,10 +21,9 @@ const MAX_DOMAINS: usize = 10_000;
 const MAX_DOMAIN_BYTES: usize = 512;
 const MAX_WARNINGS_SHOWN: usize = 50;
 
+/// What must be remembered from one file to the next.
 struct Loader<'a> {
     options: &'a Options,
-    /// Quotas that the library has accepted.
-    checked: HashSet<Quota>,
     names: HashSet<Box<str>>,
     /// Each name in a `replaces`, with the warning to give if no limit has it.
     replaced: Vec<(Box<str>, String)>,
@@ -47,12 +46,7 @@ impl Config {
     ) -> Result<Self> {
         let mut config = Self::default();
         let mut warnings = Vec::new();
-        let mut loader = Loader {
-            options,
-            checked: HashSet::new(),
-            names: HashSet::new(),
-            replaced: Vec::new(),
-        };
+        let mut loader = Loader { options, names: HashSet::new(), replaced: Vec::new() };
         for file in files {
             loader.file(&mut Reader { file: &file?, warnings: &mut warnings }, &mut config)?;
         }
@@ -179,7 +173,7 @@ impl Loader<'_> {
                 let message = "quota replaces unit, requests_per_unit and unlimited; remove those";
                 return Err(reader.error(at, message));
             }
-            let quota = self.quota(reader.text(fields, "quota")?);
+            let quota = parse_quota(reader.text(fields, "quota")?);
             let quota = quota.map_err(|error| reader.error(at, error))?;
             return Ok((quota != Quota::unlimited()).then(|| Rate::of(quota)));
         }
@@ -203,20 +197,15 @@ impl Loader<'_> {
             }
         }
     }
+}
 
-    fn quota(&mut self, text: &str) -> Result<Quota, String> {
-        let quota: Quota = text.parse().map_err(|error: ConfigError| error.to_string())?;
-        if quota.can_wait() {
-            return Err(format!(
-                "the quota {text:?} makes requests wait, and Envoy does not; remove max_wait, or the \
-                 leaky bucket's queue"
-            ));
-        }
-        if !self.checked.contains(&quota) {
-            let trial = RateLimitLayer::builder().rule(tower_weir::Rule::new(text, quota)).build();
-            trial.map_err(|error| error.to_string())?;
-            self.checked.insert(quota);
-        }
-        Ok(quota)
+fn parse_quota(text: &str) -> Result<Quota, String> {
+    let quota: Quota = text.parse().map_err(|error: ConfigError| error.to_string())?;
+    if quota.can_wait() {
+        return Err(format!(
+            "the quota {text:?} makes requests wait, and Envoy does not; remove max_wait, or the \
+             leaky bucket's queue"
+        ));
     }
+    Ok(quota)
 }

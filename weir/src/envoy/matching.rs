@@ -7,6 +7,7 @@ use super::tree::{Level, Limit, Node};
 use super::unit::{Rate, Unit};
 use super::wire::{Descriptor, Request};
 
+/// A descriptor's entries, joined into the bytes that name its count.
 type Key = SmallVec<[u8; 48]>;
 
 /// A descriptor that has met a limit.
@@ -32,6 +33,7 @@ pub(super) struct Place<'a> {
     pub(super) leading: [Option<&'a Node>; 2],
 }
 
+/// What a descriptor does to its count.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Cost {
     /// The request's cost, which is taken only if the request is admitted.

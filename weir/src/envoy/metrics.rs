@@ -12,6 +12,7 @@ use crate::text::printable;
 const MAX_DETAILED: usize = 2_000;
 const MAX_UNKNOWN_DOMAINS: usize = 100;
 
+/// The series of the Envoy service as a whole.
 pub(super) struct Metrics {
     near_limit_ratio: f64,
     detailed: RwLock<HashMap<Labels, Counters>>,
@@ -26,6 +27,7 @@ pub(super) struct Metrics {
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) struct Labels(pub(super) Vec<String>);
 
+/// The series of one limit.
 #[derive(Clone)]
 pub(super) struct Counters {
     total_hits: Counter,

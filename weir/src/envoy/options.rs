@@ -5,6 +5,7 @@ use http::HeaderName;
 
 use crate::environment::{flag, variable};
 
+/// The settings that envoyproxy/ratelimit takes from its environment.
 #[derive(Clone)]
 pub(crate) struct Options {
     pub(super) merges_domains: bool,

@@ -2,9 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use axum::response::IntoResponse;
 use http::header::CONTENT_TYPE;
-use http_body_util::BodyExt;
 use tower_weir::{Outcome, Reason, Refusal};
 
 use super::matching::Hit;
@@ -69,16 +67,15 @@ pub(super) fn add_limit_headers(response: &mut Response, names: &[String; 3]) {
 }
 
 /// Gives the response the headers and the body of the layer's own refusal.
-pub(super) async fn refuse(response: &mut Response, refusal: &Refusal) {
+pub(super) fn refuse(response: &mut Response, refusal: &Refusal) {
     response.overall_code = OVER_LIMIT;
-    let (mut head, body) = refusal.clone().into_response().into_parts();
+    // Any other body says 503, and Envoy will say 429.
     if refusal.reason() == Reason::OverQuota {
-        response.raw_body = body.collect().await.map(|body| body.to_bytes()).unwrap_or_default();
-    } else {
-        // That body says 503, and Envoy will say 429.
-        head.headers.remove(CONTENT_TYPE);
+        response.raw_body = refusal.problem();
+        let value = "application/problem+json".to_owned();
+        response.response_headers_to_add.push(Header { key: CONTENT_TYPE.to_string(), value });
     }
-    for (name, value) in &head.headers {
+    for (name, value) in &refusal.headers() {
         let value = value.to_str().unwrap_or_default().to_owned();
         response.response_headers_to_add.push(Header { key: name.to_string(), value });
     }

@@ -9,6 +9,7 @@ use memchr::memmem;
 use super::metrics::Counters;
 use super::unit::Rate;
 
+/// Every domain's tree of descriptors.
 #[derive(Default)]
 pub(crate) struct Config {
     domains: HashMap<Box<str>, Level>,
@@ -31,6 +32,7 @@ struct Siblings {
     any_value: Option<usize>,
 }
 
+/// One descriptor of a YAML file, with those below it.
 pub(super) struct Node {
     pub(super) key: Box<str>,
     /// Empty if it takes any value.
@@ -45,6 +47,7 @@ pub(super) struct Node {
     pub(super) shares_count: bool,
 }
 
+/// A node's `rate_limit`.
 pub(super) struct Limit {
     /// `None` if it is unlimited.
     pub(super) rate: Option<Rate>,

@@ -9,6 +9,7 @@ use prost::Message;
 pub(crate) const OK: i32 = 1;
 pub(crate) const OVER_LIMIT: i32 = 2;
 
+/// Envoy's `RateLimitRequest`.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Request {
     #[prost(bytes = "bytes", tag = "1")]
@@ -19,6 +20,7 @@ pub(crate) struct Request {
     pub(crate) hits_addend: u32,
 }
 
+/// Envoy's `RateLimitDescriptor`.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Descriptor {
     #[prost(message, repeated, tag = "1")]
@@ -31,6 +33,7 @@ pub(crate) struct Descriptor {
     pub(crate) is_negative_hits: bool,
 }
 
+/// One key and value of a descriptor.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Entry {
     #[prost(bytes = "bytes", tag = "1")]
@@ -39,6 +42,7 @@ pub(crate) struct Entry {
     pub(crate) value: Bytes,
 }
 
+/// A limit that a descriptor brings in the place of its node's.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Override {
     #[prost(uint32, tag = "1")]
@@ -47,6 +51,7 @@ pub(crate) struct Override {
     pub(crate) unit: i32,
 }
 
+/// Envoy's `RateLimitResponse`.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Response {
     #[prost(int32, tag = "1")]
@@ -59,6 +64,7 @@ pub(crate) struct Response {
     pub(crate) raw_body: Bytes,
 }
 
+/// The answer for one descriptor.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Status {
     #[prost(int32, tag = "1")]
@@ -71,6 +77,7 @@ pub(crate) struct Status {
     pub(crate) duration_until_reset: Option<Seconds>,
 }
 
+/// The limit that a descriptor was counted under.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct CurrentLimit {
     #[prost(uint32, tag = "1")]
@@ -88,6 +95,7 @@ pub(crate) struct Seconds {
     pub(crate) seconds: u64,
 }
 
+/// A header for Envoy to add to its response.
 #[derive(Clone, PartialEq, Message)]
 pub(crate) struct Header {
     #[prost(string, tag = "1")]

@@ -14,11 +14,13 @@ const MAX_DEPTH: usize = 140;
 /// The most that a document may weigh with its aliases written out. A value weighs its bytes and 16.
 const MAX_WEIGHT: usize = 32 << 20;
 
+/// A YAML value, and the line that it starts on.
 pub(super) struct Value {
     pub(super) line: usize,
     pub(super) kind: Kind,
 }
 
+/// The shapes of a YAML value.
 pub(super) enum Kind {
     Null,
     Text(Box<str>),
@@ -44,6 +46,7 @@ struct Open {
     depth: usize,
 }
 
+/// Assembles a file's values from the parser's events.
 struct Builder<'a> {
     file: &'a ConfigFile,
     open: Vec<Open>,

@@ -12,6 +12,7 @@ const MAX_LOG_COUNT: u32 = 1_000_000;
 /// The clients' peaks in each period, highest first.
 pub(super) struct Distribution(pub(super) [Vec<u32>; 3]);
 
+/// A limit that would have touched a given share of the log's clients.
 #[derive(Serialize)]
 pub(super) struct Suggestion {
     pub(super) period: &'static str,

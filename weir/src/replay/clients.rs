@@ -13,12 +13,14 @@ use crate::text::printable;
 /// A client's index.
 pub(super) type ClientId = u32;
 
+/// Every client in the log, each with a number.
 pub(super) struct Clients {
     ids: HashMap<IpAddr, ClientId>,
     pub(super) all: Vec<Client>,
     ipv6_prefix: u8,
 }
 
+/// One client's name and totals.
 pub(super) struct Client {
     pub(super) name: Name,
     pub(super) requests: u64,
@@ -28,6 +30,7 @@ pub(super) struct Client {
     pub(super) peaks: [u32; 3],
 }
 
+/// What a client is known by.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Name {
     Address(IpAddr),

@@ -12,6 +12,7 @@ use crate::text;
 pub(super) const MAX_LINE_BYTES: usize = 1 << 20;
 const READ_BYTES: usize = 128 << 10;
 
+/// One line of a log, and whether it is all there.
 pub(super) enum Line<'a> {
     /// Without its line end.
     Whole(&'a [u8]),
@@ -21,6 +22,7 @@ pub(super) enum Line<'a> {
     CutOff(&'a [u8]),
 }
 
+/// A log's bytes, at any stage of unpacking.
 type Input<'a> = Box<dyn Read + 'a>;
 
 /// Shows `each` every line, until it or the input fails.
@@ -66,6 +68,7 @@ pub(super) fn for_each_line(
     }
 }
 
+/// How reading a log stopped.
 pub(super) enum Ending {
     Clean,
     Failed(io::Error),

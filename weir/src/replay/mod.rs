@@ -38,6 +38,7 @@ use self::report::Report;
 use crate::logging;
 use crate::rules::{ReplayedRule, RulesFile, Source, Trust};
 
+/// The command line of `weir replay`.
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
     /// Access logs, plain or gzip, in any order. With none, or -, standard input
@@ -163,7 +164,10 @@ impl Arguments {
             |error: ConfigError| {
                 let is_a_flags = match error.rule() {
                     Some(name) => self.limit.iter().any(|text| text == name),
-                    None => has_flags && error.to_string().contains("trusted_"),
+                    None => {
+                        has_flags
+                            && matches!(error.setting(), Some("trusted_proxies" | "trusted_hops"))
+                    }
                 };
                 if is_a_flags { error.into() } else { file.locate(&error) }
             },

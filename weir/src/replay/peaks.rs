@@ -16,6 +16,7 @@ pub(super) const PERIODS: [Micros; 3] = [SECOND, 60 * SECOND, 3_600 * SECOND];
 const ARRIVAL_BYTES: usize = 12;
 const BLOCK_BYTES: usize = 4_096 * ARRIVAL_BYTES;
 
+/// Each request's time and client, kept on disk for a second pass.
 pub(super) struct Arrivals(BufWriter<SpooledTempFile>);
 
 /// A place in the arrivals.

@@ -39,6 +39,7 @@ pub(super) struct Reading {
     headers_seen: u64,
 }
 
+/// The lines that were skipped for one cause, and the first of them.
 #[derive(Serialize)]
 pub(super) struct Skipped {
     pub(super) cause: &'static str,

@@ -13,6 +13,7 @@ pub(super) const SECOND: Micros = 1_000_000;
 /// The index of `X-Forwarded-For` among the headers that are kept.
 pub(super) const FORWARDED_FOR: u8 = 0;
 
+/// One request, as a log has it.
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct Record<'a> {
     pub(super) time: Micros,
@@ -25,6 +26,7 @@ pub(super) struct Record<'a> {
     pub(super) headers: Vec<(u8, Cow<'a, [u8]>)>,
 }
 
+/// Who a log says made the connection.
 #[derive(Debug, Default, PartialEq)]
 pub(super) enum Peer<'a> {
     #[default]

@@ -19,6 +19,7 @@ use crate::rules::ReplayedRule;
 /// How many of the busiest or worst hit are listed.
 const LISTED: usize = 10;
 
+/// All that a replay found. Its JSON form is a promise.
 #[derive(Serialize)]
 pub(super) struct Report {
     pub(super) lines: u64,
@@ -47,6 +48,7 @@ pub(super) struct Report {
     pub(super) distribution: Distribution,
 }
 
+/// What one rule did.
 #[derive(Serialize)]
 pub(super) struct RuleReport {
     pub(super) name: String,
@@ -67,6 +69,7 @@ pub(super) struct RuleReport {
     pub(super) worst_routes: Vec<Route>,
 }
 
+/// A client that was refused or delayed.
 #[derive(Serialize)]
 pub(super) struct HitClient {
     pub(super) client: String,
@@ -75,12 +78,14 @@ pub(super) struct HitClient {
     pub(super) delayed: u64,
 }
 
+/// A route, and how many requests it had.
 #[derive(Serialize)]
 pub(super) struct Route {
     pub(super) route: String,
     pub(super) requests: u64,
 }
 
+/// The most requests in any second, minute and hour.
 #[derive(Serialize)]
 pub(super) struct Peaks {
     pub(super) second: u64,
@@ -88,6 +93,7 @@ pub(super) struct Peaks {
     pub(super) hour: u64,
 }
 
+/// One bar of the plot over time.
 #[derive(Serialize)]
 pub(super) struct Interval {
     pub(super) start: Time,

@@ -1,8 +1,9 @@
 //! Counts of requests by route, in bounded memory.
 
 use foldhash::HashMap;
+use tower_weir::normalised_path;
 
-use crate::text::{self, normalised_path, printable};
+use crate::text::{self, printable};
 
 const MAX_ROUTES: usize = 20_000;
 const MAX_LABEL_BYTES: usize = 128;

@@ -22,6 +22,7 @@ use super::tally::{Results, Visit};
 use crate::rules::{LoggedStatus, ReplayedRule};
 use crate::text;
 
+/// The limits that a log is replayed against, and what they need of it.
 pub(super) struct Setting<'a> {
     pub(super) limits: Handle,
     pub(super) clock: ManualClock,
@@ -33,6 +34,7 @@ pub(super) struct Setting<'a> {
     pub(super) needs_routes: bool,
 }
 
+/// A replay under way.
 struct Simulation<'a> {
     setting: &'a Setting<'a>,
     rule_indices: HashMap<&'a str, usize>,

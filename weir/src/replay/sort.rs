@@ -18,6 +18,7 @@ const READ_BYTES: usize = 32 << 10;
 /// A record is stored behind its time and its length.
 const HEADER_BYTES: usize = 12;
 
+/// Puts records in order of time, in bounded memory.
 pub(super) struct Sorter {
     buffer: Vec<u8>,
     /// Each record's time, and where it is in the buffer.
@@ -27,6 +28,7 @@ pub(super) struct Sorter {
     runs: Vec<Run>,
 }
 
+/// A sorted stretch of the sorter's file.
 struct Run {
     first: Micros,
     last: Micros,

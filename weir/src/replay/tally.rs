@@ -12,6 +12,7 @@ use super::routes::RouteCounts;
 
 const MAX_INTERVALS: u64 = 150;
 
+/// The running totals of a replay.
 pub(super) struct Results {
     pub(super) intervals: Intervals,
     /// The decisions as a whole.
@@ -49,6 +50,7 @@ pub(super) struct Tally {
     pub(super) span: Option<(Micros, Micros)>,
 }
 
+/// How many of one client's requests were refused or delayed.
 #[derive(Default, Clone, Copy)]
 pub(super) struct Harm {
     pub(super) refused: u64,

@@ -1,8 +1,6 @@
 //! A key as text: `ip`, `header:x-api-key or ip`, `ip and route`.
 
-use tower_weir::Key;
-
-use crate::text::normalised_path;
+use tower_weir::{Key, normalised_path};
 
 const MAX_WORDS: usize = 31;
 const REMEDY: &str = "write ip, bearer, host, route, header:NAME, query:NAME, cookie:NAME or \
@@ -18,6 +16,7 @@ pub(crate) enum Source {
     Header(String),
 }
 
+/// A key, with what a replay and the checks need to know of its parts.
 pub(super) struct ParsedKey {
     pub(super) key: Key,
     /// For each side of an `or`, all that it reads.

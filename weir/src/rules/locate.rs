@@ -7,7 +7,7 @@ use toml::Spanned;
 use tower_weir::{ConfigError, ConfigErrorKind};
 
 use super::RulesFile;
-use super::schema::{self, List, items};
+use super::schema::{self, List};
 
 impl RulesFile {
     pub(crate) fn locate(&self, error: &ConfigError) -> Error {
@@ -24,42 +24,36 @@ impl RulesFile {
     }
 
     fn find_in_rule(&self, rule: &schema::Rule, error: &ConfigError) -> Option<usize> {
-        match error.kind() {
-            ConfigErrorKind::Quota => start(&rule.quota),
-            ConfigErrorKind::Key => start(&rule.key),
-            ConfigErrorKind::Route => self.find_item([&rule.routes, &rule.except_routes], error),
-            ConfigErrorKind::Address => self.find_item([&rule.except_networks], error),
-            _ if error.to_string().contains("zone") => start(&rule.time_zone),
+        match error.setting()? {
+            "quota" => start(&rule.quota),
+            "key" => start(&rule.key),
+            "warm_up" => start(&rule.warm_up),
+            "time_zone" => start(&rule.time_zone),
+            "route" => self.find_item(&rule.routes, error),
+            "except_route" => self.find_item(&rule.except_routes, error),
+            "except_networks" => self.find_item(&rule.except_networks, error),
             _ => None,
         }
     }
 
     fn find_in_settings(&self, error: &ConfigError) -> Option<usize> {
         let file = &self.file;
-        let lists = [&file.trusted_proxies, &file.exempt_networks, &file.exempt_routes];
-        let message = error.to_string();
-        self.find_item(lists, error).or_else(|| match error.kind() {
-            _ if message.starts_with("ipv6_prefix") => start(&file.ipv6_prefix),
-            _ if message.contains("trusted_hops") && file.trusted_hops.is_some() => {
-                start(&file.trusted_hops)
-            }
-            ConfigErrorKind::Key | ConfigErrorKind::Address => start(&file.proxy_header),
+        match error.setting()? {
+            "ipv6_prefix" => start(&file.ipv6_prefix),
+            "trusted_hops" => start(&file.trusted_hops),
+            "proxy_header" => start(&file.proxy_header),
+            "trusted_proxies" => self.find_item(&file.trusted_proxies, error),
+            "exempt_networks" => self.find_item(&file.exempt_networks, error),
+            "exempt_route" => self.find_item(&file.exempt_routes, error),
             _ => None,
-        })
+        }
     }
 
-    /// The item of these lists that the error quotes.
-    fn find_item<const N: usize>(
-        &self,
-        lists: [&Option<Spanned<List>>; N],
-        error: &ConfigError,
-    ) -> Option<usize> {
-        let message = error.to_string();
-        lists.into_iter().find_map(|list| {
-            let item = items(list).iter().find(|item| message.contains(&format!("{item:?}")))?;
-            let Range { start, end } = list.as_ref()?.span();
-            Some(start + self.source.text[start..end].find(&format!("{item:?}")).unwrap_or(0))
-        })
+    /// The item of a list that the error is about, or else the list's start.
+    fn find_item(&self, list: &Option<Spanned<List>>, error: &ConfigError) -> Option<usize> {
+        let Range { start, end } = list.as_ref()?.span();
+        let quoted = format!("{:?}", error.value()?);
+        Some(start + self.source.text[start..end].find(&quoted).unwrap_or(0))
     }
 }
 

@@ -19,8 +19,8 @@ use tower_weir::{
 pub(crate) use self::key::Source;
 pub(crate) use self::replay::{LoggedStatus, ReplayedRule};
 use crate::config_file::ConfigFile;
-use crate::text;
 
+/// A rules file that has been parsed, with its text for errors.
 #[derive(Default)]
 pub(crate) struct RulesFile {
     source: ConfigFile,
@@ -202,7 +202,7 @@ impl RulesFile {
     }
 
     fn duration(&self, given: &Text) -> Result<Duration> {
-        text::duration(given.get_ref()).map_err(|error| self.error(given, error))
+        tower_weir::parse_duration(given.get_ref()).map_err(|error| self.error(given, error))
     }
 
     fn choice<T: Copy>(&self, given: &Text, choices: &[(&str, T)]) -> Result<T> {

@@ -12,6 +12,7 @@ use super::{RulesFile, Source, Trust};
 #[derive(Clone, Copy)]
 pub(crate) struct LoggedStatus(pub(crate) u16);
 
+/// A rule as a replay applies it.
 pub(crate) struct ReplayedRule {
     pub(crate) name: String,
     /// `None` if the log cannot drive it.

@@ -6,8 +6,10 @@ use serde::Deserialize;
 use serde::de::{self, Deserializer, SeqAccess, Visitor};
 use toml::Spanned;
 
+/// A text, and where in the file it stands.
 pub(super) type Text = Spanned<String>;
 
+/// The whole file.
 #[derive(Deserialize, Default)]
 #[serde(deny_unknown_fields, default)]
 pub(super) struct File {
@@ -21,6 +23,7 @@ pub(super) struct File {
     pub(super) rule: Vec<Rule>,
 }
 
+/// One `[[rule]]`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Rule {
@@ -45,6 +48,7 @@ pub(super) struct Rule {
     pub(super) estimate: Option<Spanned<de::IgnoredAny>>,
 }
 
+/// A rule's `ban`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a table such as { lasting = \"10min\" }")]
 pub(super) struct Ban {

@@ -1,6 +1,5 @@
 //! Forward-auth: a proxy describes a request, and the layer decides it as if it had come here.
 
-use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::{Arc, Once};
 
@@ -9,20 +8,20 @@ use axum::extract::{ConnectInfo, Request};
 use axum::response::{IntoResponse, Response};
 use http::header::{CONTENT_TYPE, HOST};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
-use tower::{Layer, ServiceExt};
-use tower_weir::{RateLimitLayer, Refusal};
+use tower_weir::Handle;
 
 use crate::text;
 
+/// Answers a proxy's questions about its requests.
 #[derive(Clone)]
 pub(super) struct ForwardAuth {
-    layer: RateLimitLayer,
+    limits: Handle,
     warning_of_no_uri: Arc<Once>,
 }
 
 impl ForwardAuth {
-    pub(super) fn new(layer: RateLimitLayer) -> Self {
-        Self { layer, warning_of_no_uri: Arc::new(Once::new()) }
+    pub(super) fn new(limits: Handle) -> Self {
+        Self { limits, warning_of_no_uri: Arc::new(Once::new()) }
     }
 
     /// 200, or the layer's refusal. A rule that queues holds the answer back until the request's turn.
@@ -31,12 +30,10 @@ impl ForwardAuth {
             Ok(request) => request,
             Err(cause) => return (StatusCode::BAD_REQUEST, cause).into_response(),
         };
-        let Ok(mut response) = self.layer.layer(tower::service_fn(admit)).oneshot(request).await;
-        // The layer would refuse a gRPC call with 200, which a proxy takes for leave to pass, and a HEAD
-        // request with no body.
-        match response.extensions_mut().remove::<Refusal>() {
-            Some(refusal) => refusal.into_response(),
-            None => response.into_response(),
+        let decision = self.limits.acquire_request(&request.into_parts().0).await;
+        match decision.refusal() {
+            Some(refusal) => refusal.clone().into_response(),
+            None => decision.headers().into_response(),
         }
     }
 
@@ -85,8 +82,4 @@ impl ForwardAuth {
         request.extensions_mut().insert(ConnectInfo(peer));
         Ok(request)
     }
-}
-
-async fn admit(_: Request) -> Result<Response, Infallible> {
-    Ok(Response::new(Body::empty()))
 }

@@ -18,6 +18,7 @@ use crate::envoy::{self, GrpcService};
 
 const LOOPBACK: &str = "127.0.0.1";
 
+/// The flags that choose the sockets.
 #[derive(clap::Args)]
 #[group(id = "listeners")]
 pub(super) struct Arguments {
@@ -38,12 +39,14 @@ pub(super) struct Arguments {
     tls_client_ca: Option<PathBuf>,
 }
 
+/// The sockets, bound and not yet served.
 pub(super) struct Listeners {
     http: TcpListener,
     pub(super) http_address: SocketAddr,
     grpc: Option<Grpc>,
 }
 
+/// The gRPC socket, and the server that will take it.
 struct Grpc {
     listener: TcpListener,
     address: SocketAddr,

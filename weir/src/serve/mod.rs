@@ -22,8 +22,9 @@ use self::shutdown::Lifecycle;
 use self::store::Store;
 use crate::environment::{self, variable};
 use crate::rules::RulesFile;
-use crate::{envoy, logging, text};
+use crate::{envoy, logging};
 
+/// The command line of `weir serve`.
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
     /// A TOML file of rules, for /auth and /auth/nginx
@@ -33,7 +34,7 @@ pub(crate) struct Arguments {
     #[arg(long, value_name = "DIR")]
     envoy: Option<PathBuf>,
     /// How long to go on answering after SIGTERM, with the health checks failing
-    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = text::duration)]
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = tower_weir::parse_duration)]
     drain: Duration,
     #[command(flatten, next_help_heading = "Listeners")]
     listeners: listeners::Arguments,
@@ -78,7 +79,7 @@ async fn serve(arguments: &Arguments) -> Result<()> {
     }
     let limits = layer.iter().map(RateLimitLayer::handle);
     let limits: Vec<_> = limits.chain(envoy.iter().map(|envoy| envoy.limits())).collect();
-    let auth = layer.map(ForwardAuth::new);
+    let auth = layer.map(|layer| ForwardAuth::new(layer.handle()));
     let router = routes::router(auth, envoy.clone(), metrics, lifecycle.health());
     let result = lifecycle.run(listeners.serve(router, envoy, &lifecycle), arguments.drain).await;
     flush(limits).await;

@@ -13,8 +13,10 @@ const INTERVAL: Duration = Duration::from_millis(250);
 /// Files are read once they have stopped changing, or after this many looks.
 const MAX_UNSETTLED_LOOKS: u32 = 5;
 
+/// Lists the files under a path that are to be watched.
 type List = fn(&Path) -> Result<Vec<PathBuf>>;
 
+/// A file or folder, and how it stood when it was last loaded.
 pub(super) struct Watch {
     root: PathBuf,
     list: List,

@@ -16,6 +16,7 @@ use super::auth::ForwardAuth;
 use super::shutdown::Health;
 use crate::envoy;
 
+/// The address of the proxy that is calling.
 type Peer = ConnectInfo<SocketAddr>;
 
 pub(super) fn router(

@@ -13,6 +13,7 @@ const GRACE: Duration = Duration::from_secs(10);
 /// The names that gRPC health answers for.
 const SERVICES: [&str; 2] = ["", "ratelimit"];
 
+/// How far the process is from stopping.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
     Serving,
@@ -21,17 +22,20 @@ enum Stage {
     Closing,
 }
 
+/// A request to stop.
 enum Signal {
     Terminate,
     Interrupt,
 }
 
+/// Turns signals into stages, and tells the health checks.
 pub(super) struct Lifecycle {
     stage: watch::Sender<Stage>,
     grpc_health: HealthReporter,
     signals: tokio::sync::Mutex<mpsc::UnboundedReceiver<Signal>>,
 }
 
+/// What the HTTP health check reads.
 #[derive(Clone)]
 pub(super) struct Health(watch::Receiver<Stage>);
 

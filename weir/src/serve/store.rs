@@ -9,11 +9,11 @@ use tower_weir::{MemoryStore, Outage, RateLimitBuilder, RedisStore};
 
 use super::listeners::read;
 use crate::environment::{flag, variable};
-use crate::text;
 
 /// The longest that the start waits for Redis.
 const START_WAIT: Duration = Duration::from_secs(1);
 
+/// The flags that choose a store.
 #[derive(clap::Args)]
 #[group(id = "store")]
 pub(super) struct Arguments {
@@ -30,7 +30,7 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "TEXT")]
     redis_prefix: Option<String>,
     /// The longest wait for Redis. Keep it under the proxy's timeout, which in Envoy is 20 ms
-    #[arg(long, value_name = "TIME", default_value = "15ms", value_parser = text::duration)]
+    #[arg(long, value_name = "TIME", default_value = "15ms", value_parser = tower_weir::parse_duration)]
     redis_timeout: Duration,
     /// What decides while Redis is out
     #[arg(long, value_name = "POLICY", default_value = "local", ignore_case = true)]
@@ -43,6 +43,7 @@ pub(super) struct Arguments {
     max_keys: usize,
 }
 
+/// What `--on-outage` can be.
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Policy {
     Local,
@@ -50,6 +51,7 @@ enum Policy {
     Refuse,
 }
 
+/// Where this process's layers keep their counts.
 pub(super) struct Store {
     memory: MemoryStore,
     redis: Option<RedisStore>,

@@ -10,6 +10,7 @@ use super::Skip;
 /// Where each wanted field's value goes, by the field's normalised path.
 pub(super) type Slots = foldhash::HashMap<String, Slot>;
 
+/// Where a field's value goes, and its rank among the fields that could fill that place.
 #[derive(Clone, Copy)]
 pub(super) struct Slot {
     pub(super) index: usize,
