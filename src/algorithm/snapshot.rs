@@ -28,6 +28,7 @@ impl Snapshot {
         if used == 0 {
             return BoxedState::new(*params, 0);
         }
+
         match params.kind {
             Kind::TokenBucket | Kind::LeakyBucket => {
                 // The lifetime was rounded up, which must not make it a unit more.

@@ -160,6 +160,7 @@ impl BanList {
             }
             refusals.entries.remove(&key);
         }
+
         let doubled = last.filter(|last| last.forgotten_at > now).map_or(0, |last| 2 * last.length);
         let length = doubled.min(terms.longest).max(terms.length);
         let ends = now + length;

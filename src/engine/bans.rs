@@ -107,7 +107,8 @@ impl RuleSet {
 
 impl CompiledRule {
     fn count_ban(&self, length: Nanos) {
-        let (length, is_shadow) = (Duration::from_nanos(length), self.config.shadow);
+        let length = Duration::from_nanos(length);
+        let is_shadow = self.config.shadow;
         tracing::debug!(rule = ?self.name, ?length, is_shadow, "banned a key");
         self.count_ban_event(if is_shadow { BanEvent::Shadow } else { BanEvent::Started });
     }

@@ -138,7 +138,8 @@ impl RuleSeries {
 
     pub(super) fn count_bans(&self, event: BanEvent, count: u64) {
         let result = ["started", "shadow", "dropped"][event as usize];
-        let (limiter, rule) = (self.reporter.limiter.clone(), self.rule.clone());
+        let limiter = self.reporter.limiter.clone();
+        let rule = self.rule.clone();
         counter!("weir_bans_total", "limiter" => limiter, "rule" => rule, "result" => result)
             .increment(count);
     }
@@ -214,7 +215,9 @@ impl Subscriber {
         let Some(reporter) = self.reporter.upgrade() else { return false };
         let rules = reporter.rules.lock().as_ref().and_then(Weak::upgrade);
         let started = Instant::now();
-        if let Some(rules) = rules.filter(|_| started >= self.due) {
+        if let Some(rules) = rules
+            && started >= self.due
+        {
             // If the caller's time is paused, so must ours be, or we would reclaim live state.
             let _context = self.runtime.as_ref().map(Handle::enter);
             // A user's signal may panic, and that must not end every other limiter's gauges.

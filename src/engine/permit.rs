@@ -70,12 +70,14 @@ impl<R: Owner> Permit<R> {
         let mut is_refundable = false;
         for charge in batch.charges.iter().filter(|charge| !charge.answer.is_refused()) {
             let rule = &set.rules[charge.rule];
-            if let Some(shedder) = rule.shedder.as_ref().filter(|_| charge.cost > 0)
+            if let Some(shedder) = &rule.shedder
+                && charge.cost > 0
                 && let Some(ticket) =
                     shedder.begin(set.work(charge, &batch.question), batch.question.now)
             {
                 self.duties.push(Duty::Timed { rule: rule.index, ticket });
             }
+
             let receipt = charge.receipt(rule.params(), batch.question.now);
             if charge.answer.hold.is_some() && rule.config.has_estimate {
                 self.settlements.push(Settlement::open(set, receipt));
@@ -86,6 +88,7 @@ impl<R: Owner> Permit<R> {
             }
             is_refundable |= charge.answer.hold.is_some();
         }
+
         if is_refundable && batch.question.wants_usage {
             let shown = batch.charges.iter().filter(|charge| charge.is_shown());
             self.shown = shown.map(|charge| (charge.rule, set.figures(charge))).collect();
@@ -113,6 +116,7 @@ impl<R: Owner> Permit<R> {
             }
             self.duties.swap_remove(index);
         }
+
         while let Some(settlement) = self.settlements.last() {
             let rule = settlement.rule().index;
             settlement.answer(refunds(&self.owner, rule));

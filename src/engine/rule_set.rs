@@ -51,6 +51,7 @@ impl RuleSet {
             let previous = previous.and_then(|set| set.find(&config.name));
             rules.push(CompiledRule::new(context, rules.len(), config, params, previous));
         }
+
         let set = Arc::new(Self {
             context: context.clone(),
             by_name: rules.iter().map(|rule| (rule.name.clone(), rule.index)).collect(),
@@ -158,7 +159,8 @@ impl RuleSet {
             let adjustment = if mode == Mode::Refund {
                 Adjustment::Refund { units, scale: rule.scale(0, now) }
             } else {
-                let (params, replaces) = (rule.store.params, rule.former_params);
+                let params = rule.store.params;
+                let replaces = rule.former_params;
                 Adjustment::Charge(Excess {
                     units,
                     params,

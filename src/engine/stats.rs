@@ -90,6 +90,7 @@ impl RuleSet {
         let fullest = self.context.backend.fullest(&rule.store, now);
         let fullest = fullest.unwrap_or(Fullest { fullness: 0.0, limit: 1 });
         let limit = scale.of(fullest.limit);
+
         // A bucket is as full under any scale, while a window holds the same units.
         let whole = if rule.params().kind.is_bucket() { limit } else { fullest.limit };
         // A unit that has partly refilled is still in use. The margin absorbs rounding.

@@ -111,12 +111,14 @@ impl ClientFinder {
                  key; list only your proxies, or count them with trusted_hops"
             );
         }
+
         let ipv6_prefix = settings.ipv6_prefix.unwrap_or(64);
         if ipv6_prefix < 32 {
             tracing::warn!(
                 "ipv6_prefix is {ipv6_prefix}, so whole providers count as one client; try 64 or 56"
             );
         }
+
         let header = settings.header.unwrap_or_default();
         Ok(Self {
             trusted,
@@ -175,6 +177,7 @@ impl ClientFinder {
             };
             return is_proxy.then(|| Mistake::UntrustedProxy(peer.into()));
         }
+
         if request.headers.contains_key(&self.header) {
             return matches!(self.trace(request), Trace::Lost(_)).then_some(Mistake::LostTrail);
         }
@@ -230,6 +233,7 @@ impl ClientFinder {
             }
             return entries.next().flatten().map_or(Trace::Lost(last), Trace::Client);
         }
+
         for (read, entry) in entries.enumerate() {
             // Going on past an entry that cannot be read would reach what the client wrote.
             let (Some(address), ..MAX_HOPS) = (entry, read) else {

@@ -79,6 +79,7 @@ impl KeySource {
         if !self.has_part(|part| matches!(part, Self::PathParam(..) | Self::Pattern(_))) {
             return Ok(self.clone());
         }
+
         Ok(match &**self {
             Self::PathParam(name, _) if patterns.iter().any(|one| one.has_parameter(name)) => {
                 Arc::new(Self::PathParam(name.clone(), patterns.to_vec()))

@@ -319,6 +319,7 @@ impl RateLimitBuilder {
         if self.rules.iter().all(|(_, origin)| *origin != RuleOrigin::PerUser) {
             user_key.0.check().map_err(|error| error.in_setting("user_key"))?;
         }
+
         let rules = self.rules.into_iter().map(|(rule, origin)| match origin {
             RuleOrigin::PerUser => rule.key(user_key.clone()),
             RuleOrigin::Given | RuleOrigin::Global => rule,

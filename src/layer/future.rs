@@ -88,7 +88,9 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
         if let Some(permit) = &mut permit {
             permit.begin(batch);
         }
-        if let Some(permit) = permit.as_ref().filter(|_| rules.set.has_estimates) {
+        if let Some(permit) = &permit
+            && rules.set.has_estimates
+        {
             ActualCost::insert(rules, permit.settlements(), request.extensions_mut());
         }
         let is_deferred = permit.as_ref().is_some_and(Permit::defers_headers);

@@ -115,10 +115,12 @@ impl<'a> Reader<'a> {
             self.rest = "";
             return Ok(Quota::unlimited());
         }
+
         let count = self.units("a count")?;
         if let Some(period) = self.abbreviated_period() {
             return Ok(Quota::new(count, Duration::from_nanos(period)));
         }
+
         self.eat_any(&["requests", "request", "reqs", "req", "r"]);
         if self.eat_any(&["monthly"]) {
             return Ok(Quota::per_month(count));
@@ -222,6 +224,7 @@ impl<'a> Reader<'a> {
         if !self.rest.starts_with(|c: char| c.is_ascii_digit()) {
             return Ok(None);
         }
+
         let digits = self.take_while(|c| c.is_ascii_digit() || c == '_');
         let mut after = self.rest.chars();
         if let (Some(mark), Some('0'..='9')) = (after.next(), after.next())
@@ -234,6 +237,7 @@ impl<'a> Reader<'a> {
                 "write a whole number with no separator, such as 1000/s, or 3/2s for 1.5 a second",
             ));
         }
+
         match digits.replace('_', "").parse() {
             Ok(number) => Ok(Some(number)),
             Err(_) => Err(self.fault(format_args!("{digits} is too large"), "lower it")),
@@ -343,6 +347,7 @@ impl fmt::Display for Quota {
             (1, unit) => write!(f, "{}/{unit}", self.count)?,
             (multiple, unit) => write!(f, "{}/{multiple}{unit}", self.count)?,
         }
+
         match self.algorithm {
             Algorithm::TokenBucket => {}
             Algorithm::LeakyBucket { queue } => write!(f, " leaky_bucket {queue}")?,
@@ -353,6 +358,7 @@ impl fmt::Display for Quota {
             Algorithm::SlidingWindow { segments } => write!(f, " sliding_window {segments}")?,
             Algorithm::SlidingLog => f.write_str(" sliding_log")?,
         }
+
         if let Some(burst) = self.burst {
             write!(f, " burst {burst}")?;
         }

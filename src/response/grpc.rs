@@ -28,6 +28,7 @@ pub(super) fn refusal(refusal: &Refusal, content_type: &'static str) -> Response
         Reason::Overloaded | Reason::StoreUnavailable => ("14", "temporarily over capacity"),
         Reason::MissingKey => ("3", "the request does not identify its client"),
     };
+
     // A negative pushback tells the client not to retry.
     let pushback = refusal
         .retry_after()

@@ -103,6 +103,7 @@ pub(super) fn problem<'a>(reason: Reason, rules: impl IntoIterator<Item = &'a st
         .to_owned(),
     };
     json.push_str(r#","violated-policies":["#);
+
     for (index, rule) in rules.into_iter().enumerate() {
         json.push_str(if index == 0 { "\"" } else { ",\"" });
         for character in rule.chars() {

@@ -30,6 +30,7 @@ fn respell(segment: &str, is_last: bool) -> Option<String> {
         let is_mistaken = is_last && !inner.starts_with(['*', '{']) && takes_the_rest(inner);
         return is_mistaken.then(|| prefix.to_owned() + &parameter(name, true));
     }
+
     // A glob, or a regular expression.
     let wildcard = [".*", ".+", "*", "(.", "([", "(\\", "[0-9", "[a-z", "[^", "\\"];
     let Some(start) = wildcard.iter().filter_map(|mark| segment.find(mark)).min() else {

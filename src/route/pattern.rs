@@ -90,6 +90,7 @@ impl Pattern {
                 "give the path alone, percent-encoded as clients send it",
             ));
         }
+
         let segments = path.split('/').map(read_segment).collect::<Result<Vec<_>, _>>()?;
         if segments.len() > MAX_SEGMENTS {
             return Err(fault("has more than 64 segments", "end it sooner with {*rest}"));
@@ -100,6 +101,7 @@ impl Pattern {
                 "put that last, or use {name} for one segment",
             ));
         }
+
         let decoded = segments.iter().map(Segment::decoded).collect();
         let is_grpc = method == Some(Method::POST) && has_grpc_shape(&segments);
         Ok(Self { text: text.into(), method, written: segments, decoded, is_grpc })
@@ -203,6 +205,7 @@ fn read_segment(text: &str) -> Result<Segment, PatternFault> {
     if text.starts_with('*') {
         return Err(fault("uses * for a wildcard", "write {*rest}, or {name} for one segment"));
     }
+
     let mut literal = String::new();
     let mut rest = text;
     while let Some(brace) = rest.find(['{', '}']) {

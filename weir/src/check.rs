@@ -28,7 +28,8 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     }
     if let Some(path) = &arguments.envoy {
         let config = envoy::Config::read(path, &envoy::Options::from_environment()?)?;
-        let (domains, limits) = (config.domains().count(), config.limit_count());
+        let domains = config.domains().count();
+        let limits = config.limit_count();
         println!("{}: OK, domains: {domains}, limits: {limits}", path.display());
     }
     Ok(())

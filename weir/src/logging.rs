@@ -23,6 +23,7 @@ pub(crate) fn for_service(level: Option<&str>, format: Option<&str>) -> Result<(
         "error" | "fatal" | "panic" => LevelFilter::ERROR,
         other => bail!("LOG_LEVEL is {other:?}; choose debug, info, warn or error"),
     };
+
     // At its lower levels the HTTP stack logs headers, which hold API keys.
     let filter = Targets::new()
         .with_default(level.min(LevelFilter::WARN))

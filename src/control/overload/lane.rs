@@ -184,7 +184,8 @@ impl Lane {
 
     /// With no bound, looks for a reason to have one.
     fn watch(&mut self, reading: &Reading, now: Nanos) {
-        let (is_late, load) = (self.goal.is_missed(reading), self.load());
+        let is_late = self.goal.is_missed(reading);
+        let load = self.load();
         let is_overloaded = self.onset.observe(reading, &self.goal, load);
         if self.onset.is_late_again()
             && reading.load <= LIGHT_LOAD

@@ -112,8 +112,9 @@ fn use_of_allowed_cores<'a>(
         // A container can be shown its own cores under other numbers.
         allowed.extend(&all);
     }
-    let (count, total) =
-        (allowed.len() as f64, allowed.iter().map(|core| f64::from(core.1)).sum::<f64>());
+
+    let count = allowed.len() as f64;
+    let total = allowed.iter().map(|core| f64::from(core.1)).sum::<f64>();
     (count > 0.0).then(|| (count, total / count / 100.0))
 }
 

@@ -99,7 +99,8 @@ impl AdaptiveRate {
             return None;
         }
         let seconds = seconds(elapsed);
-        let (admitted, offered) = (self.admitted / seconds, (self.admitted + self.shed) / seconds);
+        let admitted = self.admitted / seconds;
+        let offered = (self.admitted + self.shed) / seconds;
         (self.sample_began, self.admitted, self.shed) = (now, 0.0, 0.0);
         Some(Traffic { seconds, admitted, offered })
     }

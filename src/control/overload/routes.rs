@@ -96,7 +96,8 @@ impl RouteLanes {
     }
 
     pub(super) fn admits(&mut self, work: Work, now: Nanos) -> bool {
-        let (lane, now) = (self.lane_of(work.route), now.saturating_sub(self.origin));
+        let lane = self.lane_of(work.route);
+        let now = now.saturating_sub(self.origin);
         self.update(lane, now);
         if self.lanes[lane].1.has_room(work, now) {
             return true;
@@ -193,6 +194,7 @@ impl RouteLanes {
         if ending != Ending::Success && latency <= self.target {
             return;
         }
+
         let others = self.latency_of_others(ticket.route, ticket.began);
         let Some(route) = self.routes.get_mut(&ticket.route) else { return };
         route.silent_since = now;
@@ -206,6 +208,7 @@ impl RouteLanes {
             let usual = route.usual_latency.get_or_insert(seconds(latency));
             *usual += SMOOTHING * (seconds(latency) - *usual);
         }
+
         if self.latest[0].is_some_and(|latest| latest.route != ticket.route) {
             self.latest[1] = self.latest[0];
         }

@@ -78,6 +78,7 @@ impl Trial {
             before.requests = before.requests.min(reading.requests as f64 / 2.0);
             before.add(reading);
         }
+
         self.requests += reading.requests;
         if after.requests < EVIDENCE {
             Finding::TooSoon

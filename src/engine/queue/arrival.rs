@@ -144,6 +144,7 @@ impl<R: Owner> Newcomer<R> {
                 waits.push(Wait { index, time: delay });
             }
         }
+
         if answers.is_refused() {
             Prospect::Hopeless
         } else if waits.is_empty() || self.live.is_none() {

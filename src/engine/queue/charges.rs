@@ -120,8 +120,16 @@ impl<R: Owner> WaitingCharges<R> {
         if !charge.answer.has_usage() || units == 0 && (probed.passes() || !can_wait) {
             return Some(probed);
         }
-        let (now, cost, usage) = (answers.question.now, charge.cost, charge.answer.usage);
-        let arrival = Arrival { now, cost, timeout, ahead: units, probed, usage };
+
+        let cost = charge.cost;
+        let arrival = Arrival {
+            now: answers.question.now,
+            cost,
+            timeout,
+            ahead: units,
+            probed,
+            usage: charge.answer.usage,
+        };
         Some(match params.check_behind(arrival) {
             // The reservations alone are too many, and start to come back only as their holders leave.
             Verdict::Refuse { wait }
@@ -169,7 +177,8 @@ impl<R: Owner> WaitingCharges<R> {
     /// Gives the waiter a place in the lines of `waits` and no others, and its own reservations.
     pub(super) fn hold(&self, lines: &mut Lines, id: WaiterId, waits: &[Wait]) {
         for index in self.binding() {
-            let (line, is_shared) = (self.line(index), self.is_shared(index));
+            let line = self.line(index);
+            let is_shared = self.is_shared(index);
             let is_placed = waits.iter().any(|wait| wait.index == index);
             if is_placed || !is_shared {
                 let units = self.items[index].charge.cost;
@@ -198,7 +207,8 @@ impl<R: Owner> WaitingCharges<R> {
     }
 
     fn announce(&self, index: usize, sign: i64) {
-        let (set, charge) = (self.set(), &self.items[index].charge);
+        let set = self.set();
+        let charge = &self.items[index].charge;
         let store = &self.rule(index).store;
         if charge.configured(&store.params).kind.is_bucket() {
             let units = sign * i64::from(charge.cost);

@@ -146,7 +146,8 @@ impl<R: Owner> Waiter<R> {
     /// Sleeps until it has moved up. True if it is to try out of turn: its time is up, or nobody is
     /// polling the waiter in front.
     async fn wait_behind(&mut self) -> bool {
-        let (clock, deadline) = (self.clock(), self.deadline());
+        let clock = self.clock();
+        let deadline = self.deadline();
         let overdue = async {
             let has_come = clock.sleep_until(self.due.min(deadline), self.arrival).await;
             let since = clock.now();
@@ -222,7 +223,8 @@ impl<R: Owner> Waiter<R> {
             waits.retain(|wait| wait.time > 0 || lines.has_place(id, charges.line(wait.index)));
             charges.keep_longest(&mut waits, answers);
             for &Wait { index, .. } in &waits {
-                let (line, ahead) = (charges.line(index), lines.ahead(charges.line(index)));
+                let line = charges.line(index);
+                let ahead = lines.ahead(charges.line(index));
                 let has_room = lines.has_reservation(id, line)
                     || charges
                         .verdict_behind(index, answers, &ahead, timeout)
@@ -287,7 +289,8 @@ impl<R: Owner> Waiter<R> {
 
     /// `None` if the signal comes before `sleep` ends.
     async fn unless_signalled<T>(&self, sleep: impl Future<Output = T>) -> Option<T> {
-        let (mut signalled, mut sleep) = (pin!(self.signal.notified()), pin!(sleep));
+        let mut signalled = pin!(self.signal.notified());
+        let mut sleep = pin!(sleep);
         poll_fn(|cx| match signalled.as_mut().poll(cx) {
             Poll::Ready(()) => Poll::Ready(None),
             Poll::Pending => sleep.as_mut().poll(cx).map(Some),

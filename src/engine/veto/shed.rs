@@ -26,11 +26,8 @@ impl RuleSet {
         let asked = batch.question;
         let mut positions = SmallVec::new();
         let mut needs_redis = asked.wants_all;
-        for charge in batch.charges.iter_mut().filter(|charge| charge.cost > 0) {
-            let rule = &self.rules[charge.rule];
-            let Some(shedder) = rule.shedder.as_ref().filter(|_| can_be_shed(charge)) else {
-                continue;
-            };
+        for charge in batch.charges.iter_mut().filter(|charge| can_be_shed(charge)) {
+            let Some(shedder) = &self.rules[charge.rule].shedder else { continue };
             if shedder.admits(self.work(charge, &asked), asked.now) {
                 continue;
             }
@@ -69,7 +66,7 @@ impl RuleSet {
 }
 
 fn can_be_shed(charge: &KeyCharge) -> bool {
-    !charge.answer.is_refused() && !charge.mode.is_forced()
+    charge.cost > 0 && !charge.answer.is_refused() && !charge.mode.is_forced()
 }
 
 impl Shedding {

@@ -74,6 +74,7 @@ impl KeyTable {
         let serial = SERIAL.fetch_add(1, Relaxed);
         let config = Arc::new(ShardConfig::new(params, born, is_keyed));
         let shards = if is_keyed { shards_for(capacity.cap()) } else { 1 };
+
         Self {
             shards: (0..shards).map(|_| Padded(Mutex::new(Shard::new(config.clone())))).collect(),
             capacity: capacity.clone(),

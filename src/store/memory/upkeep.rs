@@ -101,6 +101,7 @@ impl Upkeep {
         if now < state.swept_at + state.rest {
             return;
         }
+
         let held = self.capacity.held();
         let mut work = 0;
         for table in state.directory.round(&self.capacity) {
@@ -109,6 +110,7 @@ impl Upkeep {
                 break;
             }
         }
+
         // With light traffic, as in a replayed log, sweeps would otherwise be most of the work.
         let was_worthwhile = held.saturating_sub(self.capacity.held()) >= work / 8;
         state.rest = if was_worthwhile { 0 } else { (2 * state.rest).clamp(SECOND, LONGEST_REST) };

@@ -252,7 +252,9 @@ impl RedisBackend {
                 }
             }
 
-            if let Some(bans) = rule.bans_on(charge).filter(|_| !group.is_bare) {
+            if let Some(bans) = rule.bans_on(charge)
+                && !group.is_bare
+            {
                 bans.list.copy(charge.key, answer.ban, Some(charge.cost), question.now);
                 if answer.ban > 0 {
                     veto::refuse(&mut charge.answer, answer.ban);
@@ -276,8 +278,9 @@ impl RedisBackend {
         charge.answer.tally = Some(Tally::Redis);
         charge.answer.usage = answer.usage;
         charge.answer.announced = answer.announced;
-        charge.answer.mark =
-            NonZero::new(answer.mark).filter(|_| answer.is_taken && charge.units_taken() > 0);
+        if answer.is_taken && charge.units_taken() > 0 {
+            charge.answer.mark = NonZero::new(answer.mark);
+        }
         if answer.is_in_other_params && charge.is_as_found {
             charge.show_limit(&rule.params, answer.limit);
         }
@@ -294,7 +297,9 @@ impl RedisBackend {
             gather = refill.is_hot(charge.cost);
         }
 
-        if let Some(hold) = hold.filter(|_| answer.is_taken) {
+        if let Some(hold) = hold
+            && answer.is_taken
+        {
             let refund = Refund::new(charge.units_taken(), charge.scale(), now + answer.lifetime);
             self.open_request(rule, charge, hold, Part { refund, weight: 1 });
         }

@@ -30,9 +30,8 @@ impl RedisBackend {
 
         // Only Redis knows what other nodes hold open, so it judges the refusal again.
         let params = charge.configured(&rule.params);
-        let room = params
-            .room_before(charge.cost)
-            .filter(|_| remote.has_excuses && charge.answer.cause != Cause::FixedQuota);
+        let may_have_excuse = remote.has_excuses && charge.answer.cause != Cause::FixedQuota;
+        let room = if may_have_excuse { params.room_before(charge.cost) } else { None };
         let mut item = ban_item(remote, bans, charge.key, bans.terms);
         if room.is_some() {
             item.sides.excuses = Some(remote.names.excuses(charge.key));

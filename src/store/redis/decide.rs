@@ -85,7 +85,8 @@ impl RedisBackend {
             return;
         }
         let in_hand = if remote.is_leased { self.leases.in_hand(rule, charge) } else { 0 };
-        let (counts, timeout) = ((rule.serial(), &rule.params), question.timeout_for(charge));
+        let counts = (rule.serial(), &rule.params);
+        let timeout = question.timeout_for(charge);
         if let Some(open) = self.over_limit.repeat(counts, charge, in_hand, timeout, question.now) {
             self.weigh(rule, remote, charge, open, question.now);
         }
@@ -112,7 +113,8 @@ impl RedisBackend {
     }
 
     fn open_leased(self: &Arc<Self>, rule: &StoreRule, charge: &mut KeyCharge, now: Nanos) {
-        let (hold, units) = (self.new_hold(), charge.units_taken());
+        let hold = self.new_hold();
+        let units = charge.units_taken();
         let refilled = now + charge.in_force(&rule.params).refill_time(charge.answer.usage.used);
         let refund = Refund::new(units, charge.scale(), refilled);
         self.open_request(rule, charge, hold, Part { refund, weight: 1 });

@@ -55,7 +55,9 @@ impl RedisBackend {
             let urgency = if is_running_total { Urgency::Soon } else { Urgency::Now };
             self.record(remote, key, urgency, now, |journal| {
                 self.write_change(journal, receipt, change, amended);
-                if let Some(hold) = hold.filter(|_| is_excused) {
+                if let Some(hold) = hold
+                    && is_excused
+                {
                     journal.excuse(
                         hold,
                         if amendment.is_final { 0 } else { amendment.reserved },
@@ -66,7 +68,9 @@ impl RedisBackend {
         } else if amendment.is_final {
             self.hurry(remote, key);
         }
-        if let Some(hold) = hold.filter(|_| amendment.is_final) {
+        if let Some(hold) = hold
+            && amendment.is_final
+        {
             self.journal.close(hold);
         }
     }

@@ -90,6 +90,7 @@ impl Leases {
         {
             return None;
         }
+
         let mut table = self.0.lock();
         let full = table.leases.len() >= MAX_LEASES;
         let lease = match table.leases.entry((rule.serial(), charge.key)) {
@@ -97,6 +98,7 @@ impl Leases {
             Entry::Vacant(_) if full => return None,
             Entry::Vacant(entry) => entry.insert(Lease::new(remote.clone(), charge, *params, now)),
         };
+
         // A reservation that goes into debt is Redis's to make, and needs all the tokens there.
         let is_overdraft = charge.units_taken() > charge.cost;
         let stale = lease.params != *params || now >= lease.granted_at + TERM;
@@ -138,6 +140,7 @@ impl Leases {
                 return Err(gate.clone());
             }
         }
+
         let claim = |charge: &KeyCharge| {
             let lease = table.lease_for(rules.store_rule(charge.rule), charge)?;
             Some(Refill {

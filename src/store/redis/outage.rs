@@ -164,7 +164,8 @@ impl RedisBackend {
         copied_in: Option<Params>,
         now: Nanos,
     ) {
-        let (units, scale) = (charge.units_taken(), charge.scale());
+        let units = charge.units_taken();
+        let scale = charge.scale();
         if charge.opens {
             let part =
                 Part { refund: Refund::new(units, scale, charge.mark()), weight: self.replicas };
@@ -190,7 +191,9 @@ impl RedisBackend {
         let hold = charge.answer.hold;
         self.record(remote, charge.key, Urgency::AfterOutage, now, |journal| {
             journal.charge(hold, late);
-            if let Some(hold) = hold.filter(|_| remote.has_excuses) {
+            if let Some(hold) = hold
+                && remote.has_excuses
+            {
                 journal.excuse(hold, units, true);
             }
         });

@@ -83,6 +83,7 @@ impl OverLimitCache {
             table.purged_at = now;
             table.refusals.retain(|_, refusal| now < refusal.at + LONGEST_MEMORY);
         }
+
         if table.refusals.len() < MAX_REFUSALS {
             table.refusals.insert((serial, charge.key), remembered);
         }
@@ -110,6 +111,7 @@ impl OverLimitCache {
         if !(stands && same_case && age < LONGEST_MEMORY) {
             return None;
         }
+
         let after = |further| Verdict::Refuse {
             wait: refusal.wait.saturating_add(further).saturating_sub(age).max(1),
         };

@@ -331,7 +331,8 @@ pub(super) fn job(
         keys.extend(item.sides.into_keys());
     }
 
-    let (item_keys, items_end) = (keys.len(), argument.len());
+    let item_keys = keys.len();
+    let items_end = argument.len();
     write_backs.iter().for_each(|write_back| write_back.pack(date, &mut argument, &mut keys));
 
     let mut header = &mut argument[..HEADER_SIZE];

@@ -99,7 +99,9 @@ impl Service {
         if let Some(names) = &self.options.header_names {
             reply::add_limit_headers(&mut response, names);
         }
-        if let Some(refusal) = decision.refusal().filter(|_| !self.options.is_shadow) {
+        if let Some(refusal) = decision.refusal()
+            && !self.options.is_shadow
+        {
             reply::refuse(&mut response, refusal);
         }
         Ok(response)
@@ -145,6 +147,7 @@ impl Service {
         if candidates.len() < 2 {
             return Ok(candidates.first().map(|hit| &*hit.key));
         }
+
         let questions = candidates.iter().map(|hit| {
             let question = charge(domain, hit, Cost::Check).shadow();
             match hit.cost {

@@ -61,7 +61,8 @@ impl Reader<'_> {
         let mut merged = Vec::new();
         let mut own: Vec<(&str, &Value)> = Vec::new();
         for pair in items.chunks_exact(2) {
-            let (key, value) = (&*pair[0], &pair[1]);
+            let key = &*pair[0];
+            let value = &pair[1];
             let Kind::Text(name) = &key.kind else {
                 return Err(self.error(key, "a key is not text; name it"));
             };

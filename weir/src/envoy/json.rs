@@ -159,6 +159,7 @@ fn write(reply: &wire::Response) -> Value {
         }))
     };
     let header = |header: &wire::Header| json!({ "key": header.key, "value": header.value });
+
     // The refusal's body is left out, and so is the header that describes it.
     let headers = reply.response_headers_to_add.iter().filter(|it| it.key != CONTENT_TYPE.as_str());
     without_defaults(json!({

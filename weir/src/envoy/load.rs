@@ -73,6 +73,7 @@ impl Loader<'_> {
         if let Some(second) = documents.get(1) {
             reader.warn(second, "only the first document is read; give each domain its own file");
         }
+
         let fields = reader.fields(root, FILE_KEYS)?;
         let domain = reader.text(&fields, "domain")?;
         let refuse =
@@ -83,6 +84,7 @@ impl Loader<'_> {
         if domain.len() > MAX_DOMAIN_BYTES {
             return refuse("the domain is longer than 512 bytes; shorten it");
         }
+
         if config.domain(domain.as_bytes()).is_some() && !self.options.merges_domains {
             return refuse(&format!(
                 "duplicate domain {domain:?}: an earlier file has it; join them, or set \
@@ -122,6 +124,7 @@ impl Loader<'_> {
         if node.key.is_empty() {
             return Err(reader.error(item, "the descriptor has an empty key; give it one"));
         }
+
         if node.shares_count && !node.is_wildcard() {
             let message = "share_threshold needs a value with * in it; add one, or remove it";
             return Err(reader.error(fields.get("share_threshold").unwrap_or(item), message));
@@ -150,6 +153,7 @@ impl Loader<'_> {
             self.replaced.push((other.into(), reader.error(item, warning).to_string()));
             replaces.push(other.into());
         }
+
         if !name.is_empty() {
             self.names.insert(name.into());
         }
@@ -177,6 +181,7 @@ impl Loader<'_> {
             let quota = quota.map_err(|error| reader.error(at, error))?;
             return Ok((quota != Quota::unlimited()).then(|| Rate::of(quota)));
         }
+
         match Unit::from_name(unit_text.trim()) {
             Some(_) if is_unlimited => {
                 Err(reader.error(at_unit, "an unlimited limit has a unit; remove one of the two"))

@@ -88,6 +88,7 @@ pub(super) fn hits<'a>(domain: &'a Level, request: &'a Request, options: &Option
         }
         hits.push(Hit { index, descriptor, place, rate, key, cost: Cost::of(descriptor, request) });
     }
+
     drop_replaced(&mut hits);
     if hits.iter().any(|hit| hit.place.is_none()) {
         give_each_count_its_lowest_rate(&mut hits);

@@ -157,7 +157,8 @@ impl Node {
 /// `*` is any run of bytes. Each piece is taken at its first place, so there is no backtracking.
 fn matches_wildcard(pattern: &str, value: &[u8]) -> bool {
     let mut pieces = pattern.as_bytes().split(|&byte| byte == b'*');
-    let (first, last) = (pieces.next().unwrap_or_default(), pieces.next_back().unwrap_or_default());
+    let first = pieces.next().unwrap_or_default();
+    let last = pieces.next_back().unwrap_or_default();
     let middle = value.strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
     let after = |rest: &'_ [u8], piece: &[u8]| Some(memmem::find(rest, piece)? + piece.len());
     middle

@@ -105,6 +105,7 @@ impl Builder<'_> {
             Event::MappingEnd => self.close(Kind::Map),
             _ => {}
         }
+
         if self.open.len() + depth > MAX_DEPTH {
             return Err(self.file.error(line, "it is nested more than 140 deep; flatten it"));
         }

@@ -14,6 +14,7 @@ pub(super) fn page(report: &Report) -> String {
         let harm = report.harm_in_words(report.refused, report.clients_refused);
         body += &element("p", &format!("The rules would have refused {harm}."));
     }
+
     let notes: String =
         report.warnings.iter().chain(&report.notes).map(|note| element("p", note)).collect();
     if !notes.is_empty() {
@@ -25,6 +26,7 @@ pub(super) fn page(report: &Report) -> String {
         body += &choosing(report);
         body += &traffic(report);
     }
+
     body += &skipped(report);
     format!(
         r#"<!doctype html>

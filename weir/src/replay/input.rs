@@ -59,6 +59,7 @@ pub(super) fn for_each_line(
             }
             start = line_end + 1;
         }
+
         if !is_skipping && end - start > MAX_LINE_BYTES {
             each(Line::TooLong(&buffer[start..end]))?;
             is_skipping = true;

@@ -27,6 +27,7 @@ pub(super) fn all(reading: &Reading, rules: &[ReplayedRule], clients: &[Client])
     if reading.requests == 0 {
         return vec!["The log has no requests.".to_owned()];
     }
+
     notes.extend(on_proxies(reading, clients));
     notes.extend(on_whole_seconds(reading, rules));
     let nameless = reading.requests - clients.iter().map(|client| client.requests).sum::<u64>();
@@ -37,6 +38,7 @@ pub(super) fn all(reading: &Reading, rules: &[ReplayedRule], clients: &[Client])
             count(nameless, "request")
         ));
     }
+
     if reading.already_refused > 0 {
         notes.push(format!(
             "The log shows {} refused with 429 already. They are replayed like the rest, retries included.",
@@ -62,6 +64,7 @@ fn on_proxies(reading: &Reading, clients: &[Client]) -> Option<String> {
     if requests * 10 < reading.requests {
         return None;
     }
+
     let names: Vec<String> =
         suspects.iter().take(3).map(|client| client.name.to_string()).collect();
     let remedy = if suspects.iter().any(|client| forwards(client)) {
@@ -98,6 +101,7 @@ fn on_whole_seconds(reading: &Reading, rules: &[ReplayedRule]) -> Option<String>
              the small burst of {names}."
         ));
     }
+
     rules
         .is_empty()
         .then(|| format!("{lead}, so a true peak in one second may be up to twice that shown."))

@@ -60,6 +60,7 @@ impl Arrivals {
                 *total_peak = (*total_peak).max(*total);
             }
         }
+
         for (client, counts) in clients.iter_mut().zip(counts) {
             client.peaks = counts.map(|(_, peak)| peak);
         }

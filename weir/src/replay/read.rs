@@ -122,7 +122,9 @@ impl Reading {
         let ending = input::for_each_line(input, each).context(NO_ROOM)?;
         self.lines += number;
 
-        if let Some(line) = first_line.filter(|_| !is_a_log) {
+        if let Some(line) = first_line
+            && !is_a_log
+        {
             bail!(
                 "{name} is not an access log that weir can read. Its first line is:\n  {line}\n\
                  It reads Apache, nginx, Envoy, Caddy, Traefik, ALB and CloudFront logs, plain or gzip. \

@@ -63,6 +63,7 @@ impl<'a> Record<'a> {
                 put_text(out, name);
             }
         }
+
         put_text(out, &self.method);
         put_text(out, &self.target);
         for (index, value) in &self.headers {

@@ -117,6 +117,7 @@ impl Report {
         clients.sort_unstable_by(|a, b| (b.requests, &a.name).cmp(&(a.requests, &b.name)));
         let distribution = Distribution::of(&clients);
         let has_requests = reading.requests > 0;
+
         Self {
             lines: reading.lines,
             skipped: reading.skipped.values().map(|cause| cause.lines).sum(),
@@ -144,7 +145,8 @@ impl Report {
 
     pub(super) fn traffic_in_words(&self) -> String {
         let span = self.start.zip(self.end).map(|(start, end)| format!(", {}", start.until(end)));
-        let (requests, clients) = (count(self.requests, "request"), count(self.clients, "client"));
+        let requests = count(self.requests, "request");
+        let clients = count(self.clients, "client");
         format!("{requests} from {clients}{}", span.unwrap_or_default())
     }
 
@@ -189,10 +191,12 @@ impl Report {
             }
             phrases.push((if rule.shadow { "would delay" } else { "delayed" }, harm));
         }
+
         if let (Some(first), Some(last), Some(worst)) = (rule.first, rule.last, rule.worst_interval)
         {
             let pattern = if first.format("%F") == last.format("%F") { "%T" } else { "%F %T" };
-            let (interval, worst) = (length(self.interval_seconds), worst.format(pattern));
+            let interval = length(self.interval_seconds);
+            let worst = worst.format(pattern);
             phrases.push((
                 "when",
                 format!("{}, most in the {interval} from {worst}", first.until(last)),
@@ -219,6 +223,7 @@ impl RuleReport {
         let worst = intervals.min_by_key(|(harm, _)| Reverse(harm.refused + harm.delayed));
         let start = |index: u64| Time(results.intervals.start + index * results.intervals.length);
         let rule = given.rule.as_ref();
+
         Self {
             name: given.name.clone(),
             quota: rule.and_then(|rule| rule.quota()).map(|quota| quota.to_string()),

@@ -100,12 +100,14 @@ impl Simulation<'_> {
             request.method = Method::from_bytes(&record.method).unwrap_or_default();
             request.uri = text::target(&record.target).unwrap_or_default();
         }
+
         request.headers.clear();
         for (index, value) in &record.headers {
             if let Ok(value) = HeaderValue::from_bytes(value) {
                 request.headers.insert(&self.setting.headers[usize::from(*index)], value);
             }
         }
+
         let status = LoggedStatus(record.status);
         *request.extensions.get_or_insert(status) = status;
         let peer = match record.peer {
@@ -130,7 +132,9 @@ impl Simulation<'_> {
         let id = self.clients.find_or_add(address, host);
         let client = &mut self.clients.all[id as usize];
         client.requests += 1;
-        if let Some(trail) = record.header(FORWARDED_FOR).filter(|_| is_peer) {
+        if let Some(trail) = record.header(FORWARDED_FOR)
+            && is_peer
+        {
             client.forwarded += u64::from(trail.contains(&b',') || last_address(trail) != peer);
         }
         id

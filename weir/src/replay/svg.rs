@@ -27,7 +27,8 @@ pub(super) fn timeline(intervals: &[Interval], interval_seconds: u64) -> String 
             let height = 100.0 * requests as f64 / top;
             y -= height;
             if requests > 0 {
-                let (x, width) = (index as f64 * width, width * 0.9);
+                let x = index as f64 * width;
+                let width = width * 0.9;
                 _ = write!(
                     marks,
                     r#"<rect class="{class}" x="{x:.2}" y="{y:.2}" width="{width:.2}" height="{height:.2}"/>"#

@@ -13,6 +13,7 @@ pub(super) fn summary(report: &Report, out: &mut impl Write) -> Result<()> {
     if report.rules.is_empty() && report.requests > 0 {
         traffic(report, out)?;
     }
+
     for rule in &report.rules {
         one_rule(report, rule, out)?;
     }
@@ -23,6 +24,7 @@ pub(super) fn summary(report: &Report, out: &mut impl Write) -> Result<()> {
             report.harm_in_words(report.refused, report.clients_refused)
         )?;
     }
+
     if !report.suggestions.is_empty() {
         suggestions(report, out)?;
     }
@@ -35,6 +37,7 @@ pub(super) fn summary(report: &Report, out: &mut impl Write) -> Result<()> {
             }
         }
     }
+
     if !report.notes.is_empty() {
         writeln!(out, "\nNotes")?;
         report.notes.iter().try_for_each(|note| wrapped(note, out))?;
@@ -46,7 +49,8 @@ pub(super) fn summary(report: &Report, out: &mut impl Write) -> Result<()> {
 }
 
 fn traffic(report: &Report, out: &mut impl Write) -> Result<()> {
-    let (second, minute) = (number(report.peak.second), number(report.peak.minute));
+    let second = number(report.peak.second);
+    let minute = number(report.peak.minute);
     if report.clients > 0 {
         writeln!(out, "At the peak, {second} in a second and {minute} in a minute")?;
         let heading = ["Busiest clients", "requests", "peak/second", "peak/minute", "peak/hour"];

@@ -32,6 +32,7 @@ pub(super) fn parse(text: &str, has_routes: bool) -> Result<ParsedKey, String> {
     if words.len() > MAX_WORDS {
         return Err("the key has more than 16 parts; use fewer".to_owned());
     }
+
     let not_a_key = || format!("{text:?} is not a key; {REMEDY}");
     let mut keys = Vec::new();
     let mut alternatives = Vec::new();

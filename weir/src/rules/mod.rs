@@ -79,6 +79,7 @@ impl RulesFile {
                 );
                 return Err(self.source.error(self.source.line_at(span.start), message));
             }
+
             if let Some(warning) = self.ban_warning(rule)? {
                 tracing::warn!("{warning}");
             }
@@ -104,6 +105,7 @@ impl RulesFile {
         for pattern in items(&file.exempt_routes) {
             builder = builder.exempt_route(pattern);
         }
+
         if let Some(bits) = &file.ipv6_prefix {
             builder = builder.ipv6_prefix(*bits.get_ref());
         }
@@ -114,6 +116,7 @@ impl RulesFile {
                 name => ProxyHeader::single(name),
             });
         }
+
         if let Some(style) = &file.headers {
             let styles = [
                 ("ietf", Headers::Ietf),
@@ -137,12 +140,14 @@ impl RulesFile {
             let message = "routes is empty; add a pattern, or remove the line to cover every route";
             return Err(self.error(routes, message));
         }
+
         for pattern in items(&given.routes) {
             rule = rule.route(pattern);
         }
         for pattern in items(&given.except_routes) {
             rule = rule.except_route(pattern);
         }
+
         if let Some(parsed) = self.key(given)? {
             rule = rule.key(parsed.key);
         }
@@ -154,6 +159,7 @@ impl RulesFile {
             ];
             rule = rule.on_missing_key(self.choice(choice, &choices)?);
         }
+
         if let Some(cost) = given.cost {
             rule = rule.cost(move |_| cost);
         }

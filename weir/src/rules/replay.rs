@@ -67,6 +67,7 @@ impl RulesFile {
         if given.in_flight.is_some() {
             return left_out("a cap in flight depends on latency, which a log cannot replay.");
         }
+
         let mut rule = self.rule(given)?;
         let mut notes = Vec::new();
         if let Some((key, text)) = self.key(given)?.zip(given.key.as_ref()) {
@@ -81,6 +82,7 @@ impl RulesFile {
                 )));
             }
         }
+
         if self.ban_warning(given)?.is_some() {
             notes.push(note(
                 "has its ban left out, since one client could get a path banned for all.",
@@ -91,6 +93,7 @@ impl RulesFile {
                 "adapts to latency, which a log cannot replay. Only its quota was applied.",
             ));
         }
+
         if given.estimate.is_some() {
             notes.push(note(
                 "learns its costs from responses. Each request was given the usual cost.",
@@ -117,6 +120,7 @@ impl RulesFile {
 /// `404`, or a class such as `2xx`.
 fn statuses(text: &str) -> Option<RangeInclusive<u16>> {
     let text = text.trim().to_lowercase();
-    let (low, high) = (text.replace('x', "0").parse().ok()?, text.replace('x', "9").parse().ok()?);
+    let low = text.replace('x', "0").parse().ok()?;
+    let high = text.replace('x', "9").parse().ok()?;
     (100..600).contains(&low).then_some(low..=high)
 }

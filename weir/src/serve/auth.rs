@@ -62,6 +62,7 @@ impl ForwardAuth {
             let method = Method::from_bytes(&method.as_bytes().to_ascii_uppercase());
             *request.method_mut() = method.map_err(|_| "X-Forwarded-Method is not a method\n")?;
         }
+
         match last("x-forwarded-uri") {
             Some(uri) => {
                 let target = text::target(uri.as_bytes());
@@ -74,6 +75,7 @@ impl ForwardAuth {
                 );
             }),
         }
+
         let host: Option<HeaderValue> = last("x-forwarded-host").cloned();
         *request.headers_mut() = headers;
         if let Some(host) = host {

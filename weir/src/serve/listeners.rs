@@ -70,6 +70,7 @@ impl Arguments {
             }
             grpc = Some(Grpc { listener, address, server });
         }
+
         if !http_address.ip().is_loopback() {
             let harm = if serves_envoy {
                 "mint allowance through /json"

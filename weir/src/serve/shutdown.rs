@@ -113,7 +113,8 @@ fn listen_for_signals() -> Result<mpsc::UnboundedReceiver<Signal>> {
     #[cfg(unix)]
     {
         use tokio::signal::unix::{SignalKind, signal};
-        let (mut terminations, sender) = (signal(SignalKind::terminate())?, sender.clone());
+        let mut terminations = signal(SignalKind::terminate())?;
+        let sender = sender.clone();
         tokio::spawn(async move {
             while terminations.recv().await.is_some() && sender.send(Signal::Terminate).is_ok() {}
         });

@@ -155,7 +155,9 @@ fn with_access_from_environment(mut redis: RedisStore) -> Result<RedisStore> {
     if let Some(authority) = file("REDIS_TLS_CACERT")? {
         redis = redis.root_certificates(authority);
     }
-    let (certificate, key) = (file("REDIS_TLS_CLIENT_CERT")?, file("REDIS_TLS_CLIENT_KEY")?);
+
+    let certificate = file("REDIS_TLS_CLIENT_CERT")?;
+    let key = file("REDIS_TLS_CLIENT_KEY")?;
     ensure!(
         certificate.is_some() == key.is_some(),
         "REDIS_TLS_CLIENT_CERT and REDIS_TLS_CLIENT_KEY go together; set both"

@@ -37,7 +37,8 @@ impl Shard {
             Some(entry @ Entry::Inline { .. })
                 if charge.own_params().is_none() && charge.mode == Mode::Ordinary =>
             {
-                let (params, demand) = (&config.params, config.demand(now, charge, question));
+                let params = &config.params;
+                let demand = config.demand(now, charge, question);
                 check_and_commit(entry, params, params, demand, charge, question, is_admitted)
             }
             Some(entry) => {
@@ -84,7 +85,8 @@ impl Shard {
     #[inline(never)]
     fn weigh_refusal(&mut self, charge: &mut KeyCharge) {
         let params = self.config.params;
-        let (asked, enough) = (charge.configured(&params), charge.shortfall(&params));
+        let asked = charge.configured(&params);
+        let enough = charge.shortfall(&params);
         let open = self.open_units(charge.key.into(), asked, enough, self.latest);
         charge.weigh(&params, charge.answer.usage.used, open);
     }
@@ -130,7 +132,8 @@ impl ShardConfig {
                 charge.set_params(*entry.params(shard), charge.scale());
             } else if !charge.mode.is_read() {
                 let key = entry.key();
-                let (to, at) = (charge.configured(shard), self.conversion(now));
+                let to = charge.configured(shard);
+                let at = self.conversion(now);
                 entry.convert(to, shard, at, |moved| open.carry(key, moved));
             } else if is_in_use {
                 return read_under_other_params(entry, shard, now, charge, is_admitted);

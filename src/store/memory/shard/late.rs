@@ -74,7 +74,9 @@ impl Shard {
     ) -> (Amended, Growth) {
         let Self { entries, annex, config, latest: now } = self;
         let open = annex.open();
-        let (now, shard, own) = (*now, &config.params, &excess.params);
+        let now = *now;
+        let shard = &config.params;
+        let own = &excess.params;
         let mut absent = None;
         let entry = match entries.find_mut(key.hash, |entry| entry.key() == key) {
             Some(entry) => entry,

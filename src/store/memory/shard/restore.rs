@@ -30,7 +30,9 @@ impl Shard {
         let now = self.observe(now);
         let shard = &self.config.params;
         let mut new = Entry::holding(key, state, shard);
-        if let Some(open) = self.annex.open_key(key).filter(|_| overwrite == Overwrite::Exactly) {
+        if let Some(open) = self.annex.open_key(key)
+            && overwrite == Overwrite::Exactly
+        {
             open.parts().for_each(|part| part.weight = 1);
         }
 
@@ -42,7 +44,8 @@ impl Shard {
         {
             return 0;
         }
-        let (from, to) = (old.params(shard), new.params(shard));
+        let from = old.params(shard);
+        let to = new.params(shard);
         if from != to {
             self.annex.open().carry(key, Move { from, to, now, ends: new.expiry(shard) });
         }

@@ -315,7 +315,8 @@ impl Recorder<'_> {
             && let Some(parts) = hold.and_then(|hold| self.parts.get_mut(&hold))
             && let Some((held, origin)) = parts.last_mut()
         {
-            let (part, origin) = (units.min(*held), origin.clone());
+            let part = units.min(*held);
+            let origin = origin.clone();
             *held -= part;
             if *held == 0 {
                 parts.pop();
@@ -329,7 +330,9 @@ impl Recorder<'_> {
                 self.add(Deed::Refund { units: part, stretch, origin });
             }
         }
-        if let Some(first) = first.filter(|_| units > 0) {
+        if let Some(first) = first
+            && units > 0
+        {
             self.add(Deed::Refund { units, stretch, origin: Origin::Redis(first) });
         }
     }

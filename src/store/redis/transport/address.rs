@@ -59,6 +59,7 @@ impl Address {
         if ["rediss", "valkeys"].contains(&&*scheme) {
             tls_is_ready()?;
         }
+
         // The redis crate's messages do not quote the address, and nor may ours.
         let info = url.into_connection_info().map_err(|error| {
             ConfigErrorKind::Store.error(
@@ -70,6 +71,7 @@ impl Address {
         let tcp = TcpSettings::default()
             .set_nodelay(true)
             .set_keepalive(socket2::TcpKeepalive::new().with_time(KEEPALIVE));
+
         Ok(Self {
             info: info.set_redis_settings(handshake).set_tcp_settings(tcp),
             credentials: None,
@@ -132,6 +134,7 @@ impl Address {
             })?;
             address.info = address.info.set_redis_settings(handshake);
         }
+
         let config =
             AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
         let info = address.info.clone();

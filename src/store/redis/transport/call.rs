@@ -61,6 +61,7 @@ impl Call {
         {
             calls.push(Self { requests: requests.split_off(index + 1) });
         }
+
         calls.extend((!requests.is_empty()).then_some(Self { requests }));
         calls.reverse();
         calls
@@ -138,6 +139,7 @@ impl Call {
         let place = || details.rsplit(' ').next().unwrap_or_default().to_owned();
         let kind = kind_of_server_error(error.code(), details);
         let cause = || address.error(kind, format_args!("{} {details}", error.code()));
+
         // Redis 6 and some proxies put an error inside a general one.
         let is = |code: &str| error.code() == code || details.contains(code);
         let keys_apart =

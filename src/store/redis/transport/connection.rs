@@ -292,6 +292,7 @@ impl Connection {
             }
         };
         self.watchdog.answered(flight.asked, flight.was_behind_many);
+
         for call in flight.calls {
             match call.read(&mut values, &self.address, &self.endpoint.config) {
                 Ok((items, time)) => {

@@ -62,6 +62,7 @@ impl Node {
                 return Err(Fault::Retry(Retry::Reconnect(cause)));
             }
         }
+
         let delivery = if matches!(job.kind, JobKind::Detached | JobKind::Background) {
             Some(answer.await)
         } else if let Some(delivery) = runtime::timeout_at(deadline, &mut answer).await {

@@ -85,6 +85,7 @@ impl Survey for Election {
             awaited += usize::from(is_awaited);
             asking.spawn(async move { (is_awaited, sentinel.ask().await) });
         }
+
         let mut fresh = Vec::new();
         let mut cause = no_answer();
         while let Some(Ok((is_awaited, answer))) = asking.join_next().await {
@@ -99,6 +100,7 @@ impl Survey for Election {
                 break;
             }
         }
+
         // Those that answer later are counted in the next round.
         asking.detach_all();
         self.elect().ok_or(cause)

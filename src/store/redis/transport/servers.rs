@@ -93,12 +93,14 @@ impl Servers {
         } else if started >= deadline {
             return Err(Fault::Busy);
         }
+
         let is_decision = job.kind == JobKind::Decision;
         let mut sending = Sending {
             read_only: is_decision && state == BreakerState::ReadOnly,
             ..Sending::default()
         };
         let job = Arc::new(job);
+
         loop {
             let result = self.pool.deliver(&mut node, &job, sending, deadline).await;
             match &result {
@@ -158,6 +160,7 @@ impl Servers {
         if is_to_report {
             self.health.failing(&error.cause);
         }
+
         if has_tripped {
             self.health.count_resting(1);
             let probing = probe_until_back(Arc::downgrade(self), node.clone(), job.hash_tag);

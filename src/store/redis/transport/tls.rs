@@ -32,6 +32,7 @@ impl Tls {
             })?;
             address.server_name = Some(name.clone());
         }
+
         if self
             .client
             .as_ref()
@@ -42,6 +43,7 @@ impl Tls {
                 "give the certificate first, then its key",
             ));
         }
+
         if self.roots.is_some() || self.client.is_some() {
             let certificates =
                 TlsCertificates { client_tls: self.client.clone(), root_cert: self.roots.clone() };

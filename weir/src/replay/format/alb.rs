@@ -37,10 +37,12 @@ pub(super) fn parse<'a>(line: &'a [u8], kept: &Kept) -> Result<Record<'a>, Skip>
         };
         fields.push(field);
     }
+
     let (method, url) = request_line(fields[REQUEST])?;
     let mut record = request(method.into(), unescape(url))?;
     record.time = time::parse(fields[ARRIVAL])?;
     record.status = number(fields[STATUS]).unwrap_or(0);
+
     // An IPv6 address may have no brackets before its port.
     let client = fields[CLIENT].rsplitn(2, |&byte| byte == b':').nth(1).and_then(address);
     record.peer = client.map_or(Peer::Unknown, Peer::Address);

@@ -49,15 +49,18 @@ pub(super) fn parse<'a>(
     if line.starts_with(b"#Version:") {
         return Err(Skip::Header);
     }
+
     let values = line.split(|&byte| byte == b'\t').take(columns.names.len());
     let values: SmallVec<[&[u8]; 40]> = values.collect();
     if values.len() < columns.names.len() {
         return Err(if values.len() > 1 { Skip::CutOff } else { Skip::Unrecognised });
     }
+
     let field = |name: &str| {
         let index = columns.names.iter().position(|it| it == name.as_bytes());
         index.map_or(&b"-"[..], |index| values[index])
     };
+
     // CloudFront percent-encodes what it logs, over any encoding of the client's.
     let decoded = |name| Cow::from(percent_decode(field(name)));
     let target = match field("cs-uri-query") {
@@ -69,6 +72,7 @@ pub(super) fn parse<'a>(
     record.status = number(field("sc-status")).unwrap_or(0);
     record.peer = address(field("c-ip")).map_or(Peer::Unknown, Peer::Address);
     let host = if field("x-host-header") == b"-" { "cs(host)" } else { "x-host-header" };
+
     for (header, name) in [
         ("x-forwarded-for", "x-forwarded-for"),
         ("host", host),

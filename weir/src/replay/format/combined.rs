@@ -62,6 +62,7 @@ fn read_client<'a>(text: &'a [u8], record: &mut Record<'a>, kept: &Kept) {
         kept.offer(record, "host", || first.into());
         peer = second;
     }
+
     record.peer = match address(peer) {
         Some(address) => Peer::Address(address),
         None if matches!(peer, b"" | b"-") || peer.starts_with(b"unix:") => Peer::Unknown,

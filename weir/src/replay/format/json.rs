@@ -64,12 +64,14 @@ impl Names {
             );
             slots.push((name, fields));
         }
+
         let mut names = Slots::default();
         for (index, (_, fields)) in slots.iter().enumerate() {
             for (field, rank) in fields.split_whitespace().zip(1..) {
                 names.entry(field.to_owned()).or_insert(Slot { index, rank });
             }
         }
+
         for (part, field) in choices {
             match slots.iter().position(|(it, _)| it == part) {
                 Some(index) => {

@@ -33,7 +33,9 @@ fn apache(text: &[u8]) -> Option<i64> {
     let month = months.iter().position(|month| month[..] == head[3..6])? + 1;
     let date = Date::new(number(&head[7..11])? as i16, month as i8, two(head, 0)? as i8).ok()?;
     let midnight = date.duration_since(Date::constant(1970, 1, 1)).as_secs();
-    let (hour, minute, second) = (two(head, 12)?, two(head, 15)?, two(head, 18)?);
+    let hour = two(head, 12)?;
+    let minute = two(head, 15)?;
+    let second = two(head, 18)?;
 
     let (fraction, offset) = tail.split_last_chunk::<6>()?;
     let ahead = two(offset, 2)? * 3_600 + two(offset, 4)? * 60;
