@@ -42,14 +42,14 @@ impl Deref for KeyCharge {
 }
 
 impl KeyCharge {
-    pub(crate) const fn new(claim: Claim) -> Self {
+    #[inline(always)]
+    pub(crate) fn new(claim: Claim) -> Self {
         Self { claim, position: 0, terms: None, answer: Answer::NONE }
     }
 
     #[inline(always)]
-    pub(super) fn fill(&mut self, position: usize, model: &Claim, key: KeyHash, cost: u32) {
+    pub(super) fn fill(&mut self, position: usize, key: KeyHash, cost: u32) {
         self.position = position as u16;
-        self.claim = *model;
         self.claim.key = key;
         self.claim.cost = cost;
     }

@@ -79,13 +79,12 @@ impl Batch {
     /// Adds a claim like `model`, for `cost` units of `key`.
     #[inline(always)]
     pub(crate) fn add(&mut self, model: &Claim, key: KeyHash, cost: u32) -> &mut KeyCharge {
-        // It is filled in place, since copying a charge just after writing its fields stalls the CPU.
-        static BLANK: KeyCharge = KeyCharge::new(Claim::BLANK);
+        // It is finished in place, since copying a charge just after writing its fields stalls the CPU.
         let position = self.charges.len();
-        self.charges.push(BLANK);
+        self.charges.push(KeyCharge::new(*model));
 
         let charge = &mut self.charges[position];
-        charge.fill(position, model, key, cost);
+        charge.fill(position, key, cost);
         charge
     }
 

@@ -38,7 +38,7 @@ if may_write then
       local params, kind, _, _, _, cost, _, _, limit, tick, interval, _, _, _, _, boundaries, next_at =
         unpack(ITEM, job, at)
       local key = KEYS[first_key + index - 1]
-      local stored = values[key] or redis.pcall('GETRANGE', key, '0', '222')
+      local stored = values[key] or redis.pcall('GETRANGE', key, '0', FIRST_READ_END)
       if type(stored) ~= 'string' then
         answers = false
         break

@@ -13,6 +13,8 @@ local ceil = math.ceil
 local LEAKY_BUCKET, SLIDING_LOG = 2, 5
 -- A stored value is the params, then four times that every state has, then its own state.
 local STATE_OFFSET = 39 + 4 * 8
+-- A key's first read ends at this byte, which takes in a window of eight entries.
+local FIRST_READ_END = '222'
 -- The fields of an item and of its answer, and that answer's flags: see wire.rs and answer.rs.
 local ITEM, ANSWER = '<c39BBBBIIIIddddddBc0', '<BBIIIIdddddc0'
 local TAKEN, IN_OTHER_PARAMS, LISTED = 1, 2, 4

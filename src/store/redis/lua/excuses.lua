@@ -15,18 +15,6 @@ local function define_excuses()
     write_beside(key, entries, entries == '' and 0 or natural_expiry(state) - state.now)
   end
 
-  -- Each entry that still counts, as `change` restates it.
-  local function rewritten(entries, now, change)
-    local kept = {}
-    for at = 1, #entries - ENTRY_SIZE + 1, ENTRY_SIZE do
-      local id, units, ends = unpack('<ddd', entries, at)
-      if ends > now then
-        kept[#kept + 1] = pack('<ddd', id, change(units, ends, id))
-      end
-    end
-    return table.concat(kept)
-  end
-
   local function without(entries, id)
     local at, name = 0, pack('<d', id)
     repeat
@@ -86,20 +74,29 @@ local function define_excuses()
   function excuses.total(key, state)
     local total, open = 0, 0
     local refill_time = not state.list and read_params(state.params).interval * state.tick / 1000
-    rewritten(read_beside(key), state.now, function(units, ends, id)
-      local unrefilled = refill_time and id > 0 and ceil((ends - 1 - state.now) / refill_time)
-      local counted = math.min(units, unrefilled or units)
-      total, open = total + counted, id > 0 and open + counted or open
-      return units, ends
-    end)
+    local entries = read_beside(key)
+    for at = 1, #entries - ENTRY_SIZE + 1, ENTRY_SIZE do
+      local id, units, ends = unpack('<ddd', entries, at)
+      if ends > state.now then
+        local unrefilled = refill_time and id > 0 and ceil((ends - 1 - state.now) / refill_time)
+        local counted = math.min(units, unrefilled or units)
+        total, open = total + counted, id > 0 and open + counted or open
+      end
+    end
     return total, open
   end
 
   -- The key has moved to other params, under which its usage lasts until `ends`.
   function excuses.carry(key, state, ends)
-    local stored = read_beside(key)
-    if stored ~= '' then
-      save(key, state, rewritten(stored, state.now, function(units) return units, ends end))
+    local entries, kept = read_beside(key), {}
+    for at = 1, #entries - ENTRY_SIZE + 1, ENTRY_SIZE do
+      local id, units, old_ends = unpack('<ddd', entries, at)
+      if old_ends > state.now then
+        kept[#kept + 1] = pack('<ddd', id, units, ends)
+      end
+    end
+    if entries ~= '' then
+      save(key, state, table.concat(kept))
     end
   end
 

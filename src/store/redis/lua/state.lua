@@ -21,7 +21,7 @@ local function natural_expiry(state)
 end
 
 local function expiry(state)
-  local natural = state.list and window.expiry(state) or state.now + ceil(state.debt * state.tick / 1000)
+  local natural = natural_expiry(state)
   return state.forget_at and math.min(natural, math.max(state.forget_at, ceil(state.carried_since))) or natural
 end
 
@@ -33,8 +33,7 @@ local function open_state(key, params, kind, tick, withheld, stored)
   local state = states[key]
   if stored or not state then
     local now, skew, carried_since, forget_at, debt = clock, 0, 0, 0, stored and 0 or withheld
-    -- Enough for a window of eight entries.
-    stored = stored or values[key] or call('GETRANGE', key, '0', '222')
+    stored = stored or values[key] or call('GETRANGE', key, '0', FIRST_READ_END)
     local size, found = #stored, params
     if size >= STATE_OFFSET + 8 then
       found, now, skew, carried_since, forget_at, debt = unpack('<c39ddddd', stored)

@@ -108,6 +108,7 @@ local function define_write_back()
     return ends
   end
 
+  -- Returns whether any of the units still counted.
   local function refund(target, state, write, marks)
     -- A stamp of zero says that the mark is the number of a charge that comes earlier in this job.
     local mark, charged_at = unpack('<dd', write.more)
@@ -118,7 +119,7 @@ local function define_write_back()
       units, mark, is_carried = history.follow(target.history_key, units, mark, charged_at)
     end
     if mark <= state.now or units == 0 then
-      return
+      return false
     elseif state.list then
       window.refund(state.list, units, mark)
     else
@@ -127,6 +128,7 @@ local function define_write_back()
       amendments.relieve(state, min(ticks, (mark - state.now) * 1000 / state.tick), is_carried)
     end
     state.is_changed = true
+    return true
   end
 
   -- Frees the newest units that were in use at the write's moment.
@@ -174,7 +176,8 @@ local function define_write_back()
         unpack('<BdddddBc0', job, next_at)
       -- A write with no number is sent only once.
       local is_new = number == 0 or number > last_made
-      state, newest = open_as_of(write.age, key, params, withheld), max(newest, number)
+      local needs_marker = true
+      state = open_as_of(write.age, key, params, withheld)
       if kind == CHARGE and least_age > 0 and history.was_reset_within(history_key, least_age) then
         -- Had it come in time, the reset would have ended it.
         marks[number], charges[#charges + 1] = 0, number
@@ -182,13 +185,15 @@ local function define_write_back()
         marks[number] = charge(target, state, write, is_new, marks)
         charges[#charges + 1] = number
       elseif is_new and kind == REFUND then
-        refund(target, state, write, marks)
+        -- One that comes too late, as most idle leases' do, would do nothing if it came again either.
+        needs_marker = refund(target, state, write, marks)
       elseif is_new and kind == GIVE_BACK then
         give_back(state, write)
       elseif is_new and excuses_key then
         excuses = excuses or define_excuses()
         excuses.set(excuses_key, state, unpack('<d', write.more), write.units, natural_expiry(state))
       end
+      newest = needs_marker and max(newest, number) or newest
     end
 
     state = open_as_of(0, key, params, withheld)
