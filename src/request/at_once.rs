@@ -3,6 +3,7 @@
 //! It only admits. On anything else it has charged and counted nothing, and the full decision is made
 //! as if it had not run. `tests/suite/at_once.rs` holds the two together.
 
+use super::matcher::{Claims, MAX_CLAIMS};
 use super::rules::HttpRules;
 use crate::algorithm::Usage;
 use crate::batch::Claim;
@@ -10,9 +11,6 @@ use crate::clock::Nanos;
 use crate::engine::{Figures, Headers};
 use crate::response::RateLimitHeaders;
 use crate::support::head::Head;
-
-/// The most claims that a request can be admitted on at once. One with more gets the full decision.
-const MAX_CLAIMS: usize = 6;
 
 impl HttpRules {
     /// Admits the request if all its rules are plain and pass it with no wait, and sets its `headers`.
@@ -31,11 +29,9 @@ impl HttpRules {
 
     #[inline(never)]
     fn admit_to_several(&self, request: &Head, headers: &mut Option<RateLimitHeaders>) -> bool {
-        let mut claims = [Claim::BLANK; MAX_CLAIMS];
-        let Some(count) = self.matcher.claims(&self.set, request, &mut claims) else {
-            return false;
-        };
-        self.admit(&claims[..count], &mut [Usage::default(); MAX_CLAIMS], headers)
+        let mut claims = Claims::new();
+        self.matcher.claims(&self.set, request, &mut claims).is_continue()
+            && self.admit(&claims, &mut [Usage::default(); MAX_CLAIMS], headers)
     }
 
     #[inline(always)]

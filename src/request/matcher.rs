@@ -19,6 +19,12 @@ use crate::rule::{OnRequest, Rule};
 use crate::support::head::Head;
 use crate::support::warnings::{Once, Warnings};
 
+/// The most claims that a request can be admitted on at once. One with more gets the full decision.
+pub(super) const MAX_CLAIMS: usize = 6;
+
+/// The claims of a request that may be admitted at once.
+pub(super) type Claims = SmallVec<[Claim; MAX_CLAIMS]>;
+
 /// The settings that stay when the rules are replaced.
 pub(crate) struct MatcherSettings {
     pub(crate) clients: ClientFinder,
@@ -148,38 +154,39 @@ impl Matcher {
         self.settings.exempt_conditions.is_empty() && self.everywhere.iter().all(is_plain)
     }
 
-    /// Fills in one of the blank `claims` for each rule that applies, and returns how many. `None` if the request needs more
-    /// than claims: a rule is not plain, a key is missing, or there is no room for them all.
+    /// Adds a claim for each rule that applies. Breaks if the request needs more than claims: a rule is
+    /// not plain, a key is missing, or there are too many.
     #[inline(always)]
     pub(super) fn claims(
         &self,
         set: &RuleSet,
         request: &Head,
-        claims: &mut [Claim],
-    ) -> Option<usize> {
+        claims: &mut Claims,
+    ) -> ControlFlow<()> {
         if self.is_exempt(request) {
-            return Some(0);
+            return Continue(());
         }
-        let mut count = 0;
+
         let mut last_source = None;
-        let flow = self.each_rule(request, |index| {
+        self.each_rule(request, |index| {
             let rule = &self.rules[index];
             let source = rule.key.as_ref().map(Arc::as_ptr);
             // The rules for one user usually follow each other.
             let key = if source.is_some() && source == last_source && rule.is_plain {
-                Some(claims[count - 1].key)
+                claims.last().map(|claim| claim.key)
             } else {
                 self.plain_key(set, index, request)
             };
-            let (Some(key), Some(claim)) = (key, claims.get_mut(count)) else { return Break(()) };
-
-            claim.rule = index;
-            claim.key = key;
-            count += 1;
             last_source = source;
-            Continue(())
-        });
-        flow.is_continue().then_some(count)
+
+            match key {
+                Some(key) if claims.len() < MAX_CLAIMS => {
+                    claims.push(Claim { key, rule: index, ..Claim::BLANK });
+                    Continue(())
+                }
+                _ => Break(()),
+            }
+        })
     }
 
     /// The request's key under one rule. `None` if that is not plain, or the key is missing.

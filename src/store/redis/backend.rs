@@ -104,6 +104,7 @@ impl RedisBackend {
             names: KeyNames::new(&self.prefix, name),
             params,
             is_leased: config.leased,
+            has_plans: config.has_plans || config.quota().is_none(),
             opens: config.opens(),
             has_excuses: bans.is_some() && may_excuse,
             bans: bans.map(|bans| bans.list.clone()),

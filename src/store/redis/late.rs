@@ -107,7 +107,7 @@ impl RedisBackend {
         now: Nanos,
     ) {
         if remote.is_leased
-            && let Some(unspent) = self.leases.surrender(remote.key(key))
+            && let Some(unspent) = self.leases.empty(remote.key(key), now)
         {
             self.return_tokens(unspent, now);
         }

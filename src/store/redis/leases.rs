@@ -43,6 +43,8 @@ struct Lease {
     params: Params,
     admission: Admission,
     granted_at: Nanos,
+    /// When the bucket has the last grant back anyway.
+    refilled_at: Nanos,
     /// The bucket in Redis, just after the last grant.
     usage: Usage,
     window_start: Nanos,
@@ -102,7 +104,8 @@ impl Leases {
         // A reservation that goes into debt is Redis's to make, and needs all the tokens there.
         let is_overdraft = charge.units_taken() > charge.cost;
         let stale = lease.params != *params || now >= lease.granted_at + TERM;
-        let unspent = if stale || is_overdraft { lease.take_unspent(charge.key) } else { None };
+        let unspent =
+            if stale || is_overdraft { lease.take_unspent(charge.key, now) } else { None };
         lease.params = *params;
         if charge.units_taken() == charge.cost {
             lease.note_demand(charge.cost, now);
@@ -169,13 +172,13 @@ impl Leases {
     }
 
     /// Empties a key's lease, whose tokens are then owed to Redis.
-    pub(super) fn surrender(&self, key: RuleKey) -> Option<Unspent> {
-        self.0.lock().leases.get_mut(&key)?.take_unspent(key.1)
+    pub(super) fn empty(&self, key: RuleKey, now: Nanos) -> Option<Unspent> {
+        self.0.lock().leases.get_mut(&key)?.take_unspent(key.1, now)
     }
 
-    pub(super) fn surrender_all(&self) -> Vec<Unspent> {
+    pub(super) fn empty_all(&self, now: Nanos) -> Vec<Unspent> {
         let leases = &mut self.0.lock().leases;
-        leases.iter_mut().filter_map(|(&(_, key), lease)| lease.take_unspent(key)).collect()
+        leases.iter_mut().filter_map(|(&(_, key), lease)| lease.take_unspent(key, now)).collect()
     }
 
     pub(super) fn forget(&self, key: RuleKey) {
@@ -198,7 +201,7 @@ impl Leases {
         let mut unspent = Vec::new();
         table.leases.retain(|&(_, key), lease| {
             if now >= lease.granted_at + TERM {
-                unspent.extend(lease.take_unspent(key));
+                unspent.extend(lease.take_unspent(key, now));
             }
             lease.refill.is_some() || now < lease.granted_at.max(lease.window_start) + TERM
         });
@@ -225,6 +228,7 @@ impl Lease {
             params,
             admission: Admission::default(),
             granted_at: now,
+            refilled_at: now,
             usage: Usage::default(),
             window_start: now,
             demand: [0; 2],
@@ -257,11 +261,19 @@ impl Lease {
         true
     }
 
-    fn take_unspent(&mut self, key: KeyHash) -> Option<Unspent> {
+    fn take_unspent(&mut self, key: KeyHash, now: Nanos) -> Option<Unspent> {
         let refund = self.tokens;
         let stamp = self.admission.stamp;
         self.tokens.cost = 0;
-        (refund.cost > 0).then(|| Unspent { remote: self.remote.clone(), key, refund, stamp })
+
+        // Tokens that have refilled need no return, unless a change of plan has made them last longer.
+        let may_count = now < self.refilled_at || self.remote.has_plans;
+        (refund.cost > 0 && may_count).then(|| Unspent {
+            remote: self.remote.clone(),
+            key,
+            refund,
+            stamp,
+        })
     }
 }
 
@@ -285,6 +297,7 @@ impl Refill<'_> {
             lease.tokens = Refund::new(cost, charge.scale(), answer.mark);
             lease.admission = charge.answer.admission;
             lease.granted_at = now;
+            lease.refilled_at = now.saturating_add(answer.lifetime);
             lease.usage = answer.usage;
         }
     }

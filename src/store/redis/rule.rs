@@ -18,6 +18,7 @@ pub(in crate::store) struct RedisRule {
     /// The rule's own, or the last that counted.
     pub(super) params: Params,
     pub(super) is_leased: bool,
+    pub(super) has_plans: bool,
     /// Whether its requests stay open, and so may be refunded long after their decision.
     pub(super) opens: bool,
     /// Whether it has a ban, and some of a key's usage may not be the client's doing.

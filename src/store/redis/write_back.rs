@@ -207,11 +207,7 @@ impl RedisBackend {
             until_done(|| calls.left(), std::future::pending()).await?;
 
             let now = backend.clock.now();
-            backend
-                .leases
-                .surrender_all()
-                .into_iter()
-                .for_each(|it| backend.return_tokens(it, now));
+            backend.leases.empty_all(now).into_iter().for_each(|it| backend.return_tokens(it, now));
             let number = backend.journal.last_number();
             let rounds = async {
                 loop {
