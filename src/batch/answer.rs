@@ -38,7 +38,6 @@ pub(crate) enum Cause {
     /// A quota that is blocked or unlimited, and so has no count.
     FixedQuota,
     /// An outage policy that passes or refuses without counting, or a full queue for Redis.
-    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
     Outage,
     /// An adaptive rule has shed it.
     Overload,

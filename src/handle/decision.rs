@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 
 use super::charge::{self, Charge};
 use crate::algorithm::Verdict;
-use crate::batch::{Ask, Batch, Claim, KeyCharge, Mode, Question};
+use crate::batch::{Ask, Batch, Cause, Claim, KeyCharge, Mode, Question};
 use crate::engine::{self, Allowance, Figures, Permit, Refusal, RuleSet, WaitIn};
 use crate::error::ConfigError;
 use crate::quota::Quota;
@@ -198,8 +198,10 @@ async fn answer_in_advance(set: &Arc<RuleSet>, batch: &mut Batch) {
     }
 
     for mut charge in answers {
-        // One that was not asked is not to be asked with its twin.
-        charge.answer.verdict.get_or_insert(Verdict::NOW);
+        // One that Redis did not answer has no figures, and is not to be asked with its twin.
+        if charge.answer.verdict.is_none() {
+            charge.answer.give(Verdict::NOW, Cause::Outage);
+        }
         batch.charges[usize::from(charge.position())] = charge;
     }
     // The rest are still asked, for their waits and their bans.

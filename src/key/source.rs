@@ -115,6 +115,15 @@ impl KeySource {
         }
     }
 
+    /// Whether only a caller can give it a value.
+    pub(crate) fn is_given(&self) -> bool {
+        match self {
+            Self::And(left, right) => left.is_given() || right.is_given(),
+            Self::Or(first, second) => first.is_given() && second.is_given(),
+            _ => matches!(self, Self::Given),
+        }
+    }
+
     pub(crate) fn has_closure(&self) -> bool {
         self.has_part(|part| matches!(part, Self::Closure(_)))
     }

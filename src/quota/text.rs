@@ -51,7 +51,8 @@ impl FromStr for Quota {
     }
 }
 
-/// Reads a length of time as a quota's text spells it: `250ms`, `30 s`, `10min` or `1h30m`.
+/// Reads a length of time as a quota's text spells it: `250ms`, `30 s`, `10min` or `1h30m`. A unit
+/// alone, such as `hour`, is one of it.
 ///
 /// ```
 /// use std::time::Duration;

@@ -428,9 +428,8 @@ impl MatcherSettings {
         routes: &mut Routes<Routed>,
     ) -> Result<RequestRule, ConfigError> {
         if given.is_for_charges() && !given.routes.is_empty() {
-            let fault =
-                "the key is one that a caller gives, so no request on a route would be counted";
-            let remedy = "remove the route, or choose a key that requests have";
+            let fault = "only a caller's charges are counted under this rule, so its route would be ignored";
+            let remedy = "remove the route, or use Rule::new with a key that requests have";
             return Err(ConfigErrorKind::Key.error(fault, remedy).in_setting("key"));
         }
 

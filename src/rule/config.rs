@@ -191,7 +191,7 @@ impl RuleConfig {
         if self.scope != Scope::Client {
             let fault =
                 "the rule does not tell clients apart, so one of them could get everyone banned";
-            return refuse("ban", fault, "give it a key, such as Key::ip()");
+            return refuse("key", fault, "give it a key, such as Key::ip()");
         }
         Ok(())
     }

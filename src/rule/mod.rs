@@ -12,7 +12,7 @@ use http::request::Parts;
 pub(crate) use self::config::{Limit, Names, RuleConfig, Scope};
 use crate::ban::Ban;
 use crate::control::Adaptive;
-use crate::key::{Key, KeySource, MissingKey};
+use crate::key::{Key, MissingKey};
 use crate::quota::Quota;
 
 /// A user's function of a request.
@@ -76,7 +76,8 @@ impl Rule {
 
     /// A rule with no quota of its own, for [`Handle::check`](crate::Handle::check). Each
     /// [`Charge`](crate::Charge) brings its [key](Key::given) and its quota, and one with no quota is an
-    /// error. So one rule can count any number of limits that are known only at run time.
+    /// error. So one rule can count any number of limits that are known only at run time. A key that
+    /// is idle has no quota, and [`peek`](crate::Handle::peek) shows it as unlimited.
     pub fn for_charges(name: impl Into<String>) -> Self {
         Self::with_limit(name.into(), Limit::Given).key(Key::given())
     }
@@ -319,7 +320,7 @@ impl Rule {
 
     /// Whether no request can meet it.
     pub(crate) fn is_for_charges(&self) -> bool {
-        let has_given_key = self.key.as_ref().is_some_and(|key| matches!(*key.0, KeySource::Given));
+        let has_given_key = self.key.as_ref().is_some_and(|key| key.0.is_given());
         has_given_key || matches!(self.config.limit, Limit::Given)
     }
 

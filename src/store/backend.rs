@@ -114,6 +114,15 @@ impl Backend {
         false
     }
 
+    /// The longest that a decision can take, if it can take a round trip.
+    pub(crate) fn timeout(&self) -> Option<Nanos> {
+        #[cfg(feature = "redis")]
+        if let Some(redis) = &self.redis {
+            return Some(redis.timeout());
+        }
+        None
+    }
+
     /// Takes every claim from memory if all pass with no wait. Otherwise it takes none. It leaves
     /// each one's usage in `usages`, unless that is empty.
     #[inline(always)]

@@ -277,7 +277,8 @@ fn public_types_and_futures_can_go_to_other_threads() {
 on_each_store!(
     async fn a_rule_for_charges_counts_each_in_its_quota_and_meets_no_request(store: Store) {
         let inbox = Rule::new("inbox", Quota::per_hour(1)).key(Key::given());
-        for rules in [vec![inbox.clone()], vec![inbox, Rule::for_charges("any")]] {
+        let pair = inbox.clone().key(Key::ip().and(Key::given()));
+        for rules in [vec![inbox.clone()], vec![pair], vec![inbox, Rule::for_charges("any")]] {
             let rig = store.rig(rules.into_iter().fold(limits(), |all, rule| all.rule(rule)));
             assert_eq!(rig.passes(3, anyone()).await, 3);
             assert_eq!(rig.stats("inbox").allowed, 0);

@@ -144,6 +144,15 @@ impl<R: Owner> WaitingCharges<R> {
         })
     }
 
+    /// Takes the request's own units out of those that Redis says are waiting, now that it has left.
+    pub(super) fn forget_own_announcements(&self, answers: &mut Batch) {
+        for (charge, item) in answers.charges.iter_mut().zip(&self.items) {
+            if item.is_delayed {
+                charge.answer.announced = charge.answer.announced.saturating_sub(item.charge.cost);
+            }
+        }
+    }
+
     /// Counts the units that others have reserved as used, as a client is to be told.
     pub(super) fn show_reservations(&self, answers: &mut Batch) {
         for index in 0..self.items.len() {
@@ -152,9 +161,8 @@ impl<R: Owner> WaitingCharges<R> {
             if !charge.answer.has_usage() {
                 continue;
             }
-            let own = if self.items[index].is_delayed { charge.cost } else { 0 };
             let reserved = self.set().context.queue.reserved(self.line(index));
-            let ahead = reserved.max(charge.answer.announced.saturating_sub(own));
+            let ahead = reserved.max(charge.answer.announced);
             charge.answer.usage =
                 params.usage_behind(charge.answer.usage, ahead, answers.question.now);
         }

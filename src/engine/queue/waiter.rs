@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use super::charges::{Wait, WaitingCharges};
 use super::lines::{Lines, WaiterId};
 use crate::algorithm::Verdict;
-use crate::batch::{Ask, Batch};
+use crate::batch::{Ask, Batch, KeyCharge};
 use crate::clock::{Clock, MILLISECOND, Moment, Nanos};
 use crate::engine::live::Live;
 use crate::engine::rule_set::Owner;
@@ -132,6 +132,7 @@ impl<R: Owner> Waiter<R> {
         let mut answers = self.ask(batch, Ask::Commit).await;
         if !answers.is_refused() {
             self.leave(now - late);
+            self.charges.forget_own_announcements(&mut answers);
         } else if self.state == WaiterState::InLine && self.reschedule(&answers) {
             return Step::Queued(self);
         } else {
@@ -183,6 +184,11 @@ impl<R: Owner> Waiter<R> {
     async fn ask(&mut self, mut batch: Batch, ask: Ask) -> Batch {
         batch.question.wants_all = true;
         let asked_at = self.clock().now();
+        if let Some(timeout) = self.charges.set().context.backend.timeout() {
+            // Those behind would otherwise take a slow answer for a stall, and go out of turn.
+            self.lock(|lines, id| lines.set_due(id, asked_at.saturating_add(timeout)));
+        }
+
         let (answers, is_remote) = self.charges.ask(batch, ask).await;
         if is_remote {
             self.round_trip = answers.question.now.saturating_sub(asked_at).min(TIMER_SLACK);
@@ -255,17 +261,28 @@ impl<R: Owner> Waiter<R> {
     fn give_up(&mut self, answers: &mut Batch) {
         let now = self.clock().now();
         self.leave(now);
+        self.charges.forget_own_announcements(answers);
+
         self.charges.set().context.queue.update(now, |lines| {
             for index in self.charges.binding() {
-                if answers.charges[index].answer.is_refused() {
-                    let ahead = lines.ahead(self.charges.line(index));
-                    let verdict = self.charges.verdict_behind(index, answers, &ahead, Some(0));
-                    let charge = &mut answers.charges[index];
-                    charge.answer.verdict =
-                        verdict.filter(|verdict| !verdict.passes()).or(charge.answer.verdict);
+                let charge = &answers.charges[index];
+                if !charge.answer.is_refused() || self.outlasts_all_waiters(charge) {
+                    continue;
+                }
+                let ahead = lines.ahead(self.charges.line(index));
+                let verdict = self.charges.verdict_behind(index, answers, &ahead, Some(0));
+                if verdict.is_some_and(|verdict| !verdict.passes()) {
+                    answers.charges[index].answer.verdict = verdict;
                 }
             }
         });
+    }
+
+    /// Whether the key's next unit comes so late that those who stay will have given up too.
+    fn outlasts_all_waiters(&self, charge: &KeyCharge) -> bool {
+        let Some(Verdict::Refuse { wait }) = charge.answer.verdict else { return false };
+        let is_like_the_rest = charge.cost == 1 && self.charges.question.timeout.is_none();
+        is_like_the_rest && wait > self.charges.longest_wait().saturating_add(GRACE)
     }
 
     /// Those behind it could have gone from `moment`.

@@ -22,7 +22,7 @@ use super::wire::{self, Effect, Item, Operation, Time, WriteBack};
 use crate::algorithm::Params;
 use crate::ban::Bans;
 use crate::batch::{HoldId, KeyCharge, Mode, Venue};
-use crate::clock::{Clock, MILLISECOND, Moment, Nanos};
+use crate::clock::{Clock, MILLISECOND, Moment, Nanos, nanos};
 use crate::error::{ConfigError, StoreError};
 use crate::key::{KeyHash, KeyHasher, random_hasher};
 use crate::rule::RuleConfig;
@@ -112,6 +112,10 @@ impl RedisBackend {
             peak: previous.map(|old| old.peak.clone()).unwrap_or_default(),
             claim,
         })
+    }
+
+    pub(in crate::store) fn timeout(&self) -> Nanos {
+        nanos(self.servers.timeout())
     }
 
     pub(in crate::store) fn stats(&self) -> RedisStats {

@@ -232,6 +232,9 @@ impl RedisBackend {
 
         // The copy does not know what other nodes hold open, nor when a list's older units lapse.
         let is_certain = !(remote.has_excuses && nodes > 1 || remote.is_leased);
+        if nodes == 1 && is_certain && !whole.kind.keeps_a_list() {
+            return;
+        }
         let certain = if whole.kind.keeps_a_list() { backlog.charged.min(known) } else { known };
         let settled = if is_certain { certain.saturating_sub(open.all) } else { 0 };
         charge.answer.is_excused |=

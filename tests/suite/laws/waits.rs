@@ -41,3 +41,16 @@ on_each_store! {
         }
     }
 }
+
+on_each_store!(
+    async fn waiters_that_a_lower_quota_refuses_do_not_wait_for_each_other(store: Store) {
+        let rig = store.rig(only(Quota::per_minute(1).leaky_bucket(2)));
+        assert_eq!(rig.passes(1, user("a")).await, 1);
+        let waiters = [rig.queue(user("a")).await, rig.queue(user("a")).await];
+
+        rig.handle().set_quota("r", Quota::per_hour(1)).unwrap();
+        for waiter in waiters {
+            assert_eq!(waiter.await.verdict(), (429, Some(3_600)));
+        }
+    }
+);

@@ -464,3 +464,55 @@ async fn an_estimate_above_a_share_is_settled_in_full_beside_a_queue() {
     rig.handle().flush().await.unwrap();
     assert_eq!(rig.left("a").await, 9);
 }
+
+#[tokio::test]
+async fn a_refund_in_an_outage_shows_no_figures_that_it_does_not_have() {
+    let server = Server::start();
+    let rig = Rig::new(only(Quota::per_hour(10)).store(local(&server.url(), 1)));
+    rig.send(user("a").cost(8)).await;
+    with_outage(&server, &[&rig], async || {
+        let refund = [tower_weir::Charge::new("r", "a").refund()];
+        let decision = rig.handle().check(&refund).await.unwrap();
+        assert_eq!((decision.statuses()[0].allowance(), decision.headers().len()), (None, 0));
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_full_queue_earns_a_lone_node_s_ban_in_an_outage() {
+    let server = Server::start();
+    let rule = rule(Quota::per_minute(1).leaky_bucket(1)).ban(Ban::lasting(secs(900)));
+    let rig = Rig::new(limits().rule(rule).store(local(&server.url(), 1)));
+    with_outage(&server, &[&rig], async || {
+        assert_eq!(rig.passes(1, user("a")).await, 1);
+        let _waiter = rig.queue(user("a")).await;
+        assert_eq!(rig.send(user("a")).await.refusal().reason(), Reason::Banned);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_waiter_does_not_pass_one_that_a_stalled_redis_is_holding_up() {
+    let server = Server::start();
+    let paced = only(Quota::per_second(2).leaky_bucket(4));
+    let rig = Rig::on_tokio_time(paced.store(local(&server.url(), 1).timeout(ms(350))));
+    assert_eq!(rig.passes(1, user("a")).await, 1);
+    let mut waiters = Vec::new();
+    for _ in 0..3 {
+        let reply = rig.queue(user("a")).await;
+        waiters
+            .push(tokio::spawn(reply.map(|reply| (reply.status(), tokio::time::Instant::now()))));
+    }
+
+    assert_eq!(rig.left("a").await, 1);
+
+    // Redis comes back just after the second waiter has been admitted without it, at 1.7 s.
+    server.run::<()>(&["CLIENT", "PAUSE", "1730"]);
+    let mut left_at = Vec::new();
+    for waiter in waiters {
+        let (status, moment) = waiter.await.unwrap();
+        assert_eq!(status, 200);
+        left_at.push(moment);
+    }
+    assert!(left_at[2] > left_at[1] + ms(250), "two went together: {left_at:?}");
+}

@@ -27,6 +27,7 @@ impl RulesFile {
         match error.setting()? {
             "quota" => start(&rule.quota),
             "key" => start(&rule.key),
+            "ban" => Some(rule.ban.as_ref()?.lasting.span().start),
             "warm_up" => start(&rule.warm_up),
             "time_zone" => start(&rule.time_zone),
             "route" => self.find_item(&rule.routes, error),

@@ -128,6 +128,7 @@ fn each_mistake_in_a_rules_file_has_its_line_cause_and_remedy() {
         ("time_zone = \"Mars/Olympus\"", 4, "zone"),
         ("warm_up = \"soon\"", 4, "length of time"),
         ("ban = { lasting = \"1h\" }", 2, "key"),
+        ("key = \"ip\"\nban = { lasting = \"0\" }", 5, "1 ms"),
         ("refund_when = \"2xx\"", 4, "needs the response"),
         ("adaptive = { latency = \"1s\" }", 4, "needs the response"),
         ("[[rule]]\nname = \"cap\"\nin_flight = 5", 6, "needs the response"),

@@ -53,6 +53,10 @@ impl Servers {
         &self.health
     }
 
+    pub(in crate::store::redis) fn timeout(&self) -> Duration {
+        self.pool.timeout()
+    }
+
     /// The deadline for a decision that starts now.
     pub(in crate::store::redis) fn deadline(&self) -> Instant {
         Instant::now() + self.pool.timeout()
