@@ -75,6 +75,11 @@ pub(crate) struct Params {
 
 impl Params {
     pub(crate) fn new(quota: Quota) -> Result<Self, ConfigError> {
+        Self::in_zone(quota, Zone::UTC)
+    }
+
+    /// The params of a quota whose days and dates are those of `zone`.
+    pub(crate) fn in_zone(quota: Quota, zone: Zone) -> Result<Self, ConfigError> {
         quota.check()?;
         let (kind, segments) = match quota.algorithm {
             Algorithm::TokenBucket => (Kind::TokenBucket, 0),
@@ -85,22 +90,27 @@ impl Params {
             Algorithm::Blocked => (Kind::Blocked, 0),
             Algorithm::Unlimited => (Kind::Unlimited, 0),
         };
+
         let limit = quota.capacity();
-        let calendar = quota.is_monthly.then_some(Calendar { is_monthly: true, zone: Zone::UTC });
         let mut params = Self {
             kind,
             count: quota.count,
             period: nanos(quota.period),
             segments,
             withheld: limit - quota.initial.unwrap_or(limit),
-            option: quota.max_wait.map(nanos).or(calendar.map(Calendar::to_bits)).unwrap_or(UNSET),
+            option: quota.max_wait.map(nanos).unwrap_or(UNSET),
             ..Self::in_flight(limit)
         };
+
         if kind.is_bucket() {
             params.choose_tick();
         } else {
             // Redis tells the time in microseconds, and both stores must agree on the boundaries.
             params.period = params.period.next_multiple_of(MICROSECOND);
+        }
+        if kind == Kind::FixedWindow {
+            let calendar = Calendar::new(params.period, quota.is_monthly, quota.anchor, zone);
+            params.option = calendar.map_or(UNSET, Calendar::to_bits);
         }
         Ok(params)
     }
@@ -130,14 +140,6 @@ impl Params {
         self.kind == Kind::FixedWindow && self.period.is_multiple_of(DAY)
     }
 
-    /// These params with any midnights in `zone`.
-    pub(crate) fn in_zone(self, zone: Zone) -> Self {
-        if zone == Zone::UTC || !self.turns_at_midnight() {
-            return self;
-        }
-        Self { option: Calendar { is_monthly: self.is_monthly(), zone }.to_bits(), ..self }
-    }
-
     #[inline]
     pub(crate) fn calendar(&self) -> Option<Calendar> {
         let has_one = self.option != UNSET && self.kind == Kind::FixedWindow;
@@ -148,7 +150,8 @@ impl Params {
         self.calendar().is_some_and(|calendar| calendar.is_monthly)
     }
 
-    /// The quota that these came from, less any setting that only repeated its default.
+    /// The quota that these came from, less any setting that only repeated its default. An anchor is
+    /// restated as the first since the epoch.
     pub(crate) fn quota(&self) -> Option<Quota> {
         let plain = Quota::new(self.count, Duration::from_nanos(self.period));
         let quota = match self.kind {
@@ -158,7 +161,11 @@ impl Params {
                 ..plain
             },
             Kind::LeakyBucket => plain.leaky_bucket(self.limit - 1),
-            Kind::FixedWindow => Quota { is_monthly: self.is_monthly(), ..plain.fixed_window() },
+            Kind::FixedWindow => Quota {
+                is_monthly: self.is_monthly(),
+                anchor: self.calendar().and_then(|calendar| calendar.anchor(self.period)),
+                ..plain.fixed_window()
+            },
             Kind::SlidingWindow => plain.sliding_window(self.segments.into()),
             Kind::SlidingLog => plain.sliding_log(),
             Kind::Blocked => Quota::blocked(),

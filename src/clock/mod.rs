@@ -1,16 +1,19 @@
 //! Time, as nanoseconds since the Unix epoch. No other module reads a clock to decide anything.
 
 mod calendar;
+mod civil;
 mod counter;
 mod source;
 mod units;
 mod wall;
 mod zone;
 
-pub(crate) use calendar::Calendar;
+pub(crate) use calendar::{Anchor, Calendar};
+pub(crate) use civil::Date;
 pub use source::ManualClock;
 pub(crate) use source::{Clock, Moment};
 pub(crate) use units::{
-    DAY, MICROSECOND, MILLISECOND, Nanos, SECOND, from_seconds, nanos, seconds,
+    DAY, DAY_IN_MICROS, MICROSECOND, MILLISECOND, Micros, Nanos, SECOND, from_seconds, nanos,
+    seconds,
 };
 pub(crate) use zone::Zone;

@@ -26,3 +26,8 @@ pub(crate) fn seconds(time: Nanos) -> f64 {
 pub(crate) fn from_seconds(seconds: f64) -> Nanos {
     ((seconds * SECOND as f64) as Nanos).min(Nanos::MAX / 4)
 }
+
+/// Microseconds since the Unix epoch, or before it, for calendars.
+pub(crate) type Micros = i64;
+
+pub(crate) const DAY_IN_MICROS: Micros = (DAY / MICROSECOND).cast_signed();

@@ -1,13 +1,19 @@
 //! Time zones, each named by a small number so that params stay `Copy`.
 
-use super::units::{DAY, Nanos};
+#[cfg(feature = "time-zone")]
+use jiff::{Timestamp, tz::TimeZone};
+
+use super::units::Micros;
+
+/// Room for many times the zones that there are.
+pub(super) const ZONE_BITS: u32 = 13;
 
 /// Zero is UTC. The others are places in a list that only grows, up to the size of the tz database.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Zone(pub(super) u16);
 
 #[cfg(feature = "time-zone")]
-static ZONES: parking_lot::RwLock<Vec<jiff::tz::TimeZone>> = parking_lot::RwLock::new(Vec::new());
+static ZONES: parking_lot::RwLock<Vec<TimeZone>> = parking_lot::RwLock::new(Vec::new());
 
 impl Zone {
     pub(crate) const UTC: Self = Self(0);
@@ -25,25 +31,37 @@ impl Zone {
             zones.push(zone);
             zones.len() - 1
         });
-        u16::try_from(index + 1).ok().map(Self)
+        (index + 1 < 1 << ZONE_BITS).then_some(Self(index as u16 + 1))
     }
 
-    /// The first moment of a local day, counted from 1 January 1970. Zero if that is before the epoch.
-    pub(super) fn midnight(self, day: i64) -> Nanos {
+    /// When the clocks show a local `time`. If they skip it, that is as long after the skip. If they
+    /// repeat it, it is the first time.
+    pub(super) fn moment(self, time: Micros) -> Micros {
         #[cfg(feature = "time-zone")]
-        if let Some(midnight) = self.local_midnight(day) {
-            return midnight.as_nanosecond().try_into().unwrap_or(0);
+        if let Some(moment) = self.with_rules(|zone| {
+            let time = TimeZone::UTC.to_datetime(Timestamp::from_microsecond(time).ok()?);
+            zone.to_timestamp(time).ok()
+        }) {
+            return moment.as_microsecond();
         }
-        Nanos::try_from(day).map_or(0, |day| day * DAY)
+        time
     }
 
-    /// Where the clocks skip midnight it is the moment of the skip, and where they repeat it, the first.
+    /// What the clocks show at `moment`.
+    pub(super) fn local_time(self, moment: Micros) -> Micros {
+        #[cfg(feature = "time-zone")]
+        if let Some(offset) =
+            self.with_rules(|zone| Some(zone.to_offset(Timestamp::from_microsecond(moment).ok()?)))
+        {
+            return moment + Micros::from(offset.seconds()) * 1_000_000;
+        }
+        moment
+    }
+
+    /// `None` for UTC.
     #[cfg(feature = "time-zone")]
-    fn local_midnight(self, day: i64) -> Option<jiff::Timestamp> {
+    fn with_rules<T>(self, read: impl FnOnce(&TimeZone) -> Option<T>) -> Option<T> {
         let index = usize::from(self.0.checked_sub(1)?);
-        let since_epoch = jiff::SignedDuration::from_hours(24 * day);
-        let midnight =
-            jiff::civil::date(1970, 1, 1).at(0, 0, 0, 0).checked_add(since_epoch).ok()?;
-        ZONES.read().get(index)?.to_timestamp(midnight).ok()
+        read(ZONES.read().get(index)?)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Algorithm, MAX_SPAN, Quota};
+use super::{Algorithm, MAX_SPAN, Quota, anchor};
 use crate::error::{ConfigError, ConfigErrorKind};
 
 const MAX_UNITS_PER_NANOSECOND: u128 = 10;
@@ -27,6 +27,7 @@ impl Quota {
             "the count is zero",
             "allow at least 1, or use the quota blocked",
         )?;
+        self.check_anchor()?;
         require(
             !self.is_monthly || self.algorithm == Algorithm::FixedWindow,
             "months vary in length, so they are counted only in fixed windows",
@@ -70,6 +71,24 @@ impl Quota {
                 "remove them",
             ),
         }
+    }
+
+    fn check_anchor(&self) -> Result<(), ConfigError> {
+        let Some(anchor) = self.anchor else { return Ok(()) };
+        require(
+            self.algorithm == Algorithm::FixedWindow
+                && self.burst.is_none()
+                && self.initial.is_none()
+                && self.max_wait.is_none(),
+            "an anchor says when a fixed window turns, so it cannot go with a burst, a queue or another \
+             algorithm",
+            "remove one of the two",
+        )?;
+        require(
+            anchor::is_in_range(anchor),
+            "the anchor is not in the years 1 to 9998",
+            "check that its unit is seconds, and not milliseconds",
+        )
     }
 
     fn check_bucket(&self) -> Result<(), ConfigError> {

@@ -1,11 +1,13 @@
 //! How much a rule allows, and by which algorithm.
 
+mod anchor;
 mod check;
 mod text;
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 pub use self::text::parse_duration;
+use crate::clock::Anchor;
 
 /// Twenty years: the longest period, wait or refill.
 pub(crate) const MAX_SPAN: Duration = Duration::from_secs(7305 * 24 * 60 * 60);
@@ -39,7 +41,9 @@ pub(crate) const NOMINAL_MONTH: Duration = Duration::from_secs(30 * 24 * 60 * 60
 /// options under their method names. Periods and waits are a unit (`ns`, `us`, `ms`, `s`, `min`,
 /// `h`, `d`, `week`, or its word), with a whole number before it if that is not 1, or several as in
 /// `1h30m`. `10rps`, `60 rpm`, `1000-H` and `1k/s` work too, and so do `10000/month`, `blocked` and
-/// `unlimited`. Case and spacing are free. With the `serde` feature a quota is this text in
+/// `unlimited`. An [anchor](Self::anchored) is `from 2026-01-15` or, for a week, `from monday`, which are
+/// midnight in the rule's time zone. A date may have a time and an offset, as in RFC 3339. Case and
+/// spacing are free. With the `serde` feature a quota is this text in
 /// configuration files.
 ///
 /// # Limits
@@ -61,6 +65,7 @@ pub struct Quota {
     pub(crate) period: Duration,
     /// The period is a calendar month.
     pub(crate) is_monthly: bool,
+    pub(crate) anchor: Option<Anchor>,
     pub(crate) burst: Option<u32>,
     pub(crate) initial: Option<u32>,
     pub(crate) max_wait: Option<Duration>,
@@ -86,6 +91,7 @@ impl Quota {
             count,
             period,
             is_monthly: false,
+            anchor: None,
             burst: None,
             initial: None,
             max_wait: None,
@@ -164,6 +170,36 @@ impl Quota {
     pub const fn fixed_window(mut self) -> Self {
         self.algorithm = Algorithm::FixedWindow;
         self
+    }
+
+    /// Counts in fixed windows that turn at `moment`, and at each period before and after it: a
+    /// customer's billing day.
+    ///
+    /// A month turns on that day of each month, or on the last day of one that is too short. Months and
+    /// whole days keep the same time on the clocks of the rule's time zone. If a key's
+    /// anchor changes, its open window runs to its end.
+    ///
+    /// ```
+    /// use std::time::{Duration, UNIX_EPOCH};
+    /// use tower_weir::Quota;
+    ///
+    /// let subscribed = UNIX_EPOCH + Duration::from_secs(1_768_469_400);
+    /// let plan = Quota::per_month(10_000).anchored(subscribed);
+    /// assert_eq!(plan.to_string(), "10000/month from 2026-01-15T09:30:00Z");
+    /// ```
+    ///
+    /// It cannot go with a burst, a queue or a sliding algorithm. A quota that is blocked or unlimited
+    /// has no windows, and stays as it is.
+    pub fn anchored(self, moment: SystemTime) -> Self {
+        self.with_anchor(anchor::at(moment))
+    }
+
+    fn with_anchor(self, anchor: Anchor) -> Self {
+        match self.algorithm {
+            Algorithm::Blocked | Algorithm::Unlimited => self,
+            Algorithm::TokenBucket => Self { anchor: Some(anchor), ..self.fixed_window() },
+            _ => Self { anchor: Some(anchor), ..self },
+        }
     }
 
     /// Splits the period into epoch-aligned `segments` and counts the latest that many, the current

@@ -4,13 +4,14 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use super::{Algorithm, MAX_SPAN, Quota};
+use super::{Algorithm, MAX_SPAN, Quota, anchor};
 use crate::clock::{MICROSECOND, MILLISECOND, Nanos, SECOND};
 use crate::error::{ConfigError, ConfigErrorKind};
 
+const ALGORITHM: &str = "the algorithm";
 const MAX_LENGTH: usize = 256;
 const EXAMPLE: &str = "write it like \"100/s\", \"5/10s\" or \"100 per minute burst 20\"";
-const OPTIONS: &str = "the options are burst, initial, max_wait, token_bucket, leaky_bucket, \
+const OPTIONS: &str = "the options are burst, initial, max_wait, from, token_bucket, leaky_bucket, \
                        fixed_window, sliding_window and sliding_log";
 
 /// Longest first. The first spelling of each is the one that is printed.
@@ -94,7 +95,7 @@ impl<'a> Reader<'a> {
         loop {
             self.skip(",;()");
             if self.rest.is_empty() {
-                return Ok(quota);
+                break;
             }
             let setting;
             (setting, quota) = self.option(quota)?;
@@ -103,6 +104,12 @@ impl<'a> Reader<'a> {
             }
             seen.push(setting);
         }
+
+        // A bucket that was asked for by name is left for the check to refuse.
+        Ok(match quota.anchor {
+            Some(anchor) if !seen.contains(&ALGORITHM) => quota.with_anchor(anchor),
+            _ => quota,
+        })
     }
 
     /// The count and its period.
@@ -170,7 +177,6 @@ impl<'a> Reader<'a> {
 
     /// Applies the next option, and names the setting that it made.
     fn option(&mut self, quota: Quota) -> Result<(&'static str, Quota), ConfigError> {
-        const ALGORITHM: &str = "the algorithm";
         Ok(if self.eat_name("burst") {
             ("burst", quota.burst(self.units("a number after burst")?))
         } else if self.eat_name("initial") {
@@ -179,6 +185,10 @@ impl<'a> Reader<'a> {
         } else if self.eat_name("max_wait") {
             let wait = self.duration("a time after max_wait")?;
             ("max_wait", quota.max_wait(wait))
+        } else if self.eat_name("from") || self.eat_name("anchored") {
+            let anchor = anchor::read(&mut self.rest, quota.period);
+            let anchor = anchor.map_err(|(fault, remedy)| self.fault(fault, remedy))?;
+            ("from", Quota { anchor: Some(anchor), ..quota })
         } else if self.eat_name("token_bucket") {
             (ALGORITHM, Quota { algorithm: Algorithm::TokenBucket, ..quota })
         } else if self.eat_name("leaky_bucket") {
@@ -354,12 +364,16 @@ impl fmt::Display for Quota {
             Algorithm::LeakyBucket { queue } => write!(f, " leaky_bucket {queue}")?,
             Algorithm::Blocked => f.write_str("blocked")?,
             Algorithm::Unlimited => f.write_str("unlimited")?,
-            Algorithm::FixedWindow if self.is_monthly => {}
+            Algorithm::FixedWindow if self.is_monthly || self.anchor.is_some() => {}
             Algorithm::FixedWindow => f.write_str(" fixed_window")?,
             Algorithm::SlidingWindow { segments } => write!(f, " sliding_window {segments}")?,
             Algorithm::SlidingLog => f.write_str(" sliding_log")?,
         }
 
+        if let Some(anchor) = self.anchor {
+            f.write_str(" from ")?;
+            anchor::write(anchor, self.period, f)?;
+        }
         if let Some(burst) = self.burst {
             write!(f, " burst {burst}")?;
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::algorithm::Params;
 use crate::ban::Ban;
-use crate::clock::Zone;
+use crate::clock::{Anchor, Zone};
 use crate::control::Adaptive;
 use crate::error::{ConfigError, ConfigErrorKind};
 use crate::quota::{MAX_SPAN, Quota};
@@ -104,8 +104,8 @@ impl RuleConfig {
 
     /// The params of a quota under this rule, whose time zone it takes.
     pub(crate) fn params_of(&self, quota: Quota) -> Result<Params, ConfigError> {
-        let params = Params::new(quota)?;
-        Ok(if let Some(Ok(zone)) = self.time_zone { params.in_zone(zone) } else { params })
+        let zone = if let Some(Ok(zone)) = self.time_zone { zone } else { Zone::UTC };
+        Params::in_zone(quota, zone)
     }
 
     /// Whether its requests stay open, since some of their cost may come back.
@@ -229,8 +229,9 @@ impl RuleConfig {
     }
 
     fn check_time_zone(&self, params: &Params) -> Result<(), ConfigError> {
+        let has_date = matches!(self.quota().and_then(|it| it.anchor), Some(Anchor::Local(_)));
         let may_need_one =
-            params.turns_at_midnight() || self.has_plans || !params.kind.is_counted();
+            has_date || params.turns_at_midnight() || self.has_plans || !params.kind.is_counted();
         match &self.time_zone {
             Some(Err(name)) => refuse(
                 "time_zone",

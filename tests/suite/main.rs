@@ -34,6 +34,7 @@ mod redis;
 mod respelling;
 mod responses;
 mod routes;
+mod selling;
 mod sockets;
 mod stacking;
 mod waiting;

@@ -170,8 +170,9 @@ local function define_window()
     end
     if calendar ~= '' then
       local start, finish, next_finish = unpack('<ddd', calendar)
-      -- The last choice is for a node whose clock is a whole window behind.
-      return moment < start and start or moment < finish and finish
+      -- The node's clock may be whole windows ahead, or behind.
+      return moment < start and start - floor((start - moment - 1) / list.period) * list.period
+        or moment < finish and finish
         or next_finish + max(floor((moment - next_finish) / list.period) + 1, 0) * list.period
     end
     local into_period = moment % list.period

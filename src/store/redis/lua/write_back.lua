@@ -37,7 +37,8 @@ local function define_write_back()
     local slack = list.period == 30 * DAY and 2 * DAY + HOUR or list.period % DAY == 0 and HOUR or 0
     local is_earlier
     if is_own then
-      is_earlier = window.expiry_of_charge(list, moment) <= ends - list.period + slack
+      -- Under a new anchor, theirs can end soon after the open one began.
+      is_earlier = window.expiry_of_charge(list, moment) <= min(ends - list.period + slack, state.now)
     else
       is_earlier = moment < ends - list.period - slack
     end
