@@ -143,8 +143,8 @@ impl Limiter {
         let set = self.rules.load_full();
         let mut least = u32::MAX;
         for rule in &set.rules {
-            let charge = set.peek(rule, rule.store.hasher.text(key.as_bytes())).await?;
-            least = least.min(set.figures(&charge).remaining());
+            let allowance = set.peek(rule, rule.store.hasher.text(key.as_bytes())).await?;
+            least = least.min(allowance.remaining());
         }
         Ok(least)
     }

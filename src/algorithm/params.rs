@@ -221,7 +221,7 @@ impl Params {
 
     /// For a window or log: when a charge made at `now` stops counting.
     #[inline]
-    pub(super) fn window_end(&self, now: Nanos) -> Nanos {
+    pub(crate) fn window_end(&self, now: Nanos) -> Nanos {
         if self.segments == 0 {
             return now + self.period;
         }

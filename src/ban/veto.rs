@@ -2,7 +2,7 @@
 
 use super::list::{KnownBan, Strike};
 use super::rule::Bans;
-use crate::algorithm::{Usage, Verdict};
+use crate::algorithm::Verdict;
 use crate::batch::{Answer, Batch, Cause, Claim};
 use crate::clock::Nanos;
 
@@ -55,7 +55,7 @@ pub(crate) fn refuse(answer: &mut Answer, time_left: Nanos) {
         _ => Verdict::Refuse { wait: time_left },
     };
     answer.give(verdict, Cause::Ban);
-    answer.usage = Usage { used: u32::MAX, next: time_left };
+    answer.ban = time_left;
 }
 
 fn find(bans: Option<&Bans>, claim: &Claim, now: Nanos) -> Option<KnownBan> {

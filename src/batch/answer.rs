@@ -16,6 +16,8 @@ pub(crate) struct Answer {
     pub(crate) usage: Usage,
     /// The units that all nodes have told Redis are waiting for this key.
     pub(crate) announced: u32,
+    /// The time that its key's ban has left, if it has one.
+    pub(crate) ban: Nanos,
 
     /// Set if the cost was committed, and may have to be refunded: see
     /// [`Refund::mark`](crate::algorithm::Refund::mark).
@@ -43,7 +45,7 @@ pub(crate) enum Cause {
     Overload,
     /// The rule rejects a request that has no key.
     MissingKey,
-    /// A ban on its key. The usage's `next` is the time that the ban has left.
+    /// A ban on its key.
     Ban,
     /// The same, for a ban that its own refusal has just started.
     NewBan,
@@ -91,6 +93,7 @@ impl Answer {
         tally: None,
         usage: Usage { used: 0, next: 0 },
         announced: 0,
+        ban: 0,
         mark: None,
         hold: None,
         admission: Admission { time: 0, stamp: 0, is_listed: false },

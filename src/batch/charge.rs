@@ -3,7 +3,7 @@
 use std::num::NonZero;
 use std::ops::Deref;
 
-use super::answer::{Answer, Cause, OpenUnits, Tally};
+use super::answer::{Answer, OpenUnits, Tally};
 use super::claim::{Claim, Mode, Venue};
 use super::receipt::Receipt;
 use crate::algorithm::{Params, Refund, Scale, Verdict};
@@ -208,9 +208,7 @@ impl KeyCharge {
         let answer = &mut self.answer;
         answer.mark = None;
         answer.hold = None;
-        if answer.cause == Cause::Count {
-            answer.usage = answer.usage.refunded(receipt.refund.cost);
-        }
+        answer.usage = answer.usage.refunded(receipt.refund.cost);
         Some(receipt)
     }
 }

@@ -54,7 +54,12 @@ impl ManualClock {
         self.time.send_replace(since_epoch.min(END_OF_TIME));
     }
 
-    fn now(&self) -> Nanos {
+    /// The time that it shows.
+    pub fn now(&self) -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_nanos(self.since_epoch())
+    }
+
+    fn since_epoch(&self) -> Nanos {
         *self.time.borrow()
     }
 
@@ -100,7 +105,7 @@ impl Clock {
     pub(crate) fn now(&self) -> Nanos {
         match self {
             Self::Wall(clock) => clock.now(),
-            Self::Manual(clock) => clock.now(),
+            Self::Manual(clock) => clock.since_epoch(),
         }
     }
 

@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::outcome::Reason;
+use super::refusal::Reason;
 use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
 use crate::ban::{BanEvent, Strike, veto};

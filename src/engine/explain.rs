@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use super::outcome::{Allowance, Figures, Reason, Refusal};
+use super::allowance::{Allowance, Figures};
+use super::refusal::{Reason, Refusal};
 use super::rule_set::RuleSet;
 use crate::algorithm::{Kind, Verdict};
 use crate::batch::{Batch, Cause, KeyCharge};
@@ -33,12 +34,17 @@ impl RuleSet {
 
     #[inline]
     pub(crate) fn figures(&self, charge: &KeyCharge) -> Figures {
-        let mut usage = charge.answer.usage;
-        // A full queue has room again before any token arrives.
-        if let Some(Verdict::Refuse { wait }) = charge.answer.verdict {
-            usage.next = if charge.answer.is_banned() { wait } else { usage.next.min(wait) };
-        }
-        Figures::new(&charge.in_force(self.rules[charge.rule].params()), usage)
+        let answer = &charge.answer;
+        let params = charge.in_force(self.rules[charge.rule].params());
+        let next = match answer.verdict {
+            Some(Verdict::Refuse { wait }) if answer.is_banned() => wait,
+            _ if answer.is_banned() => answer.ban,
+            // A full queue has room again before any token arrives.
+            Some(Verdict::Refuse { wait }) => answer.usage.next.min(wait),
+            _ => answer.usage.next,
+        };
+        let is_locked_out = answer.is_banned();
+        Figures { next, ban: answer.ban, is_locked_out, ..Figures::new(&params, answer.usage) }
     }
 
     pub(crate) fn allowance(&self, charge: &KeyCharge) -> Allowance {

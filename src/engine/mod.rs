@@ -12,13 +12,14 @@
 //!    none, counts the result, and returns an [`Action`].
 //! 3. On `Ask`, the caller awaits Redis. On `Queue`, it awaits the [`Waiter`]'s turn, gets ready to
 //!    go on, and makes an attempt. Each gives a [`Step`]: decided, or queued again.
-//! 4. `outcome.rs` reads a refused batch as a [`Refusal`], and an admitted one as an [`Allowance`].
+//! 4. `explain.rs` reads a refused batch as a [`Refusal`], and an admitted one as an [`Allowance`].
 //! 5. An admitted request may get a [`Permit`]: its slots, refundable charges and latency timing.
 //!    Dropping it settles them, so completion, cancellation and a panic all end the same way. Each
 //!    estimate gets a [`Settlement`], which lasts for as long as the handler keeps it.
 //!
 //! The engine takes no lock of its own that a request holds while it waits.
 
+mod allowance;
 mod bans;
 mod context;
 mod counters;
@@ -28,23 +29,26 @@ mod headers;
 mod live;
 #[cfg(feature = "metrics")]
 mod metrics;
-mod outcome;
 mod permit;
 mod queue;
+mod read;
+mod refusal;
 mod rule;
 mod rule_set;
 mod settlement;
 mod stats;
 mod veto;
 
+pub use allowance::Allowance;
+pub(crate) use allowance::Figures;
 pub(crate) use context::Context;
 pub(crate) use decide::{Action, PendingStep, WaitIn, decide};
 pub use headers::Headers;
 pub(crate) use live::Live;
-pub(crate) use outcome::Figures;
-pub use outcome::{Allowance, Reason, Refusal};
 pub(crate) use permit::Permit;
 pub(crate) use queue::{Step, Waiter};
+pub(crate) use read::Lookup;
+pub use refusal::{Reason, Refusal};
 pub(crate) use rule::CompiledRule;
 pub(crate) use rule_set::{Owner, RuleSet};
 pub(crate) use settlement::Settlement;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::outcome::Figures;
+use super::allowance::Figures;
 use super::rule_set::{Owner, RuleSet};
 use super::settlement::Settlement;
 use crate::algorithm::Kind;

@@ -78,38 +78,6 @@ impl RuleSet {
         self.by_name.get(name).map(|&index| &self.rules[index])
     }
 
-    /// A charge of nothing, answered with the key's usage.
-    pub(crate) async fn peek(
-        &self,
-        rule: &CompiledRule,
-        key: KeyHash,
-    ) -> Result<KeyCharge, StoreError> {
-        let now = self.clock().now();
-        let is_as_found = rule.has_own_quotas();
-        let claim =
-            Claim { key, cost: 0, mode: Mode::Check, opens: false, is_as_found, ..rule.claim };
-        let mut charge = KeyCharge::new(claim);
-        let is_counted = rule.params().kind.is_counted();
-        if !is_counted && !is_as_found {
-            return Ok(charge);
-        }
-        if is_counted {
-            rule.apply_warm_up(&mut charge, 0, now);
-        }
-
-        let asked = charge;
-        let mut charge = self.context.backend.peek(self, charge, now).await?;
-        if !is_counted && charge.answer.usage.used == 0 {
-            return Ok(asked);
-        }
-
-        let waiting =
-            self.context.queue.reserved((rule.store.serial(), key)).max(charge.answer.announced);
-        charge.answer.usage =
-            charge.in_force(rule.params()).usage_behind(charge.answer.usage, waiting, now);
-        Ok(charge)
-    }
-
     pub(crate) async fn reset(&self, keys: &[(&CompiledRule, KeyHash)]) -> Result<(), StoreError> {
         let in_store: Vec<_> = keys.iter().map(|&(rule, key)| (&rule.store, key)).collect();
         self.context.backend.reset(&in_store, self.clock().now()).await?;

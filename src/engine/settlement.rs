@@ -55,6 +55,26 @@ impl Settlement {
         i64::from(self.account.lock().reserved) - i64::from(self.receipt.refund.cost)
     }
 
+    pub(crate) fn stated(&self) -> Option<u32> {
+        self.account.lock().stated
+    }
+
+    /// How much more the request can use before its key is spent, as far as this node knows.
+    pub(crate) fn left(&self) -> u32 {
+        let rule = self.rule();
+        let now = self.set.clock().now();
+        let scale = rule.scale(0, now);
+        // Held, so that the account and the store agree.
+        let account = self.account.lock();
+        let count = self.set.context.backend.known_count(&rule.store, self.receipt.key, scale, now);
+
+        let limit = count.map_or(scale.of(self.receipt.params.limit), |count| count.params.limit);
+        let used = count.map_or(0, |count| count.usage.used);
+        let unused = account.reserved.saturating_sub(account.stated.unwrap_or(0));
+        let left = (u64::from(limit) + u64::from(unused)).saturating_sub(used.into());
+        u32::try_from(left).unwrap_or(u32::MAX)
+    }
+
     /// The handler has given its total so far.
     pub(crate) fn state(&self, total: u32) {
         self.update(|account| account.stated = Some(total));

@@ -9,8 +9,10 @@ use crate::key::KeyHash;
 use crate::quota::Quota;
 use crate::store::Fullest;
 
-/// The figures of a layer or a limiter. The `metrics` feature reports the same ones.
+/// The figures of a layer or a limiter. The `metrics` feature reports the same ones, and with
+/// `serde` they serialise under their fields' names.
 #[derive(Debug, Clone, PartialEq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
 pub struct Stats {
     /// Each rule, in the order given.
@@ -33,6 +35,7 @@ impl Stats {
 
 /// One rule's figures, on this node. A request that only another rule refused is not counted.
 #[derive(Debug, Clone, PartialEq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
 pub struct RuleStats {
     /// The rule's name.

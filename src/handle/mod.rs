@@ -158,7 +158,33 @@ impl Handle {
     ) -> Result<Allowance, LookupError> {
         let rules = self.rules.load_full();
         let (rule, key) = locate(&rules, rule, &key.into())?;
-        Ok(rules.set.allowance(&rules.set.peek(rule, key).await?))
+        Ok(rules.set.peek(rule, key).await?)
+    }
+
+    /// What the client who makes `request` has used and has left, for a `/usage` endpoint. It charges
+    /// nothing, and takes one round trip.
+    ///
+    /// There is one [`Allowance`] for each rule that has a key for this client, in the rules' order and
+    /// under the request's [plan](Rule::quota_from). Routes and exemptions play no part. Shadow rules are
+    /// left out, and so is a rule whose [`when`](Rule::when) does not hold for this request.
+    ///
+    /// ```
+    /// use axum::extract::{Request, State};
+    /// use tower_weir::Handle;
+    ///
+    /// async fn usage(State(limits): State<Handle>, request: Request) -> String {
+    ///     let all = limits.usage(&request.into_parts().0).await.unwrap_or_default();
+    ///     all.iter().map(|it| format!("{}: {} of {}\n", it.rule(), it.used(), it.limit())).collect()
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If a shared store does not answer, unless its outage policy is `Local`. The node then answers
+    /// with what it last heard, and what it has counted since.
+    pub async fn usage(&self, request: &Parts) -> Result<Vec<Allowance>, StoreError> {
+        let rules = self.rules.load_full();
+        rules.set.usage(&rules.matcher.lookups(&rules.set, request)).await
     }
 
     /// Gives one key its whole allowance back under one rule. On Redis that holds for all nodes,

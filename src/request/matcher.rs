@@ -8,14 +8,13 @@ use smallvec::SmallVec;
 
 use crate::algorithm::{Params, Scale, Verdict};
 use crate::batch::{Batch, Cause, Claim, KeyCharge};
-use crate::engine::{CompiledRule, RuleSet};
+use crate::engine::{CompiledRule, Lookup, RuleSet};
 use crate::error::{ConfigError, ConfigErrorKind};
 use crate::key::{
     ClientFinder, Key, KeyHash, KeyHasher, KeySource, MissingKey, Networks, matched_template,
 };
-use crate::quota::Quota;
 use crate::route::{Pattern, Routes, likely_mistake};
-use crate::rule::{OnRequest, Rule};
+use crate::rule::{OnRequest, Rule, Scope};
 use crate::support::head::Head;
 use crate::support::warnings::{Once, Warnings};
 
@@ -217,6 +216,22 @@ impl Matcher {
         }
     }
 
+    /// The client's key and plan under each binding rule that has a key for it, whatever the route.
+    pub(crate) fn lookups<'a>(&self, set: &'a RuleSet, request: &Parts) -> Vec<Lookup<'a>> {
+        let head = Head::from(request);
+        let lookup = |(rule, compiled): (&RequestRule, &'a CompiledRule)| {
+            let is_a_clients = compiled.claim.binds && compiled.store.scope == Scope::Client;
+            if !is_a_clients || !rule.given.conditions.iter().all(|holds| holds(request)) {
+                return None;
+            }
+            let key =
+                rule.key.as_ref()?.find(&head, &self.settings.clients, &compiled.store.hasher)?;
+            let params = rule.plan(request).unwrap_or(*compiled.params());
+            Some(Lookup { rule: compiled, key, params })
+        };
+        self.rules.iter().zip(&set.rules).filter_map(lookup).collect()
+    }
+
     /// Tells adaptive rules the request's route, and whose it is.
     #[inline(never)]
     fn describe_work(&self, request: &Head, batch: &mut Batch) {
@@ -392,8 +407,7 @@ fn reject(compiled: &CompiledRule, batch: &mut Batch) -> ControlFlow<()> {
 impl RequestRule {
     /// Gives a charge the request's own quota, and marks an estimate as one.
     fn customise(&self, compiled: &CompiledRule, request: &Parts, charge: &mut KeyCharge) {
-        if let Some(choose) = &self.given.plan
-            && let Some(params) = choose(request).and_then(|quota| self.plan(quota))
+        if let Some(params) = self.plan(request)
             && params != *compiled.params()
         {
             charge.set_params(params, Scale::WHOLE);
@@ -403,8 +417,9 @@ impl RequestRule {
         }
     }
 
-    /// The params of a request's own quota, unless it cannot work.
-    fn plan(&self, quota: Quota) -> Option<Params> {
+    /// The params of a request's own quota, if it has one that can work.
+    fn plan(&self, request: &Parts) -> Option<Params> {
+        let quota = self.given.plan.as_ref()?(request)?;
         let params = self.given.config.params_of(quota);
         if let Err(error) = &params
             && self.warned_of_plan.is_first()

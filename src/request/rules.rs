@@ -200,7 +200,7 @@ impl HttpRules {
         let Some(hook) = &self.responses.on_ban else { return };
         for charge in batch.charges.iter().filter(|charge| charge.answer.cause == Cause::NewBan) {
             let rule = self.set.rules[charge.rule].name.clone();
-            let length = Duration::from_nanos(charge.answer.usage.next);
+            let length = Duration::from_nanos(charge.answer.ban);
             hook(&NewBan { rule, length, client_ip: refusal.client_ip }, request);
         }
     }

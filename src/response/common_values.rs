@@ -36,11 +36,11 @@ impl CommonValues {
         figures: &Figures,
         render: impl Fn() -> [HeaderValue; 2],
     ) -> [HeaderValue; 2] {
-        let used = figures.usage.used as usize;
+        let used = figures.used as usize;
         if used >= UNITS || !figures.kind.is_bucket() {
             return render();
         }
-        let reset = figures.usage.next.div_ceil(SECOND);
+        let reset = figures.next.div_ceil(SECOND);
         let numbers = (figures.remaining(), reset, figures.count, figures.period);
 
         let slot = &self.0.get_or_init(Box::default)[used];

@@ -34,7 +34,7 @@ impl RateLimitHeaders {
                     figures.limit
                 },
                 remaining: figures.remaining(),
-                reset: now.saturating_add(figures.usage.next).div_ceil(SECOND),
+                reset: now.saturating_add(figures.next).div_ceil(SECOND),
             }),
         }
     }
@@ -70,7 +70,7 @@ fn render_ietf(
     let mut left = itoa::Buffer::new();
     let mut reset = itoa::Buffer::new();
     let left = left.format(figures.remaining());
-    let reset = reset.format(figures.usage.next.div_ceil(SECOND));
+    let reset = reset.format(figures.next.div_ceil(SECOND));
 
     let state = if figures.kind == Kind::InFlight {
         header_value([&prerendered.quoted, left_is, left])

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use super::amendment::{Adjustment, Amendment, Change};
-use super::memory::{Fullest, KeyTable, Memory};
+use super::memory::{Count, Fullest, KeyTable, Memory};
 #[cfg(feature = "redis")]
 use super::redis::{RedisBackend, RedisRule, RedisStats};
 use super::rule::{Counts, StoreRule, StoreRules};
 use super::settings::Settings;
-use crate::algorithm::{Kind, Params, Usage};
+use crate::algorithm::{Kind, Params, Scale, Usage};
 use crate::ban::{Bans, Strike};
 use crate::batch::{Ask, Batch, Claim, KeyCharge, PendingBatch, Receipt, Venue};
 use crate::clock::{Clock, Nanos};
@@ -259,6 +259,38 @@ impl Backend {
         batch.charges.push(charge);
         self.memory.decide(rules, &mut batch, Ask::Commit);
         Ok(batch.charges.remove(0))
+    }
+
+    /// Answers a batch of such checks, in one round trip. In an outage the policy may let this node
+    /// answer from what it knows.
+    pub(crate) async fn read(
+        &self,
+        rules: &Arc<impl StoreRules>,
+        mut batch: Batch,
+    ) -> Result<Batch, StoreError> {
+        if let Some(pending) = self.decide(rules, &mut batch, Ask::Probe) {
+            batch = pending.await;
+        }
+        #[cfg(feature = "redis")]
+        if let Some(redis) = &self.redis {
+            redis.read_from_copies(&**rules, &mut batch)?;
+        }
+        Ok(batch)
+    }
+
+    /// A key's count as far as this node knows without asking, unless it has none.
+    pub(crate) fn known_count(
+        &self,
+        rule: &StoreRule,
+        key: KeyHash,
+        scale: Scale,
+        now: Nanos,
+    ) -> Option<Count> {
+        match self.keeper(rule) {
+            Keeper::Memory(table) => table.count(key, scale, now),
+            #[cfg(feature = "redis")]
+            Keeper::Redis(redis, remote) => redis.known_count(remote, key, scale, now),
+        }
     }
 
     /// Gives these keys their whole allowance back. After an error, nothing on this node has changed.

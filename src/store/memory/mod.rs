@@ -38,6 +38,7 @@ mod upkeep;
 pub(crate) use decide::Memory;
 pub(crate) use gate::Gate;
 pub use settings::MemoryStore;
+pub(crate) use shard::Count;
 #[cfg(feature = "redis")]
 pub(crate) use shard::{Amended, Overwrite, Part};
 pub(crate) use table::{Fullest, KeyTable};

@@ -11,7 +11,7 @@ use super::entry::{Fingerprint, Standing};
 use super::gate::Gate;
 #[cfg(feature = "redis")]
 use super::shard::Part;
-use super::shard::{Shard, ShardConfig};
+use super::shard::{Count, Shard, ShardConfig};
 use crate::algorithm::{Kind, Params, Refund, Scale};
 #[cfg(feature = "redis")]
 use crate::batch::{HoldId, OpenUnits};
@@ -212,6 +212,11 @@ impl KeyTable {
         now: Nanos,
     ) -> OpenUnits {
         self.lock(key).open_units(key.into(), params, enough, now)
+    }
+
+    /// `None` if the key is using nothing.
+    pub(crate) fn count(&self, key: KeyHash, scale: Scale, now: Nanos) -> Option<Count> {
+        self.lock(key).count(key.into(), scale, now)
     }
 
     /// The params that a key was last counted in.

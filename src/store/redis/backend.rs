@@ -8,7 +8,6 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::abandoned::Abandoned;
-use super::answer;
 use super::clash::{KeyClaim, Places};
 use super::journal::Journal;
 use super::keys::{KeyNames, Sides};
@@ -185,33 +184,6 @@ impl RedisBackend {
             Item { cost: units.unsigned_abs() as u32, ..Self::item(rule, remote, charge, now) };
         self.over_limit.forget((rule.serial(), charge.key));
         self.servers.run_detached(self.job(action, now, [item], &[]));
-    }
-
-    pub(in crate::store) async fn peek(
-        &self,
-        rule: &StoreRule,
-        remote: &RedisRule,
-        mut charge: KeyCharge,
-        now: Nanos,
-    ) -> Result<KeyCharge, StoreError> {
-        let deadline = self.servers.deadline();
-        let item = || [Self::item(rule, remote, &charge, now)];
-        let reply = match self
-            .run_after_journal(Operation::DryRun, &[(remote, charge.key)], item(), now)
-            .await
-        {
-            Err(Fault::CannotWrite(_) | Fault::KeysApart) => {
-                self.servers.run(self.job(Operation::DryRun, now, item(), &[]), deadline).await
-            }
-            result => result,
-        };
-        if let Some(answer) = answer::answers(&reply?.answers).next() {
-            charge.answer.verdict = Some(answer.verdict);
-            charge.answer.usage = answer.usage;
-            charge.answer.announced = answer.announced;
-            charge.show_limit(&rule.params, answer.limit);
-        }
-        Ok(charge)
     }
 
     /// Resets those of the keys that are in Redis, in one call where the server allows that.

@@ -34,6 +34,7 @@ mod outage;
 mod over_limit;
 mod peak;
 mod probes;
+mod read;
 mod rule;
 mod settings;
 mod transport;

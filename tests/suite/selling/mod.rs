@@ -1,10 +1,14 @@
 //! What it takes to sell a plan: billing days, usage, alerts, budgets and the responses.
 
 mod anchors;
+mod budgets;
+mod usage;
 
 use std::time::SystemTime;
 
-use tower_weir::Quota;
+use axum::body::Body;
+use http::Request;
+use tower_weir::{Allowance, Quota};
 
 use crate::support::*;
 
@@ -16,4 +20,8 @@ fn moment(text: &str) -> SystemTime {
 
 fn quota(text: &str) -> Quota {
     text.parse().unwrap()
+}
+
+pub(crate) async fn usage(rig: &Rig, call: Call) -> Vec<Allowance> {
+    rig.handle().usage(&Request::<Body>::from(call).into_parts().0).await.unwrap()
 }

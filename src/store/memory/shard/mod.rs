@@ -22,7 +22,7 @@ pub(super) use self::upkeep::GRACE;
 use super::capacity::Growth;
 use super::entry::{Entry, Fingerprint, Standing};
 use super::gate::Gate;
-use crate::algorithm::{Conversion, Gcra, Move, Params, State};
+use crate::algorithm::{Conversion, Gcra, Move, Params, Scale, State, Usage};
 use crate::clock::Nanos;
 
 /// What all the shards of one table have in common.
@@ -64,6 +64,14 @@ pub(super) struct Shard {
     /// Threads read the clock before they get the lock. Time must not run backwards for that.
     latest: Nanos,
     annex: Annex,
+}
+
+/// What one key is using, in the quota that it is counted in.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Count {
+    /// With any scale applied.
+    pub(crate) params: Params,
+    pub(crate) usage: Usage,
 }
 
 /// What a shard seldom needs. It is apart, so that the rest fits in one cache line with its lock.
@@ -123,6 +131,16 @@ impl Shard {
         let now = self.observe(now);
         let entry = self.entries.find_mut(key.hash, |entry| entry.key() == key)?;
         Some(entry.standing(&self.config.params, now))
+    }
+
+    /// `None` if the key is using nothing.
+    pub(super) fn count(&mut self, key: Fingerprint, scale: Scale, now: Nanos) -> Option<Count> {
+        let now = self.observe(now);
+        let entry = self.entries.find_mut(key.hash, |entry| entry.key() == key)?;
+        entry.advance(now);
+        let params = entry.params(&self.config.params).scaled(scale);
+        let usage = entry.usage(&params, now);
+        (usage.used > 0).then_some(Count { params, usage })
     }
 
     /// The params that a key was last counted in.

@@ -12,11 +12,13 @@ const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 /// How Redis has served this node. Needs the `redis` feature.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
 pub struct RedisStats {
     /// Calls that Redis answered: decisions, lease refills, refunds and look-ups.
     pub calls: u64,
-    /// The time that those calls took, in all.
+    /// The time that those calls took, in all. It serialises as seconds.
+    #[cfg_attr(feature = "serde", serde(serialize_with = "as_seconds"))]
     pub total_latency: Duration,
     /// Calls that failed or timed out. Requests that shared a call count as one.
     pub errors: u64,
@@ -30,6 +32,11 @@ pub struct RedisStats {
     pub pending_writes: u64,
     /// Those that were lost, because Redis was out and the node had no room for more.
     pub lost_writes: u64,
+}
+
+#[cfg(feature = "serde")]
+fn as_seconds<S: serde::Serializer>(time: &Duration, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_f64(time.as_secs_f64())
 }
 
 /// One limiter's running totals for Redis.

@@ -1,4 +1,4 @@
-//! A decision as users see it.
+//! A refusal, as users see it.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -7,85 +7,9 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
+use super::allowance::Allowance;
 use super::headers::Headers;
-use crate::algorithm::{Kind, Params, Usage};
 use crate::clock::{Nanos, nanos};
-
-/// What one key has left under one rule.
-///
-/// With [`expose_allowance`](crate::RateLimitBuilder::expose_allowance), handlers find this in the
-/// request's extensions, for the rule that has least left.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Allowance {
-    pub(super) rule: Arc<str>,
-    pub(crate) figures: Figures,
-}
-
-/// The numbers of an [`Allowance`], with the quota that is in force.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Figures {
-    pub(crate) kind: Kind,
-    pub(crate) count: u32,
-    pub(crate) period: Nanos,
-    pub(crate) limit: u32,
-    pub(crate) usage: Usage,
-}
-
-impl Figures {
-    #[inline]
-    pub(crate) fn new(params: &Params, usage: Usage) -> Self {
-        let Params { kind, count, period, limit, .. } = *params;
-        Self { kind, count, period, limit, usage }
-    }
-
-    #[inline]
-    pub(crate) fn remaining(&self) -> u32 {
-        self.limit.saturating_sub(self.usage.used)
-    }
-
-    /// Counts `units` more as used, or fewer if that is negative.
-    pub(super) fn correct(&mut self, units: i64) {
-        let size = units.unsigned_abs() as u32;
-        if units <= 0 {
-            self.usage = self.usage.refunded(size);
-            return;
-        }
-        let used = self.usage.used.saturating_add(size);
-        let mut next = self.usage.next;
-        if self.kind.is_bucket() {
-            // A unit is free again only once the debt is paid.
-            let owed = used.saturating_sub(self.limit.max(self.usage.used)) + u32::from(next == 0);
-            let time = u128::from(self.period) * u128::from(owed) / u128::from(self.count);
-            next = next.saturating_add(Nanos::try_from(time).unwrap_or(Nanos::MAX));
-        } else if next == 0 {
-            next = self.period;
-        }
-        self.usage = Usage { used, next };
-    }
-}
-
-impl Allowance {
-    /// The rule's name.
-    pub fn rule(&self) -> &str {
-        &self.rule
-    }
-
-    /// The most units there can be: a token bucket's burst, a leaky bucket's places, a window's
-    /// count or a cap. Warm-up and adaptation lower it.
-    pub fn limit(&self) -> u32 {
-        self.figures.limit
-    }
-
-    /// The whole units that are left.
-    pub fn remaining(&self) -> u32 {
-        self.figures.remaining()
-    }
-
-    /// The time until there are more. Zero if none are in use, and for a cap on requests in flight.
-    pub fn reset(&self) -> Duration {
-        Duration::from_nanos(self.figures.usage.next)
-    }
-}
 
 /// Why a request was refused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
