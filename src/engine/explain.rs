@@ -32,6 +32,12 @@ impl RuleSet {
         })
     }
 
+    /// Each rule that a client may be told of, and its figures.
+    pub(crate) fn shown(&self, batch: &Batch) -> impl Iterator<Item = (usize, Figures)> {
+        let shown = batch.charges.iter().filter(|charge| charge.is_shown());
+        shown.map(|charge| (charge.rule, self.figures(charge)))
+    }
+
     #[inline]
     pub(crate) fn figures(&self, charge: &KeyCharge) -> Figures {
         let answer = &charge.answer;
@@ -56,19 +62,26 @@ impl RuleSet {
         let mut rules = SmallVec::<[usize; 4]>::new();
         let mut reason = Reason::StoreUnavailable;
         let mut wait = Some(0);
+        let mut is_blocked = false;
         for charge in batch.charges.iter().filter(|charge| charge.blocks()) {
             let (its_reason, its_wait) = self.explain(charge);
             reason = reason.highest_precedence(its_reason);
             wait = wait.zip(its_wait).map(|(longest, this)| this.max(longest));
+            is_blocked |= charge.configured(self.rules[charge.rule].params()).kind == Kind::Blocked
+                && charge.answer.verdict == Some(Verdict::Never)
+                && its_reason != Reason::MissingKey;
             rules.push(charge.rule);
         }
+
         rules.sort_unstable();
         rules.dedup();
         let names = rules.iter().map(|&rule| self.rules[rule].name.clone()).collect();
         // A blocked quota has no figures, and those of a rule that has room would mislead.
         let explains = |charge: &&KeyCharge| reason != Reason::OverQuota || charge.blocks();
         let allowance = self.headline(batch).filter(explains).map(|charge| self.allowance(charge));
-        Refusal::new(reason, names, wait.map(Duration::from_nanos), allowance)
+        let mut refusal = Refusal::new(reason, names, wait.map(Duration::from_nanos), allowance);
+        refusal.is_blocked = is_blocked;
+        refusal
     }
 
     /// Whose fault one charge's refusal is, and how long it lasts.

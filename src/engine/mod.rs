@@ -48,6 +48,7 @@ pub(crate) use live::Live;
 pub(crate) use permit::Permit;
 pub(crate) use queue::{Step, Waiter};
 pub(crate) use read::Lookup;
+pub(crate) use refusal::MoreHeaders;
 pub use refusal::{Reason, Refusal};
 pub(crate) use rule::CompiledRule;
 pub(crate) use rule_set::{Owner, RuleSet};

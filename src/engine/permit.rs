@@ -90,8 +90,7 @@ impl<R: Owner> Permit<R> {
         }
 
         if is_refundable && batch.question.wants_usage {
-            let shown = batch.charges.iter().filter(|charge| charge.is_shown());
-            self.shown = shown.map(|charge| (charge.rule, set.figures(charge))).collect();
+            self.shown = set.shown(batch).collect();
         }
     }
 
@@ -136,9 +135,9 @@ impl<R: Owner> Permit<R> {
         !self.shown.is_empty()
     }
 
-    /// The rule with least left after any refunds, and its figures.
-    pub(crate) fn headline(&self) -> Option<&(usize, Figures)> {
-        self.shown.iter().min_by_key(|(rule, figures)| (figures.remaining(), *rule))
+    /// The rules that headers could describe, with their figures after any refunds.
+    pub(crate) fn shown(&self) -> &[(usize, Figures)] {
+        &self.shown
     }
 
     fn refund(&mut self, receipt: Receipt) {

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::StatusCode;
 use smallvec::SmallVec;
 
 use super::allowance::Allowance;
@@ -55,8 +56,18 @@ pub struct Refusal {
     pub(crate) client_ip: Option<IpAddr>,
     /// The headers that its response has.
     pub(crate) headers: Headers,
-    /// Set only for legacy headers, whose reset is a moment and not a wait.
-    pub(crate) made_at: Nanos,
+    pub(crate) more: Option<Box<MoreHeaders>>,
+    /// The status that the application has chosen.
+    pub(crate) chosen_status: Option<StatusCode>,
+    pub(super) is_blocked: bool,
+}
+
+/// What some styles of headers need beyond a refusal's allowance.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum MoreHeaders {
+    /// The date of the decision, since the legacy reset is a moment and not a wait.
+    MadeAt(Nanos),
+    EveryRule(Vec<Allowance>),
 }
 
 impl Refusal {
@@ -69,12 +80,27 @@ impl Refusal {
         tracing::debug!(?rules, ?reason, ?retry_after, "refused a request");
         let headers = Headers::default();
         let wait = retry_after.map_or(Nanos::MAX, nanos);
-        Self { reason, rules, wait, allowance, client_ip: None, headers, made_at: 0 }
+        Self {
+            reason,
+            rules,
+            wait,
+            allowance,
+            client_ip: None,
+            headers,
+            more: None,
+            chosen_status: None,
+            is_blocked: false,
+        }
     }
 
     /// Why it was refused.
     pub fn reason(&self) -> Reason {
         self.reason
+    }
+
+    /// Whether a [blocked](crate::Quota::blocked) quota refused it, as a suspended account's plan does.
+    pub fn is_blocked(&self) -> bool {
+        self.is_blocked
     }
 
     /// The names of the rules that refused it, in the order they were given.

@@ -30,8 +30,8 @@ pub struct Decision {
     delay: Duration,
     statuses: Vec<Status>,
     client_ip: Option<IpAddr>,
-    /// The rule that an admission's headers describe, and its figures.
-    headline: Option<(usize, Figures)>,
+    /// The rules that an admission's headers can describe, and their figures.
+    shown: SmallVec<[(usize, Figures); 3]>,
     decided_at: Nanos,
     rules: Arc<HttpRules>,
     _slots: Option<Box<Permit<HttpRules>>>,
@@ -117,7 +117,7 @@ impl Decision {
             statuses,
             client_ip: request.and_then(|request| rules.matcher.client_ip(request)),
             _slots: holds_slots.then(|| Box::new(Permit::unobserved(&rules, batch))),
-            headline: rules.set.headline(batch).map(|it| (it.rule, rules.set.figures(it))),
+            shown: rules.set.shown(batch).collect(),
             decided_at: batch.question.now,
             rules,
         }
@@ -145,9 +145,7 @@ impl Decision {
             return refusal.headers();
         }
         let mut headers = HeaderMap::new();
-        if let Some((rule, figures)) = &self.headline
-            && let Some(limits) = self.rules.headers_for(*rule, figures, self.decided_at)
-        {
+        if let Some(limits) = self.rules.headers_from(&self.shown, self.decided_at) {
             limits.apply(&mut headers);
         }
         headers

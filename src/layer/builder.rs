@@ -5,14 +5,14 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum_core::response::IntoResponse;
-use http::Extensions;
 use http::request::Parts;
+use http::{Extensions, StatusCode};
 
 use super::wrap::RateLimitLayer;
 use crate::ban::NewBan;
 use crate::clock::ManualClock;
 use crate::engine::{Context, Headers, Live, Refusal};
-use crate::error::ConfigError;
+use crate::error::{ConfigError, ConfigErrorKind};
 use crate::handle::Handle;
 use crate::key::{ClientFinder, ClientSettings, Key, KeyHasher, Networks, ProxyHeader};
 use crate::quota::Quota;
@@ -197,6 +197,39 @@ impl RateLimitBuilder {
         self
     }
 
+    /// Lists all of a request's rules in the IETF fields, and not only the one with least left, so that
+    /// a client sees both its requests and its tokens:
+    ///
+    /// ```text
+    /// RateLimit: "requests";r=9;t=6, "tokens";r=850;t=86400
+    /// RateLimit-Policy: "requests";q=10;w=60, "tokens";q=1000;w=2592000
+    /// ```
+    ///
+    /// They come in the order given. Of more than 16, those with least left are listed.
+    pub fn headers_for_every_rule(mut self) -> Self {
+        self.responses.lists_every_rule = true;
+        self
+    }
+
+    /// Chooses the status of each refusal. The problem document follows it, and gRPC's statuses stay
+    /// as they are. A status below 300 is logged once and not used.
+    ///
+    /// ```
+    /// # use tower_weir::RateLimitLayer;
+    /// use axum::http::StatusCode;
+    ///
+    /// RateLimitLayer::builder().refusal_status(|refusal| {
+    ///     if refusal.is_blocked() { StatusCode::PAYMENT_REQUIRED } else { refusal.status() }
+    /// });
+    /// ```
+    pub fn refusal_status(
+        mut self,
+        choose: impl Fn(&Refusal) -> StatusCode + Send + Sync + 'static,
+    ) -> Self {
+        self.responses.refusal_status = Some(Arc::new(choose));
+        self
+    }
+
     /// Puts an [`Allowance`](crate::Allowance) in the extensions of each request that a rule
     /// counted. It is off by default because it allocates.
     pub fn expose_allowance(mut self) -> Self {
@@ -206,7 +239,7 @@ impl RateLimitBuilder {
 
     /// Replaces the problem+json body of refusals.
     ///
-    /// The body and headers of the hook's response are kept. The status, `Retry-After` and the rate
+    /// The body and headers of the hook's response are kept. The [status](Self::refusal_status), `Retry-After` and the rate
     /// limit headers stay the layer's. It is not called for gRPC requests.
     ///
     /// ```
@@ -314,6 +347,13 @@ impl RateLimitBuilder {
         context: &Arc<Context>,
         previous: Option<&HttpRules>,
     ) -> Result<Arc<HttpRules>, ConfigError> {
+        if self.responses.lists_every_rule && self.responses.headers == Headers::Legacy {
+            let fault = "the legacy headers have room for only one rule";
+            let error =
+                ConfigErrorKind::Rule.error(fault, "choose Headers::Ietf or Headers::Draft12");
+            return Err(error.in_setting("headers_for_every_rule"));
+        }
+
         let user_key = self.user_key.unwrap_or_else(Key::ip);
         // A key that a rule uses is checked with that rule, so that the error names it.
         if self.rules.iter().all(|(_, origin)| *origin != RuleOrigin::PerUser) {

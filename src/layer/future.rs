@@ -175,9 +175,7 @@ fn settle<R>(permit: &mut Permit<HttpRules>, decided_at: Nanos, response: &mut R
     permit.answer(ending(status), |rules, rule| {
         rules.matcher.rules[rule].given.refund.as_ref().is_some_and(|refunds| refunds(status))
     });
-    if let Some((rule, figures)) = permit.headline()
-        && let Some(headers) = permit.owner().headers_for(*rule, figures, decided_at)
-    {
+    if let Some(headers) = permit.owner().headers_from(permit.shown(), decided_at) {
         headers.apply(response.headers_mut());
     }
 }

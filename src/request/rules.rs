@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum_core::response::Response;
-use http::Extensions;
 use http::request::Parts;
+use http::{Extensions, StatusCode};
 
 use super::matcher::{Matcher, MatcherSettings};
 use crate::algorithm::Usage;
@@ -14,7 +14,7 @@ use crate::ban::NewBan;
 use crate::batch::{Batch, Cause};
 use crate::clock::Nanos;
 use crate::engine::{
-    Allowance, CompiledRule, Context, Figures, Headers, Live, Owner, Refusal, RuleSet,
+    Allowance, CompiledRule, Context, Figures, Headers, Live, MoreHeaders, Owner, Refusal, RuleSet,
 };
 use crate::error::ConfigError;
 use crate::key::{KeyHash, KeyValue};
@@ -26,10 +26,18 @@ use crate::support::warnings::Once;
 /// A user's callback for a ban that has just started.
 type BanHook = Arc<dyn Fn(&NewBan, &Parts) + Send + Sync>;
 
+/// A user's choice of a refusal's status.
+type StatusHook = Arc<dyn Fn(&Refusal) -> StatusCode + Send + Sync>;
+
+/// The rules that a response's headers can describe, by index, with their figures.
+pub(crate) type Shown = [(usize, Figures)];
+
 /// The settings of responses, which stay when the rules are replaced.
 #[derive(Clone, Default)]
 pub(crate) struct ResponseSettings {
     pub(crate) headers: Headers,
+    pub(crate) lists_every_rule: bool,
+    pub(crate) refusal_status: Option<StatusHook>,
     pub(crate) expose_allowance: bool,
     pub(crate) refusal_body: Option<RefusalHook>,
     pub(crate) on_ban: Option<BanHook>,
@@ -43,6 +51,7 @@ pub(crate) struct HttpRules {
     /// In the order given, as in the rule set.
     prerendered: Box<[Prerendered]>,
     pub(crate) warned_of_unknown_estimate: Once,
+    warned_of_status: Once,
 }
 
 impl HttpRules {
@@ -70,6 +79,7 @@ impl HttpRules {
             responses,
             prerendered,
             warned_of_unknown_estimate: Once::default(),
+            warned_of_status: Once::default(),
         });
         if let Some(previous) = previous {
             rules.warn_of_lost_counts(previous);
@@ -121,6 +131,7 @@ impl HttpRules {
     pub(crate) fn can_admit_at_once(&self) -> bool {
         self.set.can_admit_at_once()
             && !self.responses.expose_allowance
+            && !self.responses.lists_every_rule
             && self.matcher.can_make_claims()
     }
 
@@ -155,11 +166,29 @@ impl HttpRules {
         if self.responses.headers == Headers::None {
             return None;
         }
+        if self.responses.lists_every_rule {
+            return self
+                .headers_from(&self.set.shown(batch).collect::<Vec<_>>(), batch.question.now);
+        }
         let charge = self.set.headline(batch)?;
         self.headers_for(charge.rule, &self.set.figures(charge), batch.question.now)
     }
 
-    pub(crate) fn headers_for(
+    /// The headers for a request that was admitted with these figures.
+    #[inline(never)]
+    pub(crate) fn headers_from(&self, shown: &Shown, now: Nanos) -> Option<RateLimitHeaders> {
+        if !self.responses.lists_every_rule {
+            let (rule, figures) = shown.iter().min_by_key(|(rule, it)| (it.remaining(), *rule))?;
+            return self.headers_for(*rule, figures, now);
+        }
+
+        let mut shown: Vec<_> = shown.iter().collect();
+        shown.sort_by_key(|(rule, _)| *rule);
+        let rules = shown.into_iter().map(|(rule, figures)| (&self.prerendered[*rule], figures));
+        RateLimitHeaders::lists(self.responses.headers, rules)
+    }
+
+    pub(super) fn headers_for(
         &self,
         rule: usize,
         figures: &Figures,
@@ -184,8 +213,14 @@ impl HttpRules {
         let mut refusal = self.set.refusal(batch);
         refusal.headers = self.responses.headers;
         if refusal.headers == Headers::Legacy {
-            refusal.made_at = self.date(batch.question.now);
+            refusal.more = Some(Box::new(MoreHeaders::MadeAt(self.date(batch.question.now))));
+        } else if self.responses.lists_every_rule {
+            let mut shown: Vec<_> = batch.charges.iter().filter(|it| it.is_shown()).collect();
+            shown.sort_by_key(|charge| charge.rule);
+            let all = shown.into_iter().map(|charge| self.set.allowance(charge)).collect();
+            refusal.more = Some(Box::new(MoreHeaders::EveryRule(all)));
         }
+
         if let Some(request) = request {
             refusal.client_ip = self.matcher.client_ip(request);
             if self.matcher.uses_address {
@@ -193,7 +228,18 @@ impl HttpRules {
             }
             self.report_bans(batch, request, &refusal);
         }
+        refusal.chosen_status = self.chosen_status(&refusal);
         refusal
+    }
+
+    fn chosen_status(&self, refusal: &Refusal) -> Option<StatusCode> {
+        let status = self.responses.refusal_status.as_ref()?(refusal);
+        // A proxy that asks would take success for leave to pass the request.
+        let is_a_refusal = status.as_u16() >= 300;
+        if !is_a_refusal && self.warned_of_status.is_first() {
+            tracing::warn!(%status, "refusal_status gave a status below 300, so the usual one is sent");
+        }
+        is_a_refusal.then_some(status)
     }
 
     fn report_bans(&self, batch: &Batch, request: &Parts, refusal: &Refusal) {

@@ -8,10 +8,22 @@ use crate::algorithm::Kind;
 use crate::clock::{Nanos, SECOND};
 use crate::engine::{Figures, Headers};
 
+/// Proxies refuse a response whose head is a few kilobytes, so only the tightest rules are listed.
+const MAX_LISTED: usize = 16;
+
 /// Headers that are ready to go on a response.
 pub(crate) enum RateLimitHeaders {
-    Ietf { state: HeaderValue, policy: HeaderValue },
-    Legacy { limit: u32, remaining: u32, reset: u64 },
+    Ietf {
+        state: HeaderValue,
+        policy: HeaderValue,
+    },
+    Legacy {
+        limit: u32,
+        remaining: u32,
+        reset: u64,
+    },
+    /// The IETF fields, with an item for each of several rules.
+    Lists(Box<[Self]>),
 }
 
 impl RateLimitHeaders {
@@ -39,6 +51,24 @@ impl RateLimitHeaders {
         }
     }
 
+    /// The IETF fields for all of these rules, in the order given.
+    pub(crate) fn lists<'a>(
+        style: Headers,
+        rules: impl Iterator<Item = (&'a Prerendered, &'a Figures)>,
+    ) -> Option<Self> {
+        let mut rules: Vec<_> = rules.enumerate().collect();
+        if rules.len() > MAX_LISTED {
+            rules.sort_by_key(|(_, (_, figures))| figures.remaining());
+            rules.truncate(MAX_LISTED);
+            rules.sort_by_key(|(place, _)| *place);
+        }
+
+        let items =
+            rules.into_iter().filter_map(|(_, (rule, left))| Self::new(style, rule, left, 0));
+        let items: Box<[Self]> = items.collect();
+        (!items.is_empty()).then_some(Self::Lists(items))
+    }
+
     #[inline]
     fn ietf(prerendered: &Prerendered, figures: &Figures, parameters: [&str; 2]) -> Self {
         let render = || render_ietf(prerendered, figures, parameters);
@@ -57,7 +87,14 @@ impl RateLimitHeaders {
             Self::Legacy { limit, remaining, reset } => {
                 stacking::add_legacy(headers, limit, remaining, reset);
             }
+            Self::Lists(items) => Self::apply_all(items, headers),
         }
+    }
+
+    #[inline(never)]
+    fn apply_all(items: Box<[Self]>, headers: &mut HeaderMap) {
+        items.into_iter().for_each(|item| item.apply(headers));
+        stacking::join_ietf(headers);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use bytes::Bytes;
-use http::HeaderValue;
+use http::{HeaderValue, StatusCode};
 
 use super::common_values::CommonValues;
 use crate::algorithm::Kind;
@@ -29,7 +29,7 @@ impl Prerendered {
         Self {
             policy: (policy_header(&quoted, usual), usual.count, usual.period),
             common: None,
-            over_quota: problem(Reason::OverQuota, [name]),
+            over_quota: problem(Reason::OverQuota, StatusCode::TOO_MANY_REQUESTS, [name]),
             quoted,
         }
     }
@@ -84,26 +84,26 @@ fn policy_header(quoted: &str, figures: &Figures) -> HeaderValue {
 }
 
 /// An RFC 9457 problem document.
-pub(super) fn problem<'a>(reason: Reason, rules: impl IntoIterator<Item = &'a str>) -> Bytes {
+pub(super) fn problem<'a>(
+    reason: Reason,
+    status: StatusCode,
+    rules: impl IntoIterator<Item = &'a str>,
+) -> Bytes {
     const TYPES: &str = "https://iana.org/assignments/http-problem-types";
-    let mut json = match reason {
-        Reason::OverQuota => {
-            format!(r#"{{"type":"{TYPES}#quota-exceeded","title":"Too Many Requests","status":429"#)
-        }
-        Reason::Banned => format!(
-            r#"{{"type":"{TYPES}#abnormal-usage-detected","title":"Too Many Requests","status":429"#
-        ),
-        Reason::Overloaded | Reason::StoreUnavailable => format!(
-            r#"{{"type":"{TYPES}#temporary-reduced-capacity","title":"Service Unavailable","status":503"#
-        ),
-        Reason::MissingKey => concat!(
-            r#"{"type":"about:blank","title":"Bad Request","status":400,"#,
-            r#""detail":"The request does not identify its client.""#
-        )
-        .to_owned(),
+    let (page, kind) = match reason {
+        Reason::OverQuota => (TYPES, "#quota-exceeded"),
+        Reason::Banned => (TYPES, "#abnormal-usage-detected"),
+        Reason::Overloaded | Reason::StoreUnavailable => (TYPES, "#temporary-reduced-capacity"),
+        Reason::MissingKey => ("about:blank", ""),
     };
-    json.push_str(r#","violated-policies":["#);
+    let title = status.canonical_reason().unwrap_or("Refused");
+    let status = status.as_u16();
+    let mut json = format!(r#"{{"type":"{page}{kind}","title":"{title}","status":{status}"#);
+    if reason == Reason::MissingKey {
+        json.push_str(r#","detail":"The request does not identify its client.""#);
+    }
 
+    json.push_str(r#","violated-policies":["#);
     for (index, rule) in rules.into_iter().enumerate() {
         json.push_str(if index == 0 { "\"" } else { ",\"" });
         for character in rule.chars() {

@@ -13,7 +13,7 @@ use http_body::Body as _;
 use super::grpc;
 use super::headers::RateLimitHeaders;
 use super::prerendered::{Prerendered, header_value, problem};
-use crate::engine::{Reason, Refusal};
+use crate::engine::{Allowance, MoreHeaders, Reason, Refusal};
 
 /// A user's replacement for the problem document.
 pub(crate) type RefusalHook = Arc<dyn Fn(&Refusal, &Parts) -> Response + Send + Sync>;
@@ -66,8 +66,11 @@ impl IntoResponse for Refusal {
 
 /// The parts of that response, for a protocol that carries them in its own way.
 impl Refusal {
-    /// The response's status.
+    /// The response's status: its reason's, unless [another was chosen](crate::RateLimitBuilder::refusal_status).
     pub fn status(&self) -> StatusCode {
+        if let Some(status) = self.chosen_status {
+            return status;
+        }
         match self.reason() {
             Reason::OverQuota | Reason::Banned => StatusCode::TOO_MANY_REQUESTS,
             Reason::Overloaded | Reason::StoreUnavailable => StatusCode::SERVICE_UNAVAILABLE,
@@ -84,11 +87,11 @@ impl Refusal {
 
     /// The body, whose type is `application/problem+json`.
     pub fn problem(&self) -> Bytes {
-        problem(self.reason(), self.rules())
+        problem(self.reason(), self.status(), self.rules())
     }
 
     fn prerendered(&self) -> Option<Prerendered> {
-        self.allowance().map(|left| Prerendered::new(left.rule(), &left.figures))
+        self.allowance().map(prerender)
     }
 
     fn add_headers(&self, headers: &mut HeaderMap, prerendered: Option<&Prerendered>) {
@@ -97,18 +100,34 @@ impl Refusal {
             let seconds = (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).max(1);
             _ = headers.try_insert(RETRY_AFTER, seconds_value(seconds));
         }
-        if let (Some(left), Some(prerendered)) = (self.allowance(), prerendered)
-            && let Some(limits) =
-                RateLimitHeaders::new(self.headers, prerendered, &left.figures, self.made_at)
-        {
+        if let Some(limits) = self.limit_headers(prerendered) {
             limits.apply(headers);
         }
     }
+
+    fn limit_headers(&self, prerendered: Option<&Prerendered>) -> Option<RateLimitHeaders> {
+        let made_at = match self.more.as_deref() {
+            None => 0,
+            Some(MoreHeaders::MadeAt(date)) => *date,
+            Some(MoreHeaders::EveryRule(all)) => {
+                let texts: Vec<_> = all.iter().map(prerender).collect();
+                let rules = texts.iter().zip(all.iter().map(|left| &left.figures));
+                return RateLimitHeaders::lists(self.headers, rules);
+            }
+        };
+        RateLimitHeaders::new(self.headers, prerendered?, &self.allowance()?.figures, made_at)
+    }
+}
+
+fn prerender(left: &Allowance) -> Prerendered {
+    Prerendered::new(left.rule(), &left.figures)
 }
 
 fn problem_response(refusal: &Refusal, prerendered: Option<&Prerendered>) -> Response {
     let body = match (refusal.reason(), prerendered) {
-        (Reason::OverQuota, Some(prerendered)) if refusal.rules().len() == 1 => {
+        (Reason::OverQuota, Some(prerendered))
+            if refusal.rules().len() == 1 && refusal.chosen_status.is_none() =>
+        {
             prerendered.over_quota.clone()
         }
         _ => refusal.problem(),

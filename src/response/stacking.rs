@@ -39,6 +39,18 @@ pub(super) fn add_ietf(headers: &mut HeaderMap, state: HeaderValue, policy: Head
     _ = headers.try_append(POLICY, policy);
 }
 
+/// Puts each list on one line, since many clients and proxies read only a field's first.
+pub(super) fn join_ietf(headers: &mut HeaderMap) {
+    for field in [STATE, POLICY] {
+        let lines: Vec<_> = headers.get_all(&field).iter().map(HeaderValue::as_bytes).collect();
+        if lines.len() > 1
+            && let Ok(joined) = HeaderValue::from_bytes(&lines.join(&b", "[..]))
+        {
+            _ = headers.try_insert(field, joined);
+        }
+    }
+}
+
 /// Removes any items with the name of `ours`. False if one is as tight, and so stays instead.
 #[cold]
 fn make_way_for(ours: &[u8], headers: &mut HeaderMap) -> bool {

@@ -2,6 +2,7 @@
 
 mod anchors;
 mod budgets;
+mod responses;
 mod usage;
 
 use std::time::SystemTime;
