@@ -127,3 +127,19 @@ on_each_store! {
         }
     }
 }
+
+on_each_store!(
+    async fn an_old_requests_excess_leaves_a_key_in_the_plan_of_a_callers_charge(store: Store) {
+        let rig = store.rig(limits().rule(by_plan(estimated(Quota::per_hour(6).fixed_window()))));
+        let old = rig.send(user("a")).await.actual_cost();
+        rig.advance(secs(7_200));
+        // This reclaims the key, which has run out.
+        drop(rig.handle().stats());
+        let monthly = tower_weir::Charge::new("r", "a").quota(Quota::per_month(48));
+        drop(rig.handle().check(&[monthly]).await.unwrap());
+
+        old.set("r", 3);
+        rig.advance(secs(7_200));
+        assert_eq!(rig.left("a").await, 45);
+    }
+);

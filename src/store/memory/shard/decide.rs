@@ -66,6 +66,9 @@ impl Shard {
 
         let is_taken = !charge.answer.is_refused() || charge.mode == Mode::Unconditional;
         let is_charged = is_admitted && is_taken && charge.units_taken() > 0;
+        if is_charged && let Some(open) = self.annex.open_key(charge.key.into()) {
+            open.latest = *charge.configured(&self.config.params);
+        }
         Decided { is_admitted, growth: if is_charged { self.insert(entry) } else { 0 } }
     }
 
