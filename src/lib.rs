@@ -51,6 +51,7 @@
 //! | `system-load` | `Adaptive::cpu` and `Adaptive::memory` |
 //! | `time-zone` | `Rule::time_zone`, through jiff |
 
+mod alert;
 mod algorithm;
 mod ban;
 mod batch;
@@ -73,7 +74,7 @@ mod support;
 pub use ban::{Ban, NewBan};
 pub use clock::ManualClock;
 pub use control::Adaptive;
-pub use engine::{Allowance, Headers, Reason, Refusal, RuleStats, Stats};
+pub use engine::{Allowance, Headers, Reason, Refusal, RuleStats, Stats, UsageAlert};
 pub use error::{ConfigError, ConfigErrorKind, StoreError, StoreErrorKind};
 pub use handle::{Charge, Decision, Handle, LookupError, Outcome, Status};
 pub use key::{Key, KeyValue, MissingKey, ProxyHeader};

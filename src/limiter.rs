@@ -249,7 +249,7 @@ impl Limiter {
             let mut configs: Vec<_> =
                 present.rules.iter().map(|rule| (*rule.config).clone()).collect();
             RuleConfig::set_quota(configs.iter_mut(), rule, quota)?;
-            RuleSet::new(&present.context, configs, Some(present))
+            RuleSet::new(&present.context, configs, None, Some(present))
         })
     }
 
@@ -338,6 +338,6 @@ impl LimiterBuilder {
             });
         }
         let context = Context::new(name, &self.store, self.clock)?;
-        Ok(Limiter { rules: Live::new(RuleSet::new(&context, configs, None)?) })
+        Ok(Limiter { rules: Live::new(RuleSet::new(&context, configs, None, None)?) })
     }
 }

@@ -18,6 +18,7 @@ const ORDER: &[&str] = &[
     "key",
     "batch",
     "ban",
+    "alert",
     "rule",
     "store",
     "engine",

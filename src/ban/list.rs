@@ -4,12 +4,12 @@
 //! Redis this is a copy of what Redis has said, and the place for bans that start during an outage.
 //! `redis/lua/ban.lua` mirrors [`BanList::strike`].
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 
 use parking_lot::{Mutex, RwLock};
 
-use crate::clock::{Nanos, SECOND};
-use crate::key::{KeyHash, random_hasher};
+use crate::clock::Nanos;
+use crate::key::{BoundedMap, KeyHash};
 
 /// The most keys that a rule keeps bans for, and as many again that it keeps refusals for.
 const MAX_KEYS: usize = 100_000;
@@ -17,8 +17,7 @@ const MAX_KEYS: usize = 100_000;
 const EXACT_REFUSALS: u32 = 32;
 /// A copy of a ban in Redis is used for this long, so that lifting it shows on every node.
 #[cfg(feature = "redis")]
-const COPY_LIFETIME: Nanos = SECOND;
-const PURGE_INTERVAL: Nanos = SECOND;
+const COPY_LIFETIME: Nanos = crate::clock::SECOND;
 
 /// A [`Ban`](crate::Ban), checked.
 #[derive(Debug, Clone, Copy)]
@@ -52,8 +51,8 @@ pub(crate) struct KnownBan {
 
 /// One rule's bans, and its keys' recent refusals.
 pub(crate) struct BanList {
-    bans: RwLock<BanTable<Record>>,
-    refusals: Mutex<BanTable<Refusals>>,
+    bans: RwLock<BoundedMap<Record>>,
+    refusals: Mutex<BoundedMap<Refusals>>,
 }
 
 /// One key's present or last ban.
@@ -78,49 +77,7 @@ struct CacheValidity {
 /// When refusals stop counting, and how many do then, soonest first.
 type Refusals = VecDeque<(Nanos, u32)>;
 
-/// A bounded map by key, which drops what has run out as it grows.
-struct BanTable<T> {
-    entries: HashMap<KeyHash, T, ahash::RandomState>,
-    max_keys: usize,
-    /// It is purged at this size, which doubles with what stays, so that each key pays for one visit.
-    purge_at: usize,
-    purged: Option<Nanos>,
-}
-
-impl<T> BanTable<T> {
-    fn new(max_keys: usize) -> Self {
-        let entries = HashMap::with_hasher(random_hasher());
-        Self { entries, max_keys: max_keys.min(MAX_KEYS), purge_at: 0, purged: None }
-    }
-
-    /// Whether `key` has a place or can get one. What is no longer `live` is dropped as the table
-    /// grows, and what is not `vital` when it is full.
-    fn make_room(
-        &mut self,
-        key: KeyHash,
-        now: Nanos,
-        live: impl Fn(&T) -> bool,
-        vital: impl Fn(&T) -> bool,
-    ) -> bool {
-        if self.entries.contains_key(&key) {
-            return true;
-        }
-        if self.entries.len() >= self.purge_at
-            && self.purged.is_none_or(|then| now >= then + PURGE_INTERVAL)
-        {
-            self.entries.retain(|_, entry| live(entry));
-            if self.entries.len() >= self.max_keys {
-                self.entries.retain(|_, entry| vital(entry));
-            }
-            self.purge_at = (2 * self.entries.len()).min(self.max_keys);
-            self.entries.shrink_to(self.purge_at);
-            self.purged = Some(now);
-        }
-        self.entries.len() < self.max_keys
-    }
-}
-
-impl BanTable<Record> {
+impl BoundedMap<Record> {
     fn insert(&mut self, key: KeyHash, record: Record, now: Nanos) -> bool {
         let has_room = self.make_room(key, now, |old| old.forgotten_at > now, |old| old.ends > now);
         if has_room {
@@ -132,7 +89,8 @@ impl BanTable<Record> {
 
 impl BanList {
     pub(crate) fn new(max_keys: usize) -> Self {
-        Self { bans: BanTable::new(max_keys).into(), refusals: BanTable::new(max_keys).into() }
+        let max_keys = max_keys.min(MAX_KEYS);
+        Self { bans: BoundedMap::new(max_keys).into(), refusals: BoundedMap::new(max_keys).into() }
     }
 
     pub(crate) fn find(&self, key: KeyHash, cost: u32, now: Nanos) -> Option<KnownBan> {

@@ -15,7 +15,9 @@ mod charge;
 mod claim;
 mod receipt;
 
+use std::fmt;
 use std::pin::Pin;
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
@@ -34,7 +36,12 @@ pub(crate) struct Batch {
     /// A store may change their order.
     pub(crate) charges: SmallVec<[KeyCharge; 4]>,
     pub(crate) question: Question,
+    pub(crate) texts: KeyTexts,
 }
+
+/// The real text of those of a batch's keys that an alert may have to name.
+#[derive(Clone, Default)]
+pub(crate) struct KeyTexts(Vec<(KeyHash, Arc<str>)>);
 
 /// What holds for all of a batch's charges.
 #[derive(Debug, Clone, Copy, Default)]
@@ -75,7 +82,33 @@ impl Question {
     }
 }
 
+impl KeyTexts {
+    pub(crate) fn add(&mut self, key: KeyHash, text: String) {
+        self.0.push((key, text.into()));
+    }
+
+    /// Empty for a count that is shared.
+    pub(crate) fn of(&self, key: KeyHash) -> Arc<str> {
+        self.0
+            .iter()
+            .find(|(known, _)| *known == key)
+            .map(|(_, text)| text.clone())
+            .unwrap_or_default()
+    }
+}
+
+/// They may be API keys, so they are not shown.
+impl fmt::Debug for KeyTexts {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("KeyTexts").finish_non_exhaustive()
+    }
+}
+
 impl Batch {
+    pub(crate) fn new(charges: SmallVec<[KeyCharge; 4]>, question: Question) -> Self {
+        Self { charges, question, texts: KeyTexts::default() }
+    }
+
     /// Adds a claim like `model`, for `cost` units of `key`.
     #[inline(always)]
     pub(crate) fn add(&mut self, model: &Claim, key: KeyHash, cost: u32) -> &mut KeyCharge {

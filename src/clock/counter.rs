@@ -11,16 +11,16 @@ use tokio::runtime::{Builder, Handle, RuntimeFlavor};
 
 use super::units::{MILLISECOND, Nanos, nanos};
 
-/// The moment from which all threads' anchors are measured.
+/// The moment from which all threads' checkpoints are measured.
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 thread_local! {
-    static ANCHOR: Cell<Option<Anchor>> = const { Cell::new(None) };
+    static CHECKPOINT: Cell<Option<Checkpoint>> = const { Cell::new(None) };
 }
 
 /// One moment, on the counter and on the system's clock.
 #[derive(Clone, Copy)]
-struct Anchor {
+struct Checkpoint {
     count: u64,
     since_start: Nanos,
 }
@@ -49,9 +49,11 @@ impl Stopwatch {
     #[inline]
     pub(super) fn elapsed(&self) -> Nanos {
         let count = self.counter.raw();
-        let since_start = match ANCHOR.get() {
-            Some(anchor) if count.wrapping_sub(anchor.count) < self.counts_in_a_millisecond => {
-                anchor.since_start + ((count.wrapping_sub(anchor.count) * self.scale) >> 32)
+        let since_start = match CHECKPOINT.get() {
+            Some(checkpoint)
+                if count.wrapping_sub(checkpoint.count) < self.counts_in_a_millisecond =>
+            {
+                checkpoint.since_start + ((count.wrapping_sub(checkpoint.count) * self.scale) >> 32)
             }
             _ => self.read_the_system_clock(),
         };
@@ -66,7 +68,7 @@ impl Stopwatch {
 
         // If the thread was interrupted between those, the next reading tries again.
         let is_sharp = count.wrapping_sub(before) < self.counts_in_a_millisecond / 100;
-        ANCHOR.set(is_sharp.then_some(Anchor { count, since_start }));
+        CHECKPOINT.set(is_sharp.then_some(Checkpoint { count, since_start }));
         since_start
     }
 }

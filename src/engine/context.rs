@@ -15,6 +15,8 @@ pub(crate) struct Context {
     pub(super) clock: Clock,
     pub(super) backend: Backend,
     pub(super) queue: Queue,
+    #[cfg(feature = "redis")]
+    pub(super) pending_alerts: Arc<super::alerts::PendingAlerts>,
     #[cfg(feature = "metrics")]
     pub(super) reporter: Arc<Reporter>,
 }
@@ -31,6 +33,8 @@ impl Context {
             #[cfg(feature = "metrics")]
             reporter: Reporter::new(&name),
             queue: Queue::default(),
+            #[cfg(feature = "redis")]
+            pending_alerts: Arc::default(),
             name,
             clock,
         }))

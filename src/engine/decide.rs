@@ -102,7 +102,7 @@ fn act_on<R: Owner>(mut step: PendingStep<R>, batch: &mut Batch) -> Action<R> {
 fn conclude<R: Owner>(owner: &Arc<R>, batch: &mut Batch) -> Action<R> {
     let set = owner.rule_set();
     let charges = &batch.charges[..];
-    if charges.iter().all(|charge| charge.answer.verdict == Some(Verdict::NOW)) {
+    if !set.has_alerts && charges.iter().all(|charge| charge.answer.verdict == Some(Verdict::NOW)) {
         charges.iter().for_each(|charge| set.rules[charge.rule].count(Event::Allowed));
         return Action::Admit;
     }
@@ -203,9 +203,9 @@ impl RuleSet {
     }
 
     /// Updates the counters with a batch's final answers, skipping a pass that `has_waited`, since its
-    /// delay has been counted.
+    /// delay has been counted. Then fires any alerts.
     #[inline(never)]
-    pub(super) fn count(&self, batch: &mut Batch, has_waited: impl Fn(usize) -> bool) {
+    pub(super) fn count(self: &Arc<Self>, batch: &mut Batch, has_waited: impl Fn(usize) -> bool) {
         batch.charges.iter_mut().for_each(|charge| charge.answer.shorten_unknown_wait());
         let is_refused = batch.is_refused();
         for (index, charge) in batch.charges.iter().enumerate() {
@@ -215,6 +215,10 @@ impl RuleSet {
             } else if !is_refused && !has_waited(index) {
                 rule.count(if charge.delay() > 0 { Event::Delayed } else { Event::Allowed });
             }
+        }
+
+        if self.has_alerts {
+            self.watch_batch(batch);
         }
     }
 }

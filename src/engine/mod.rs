@@ -19,6 +19,7 @@
 //!
 //! The engine takes no lock of its own that a request holds while it waits.
 
+mod alerts;
 mod allowance;
 mod bans;
 mod context;
@@ -39,6 +40,8 @@ mod settlement;
 mod stats;
 mod veto;
 
+pub(crate) use alerts::AlertHook;
+pub use alerts::UsageAlert;
 pub use allowance::Allowance;
 pub(crate) use allowance::Figures;
 pub(crate) use context::Context;

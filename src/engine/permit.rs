@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::alerts::Rise;
 use super::allowance::Figures;
 use super::rule_set::{Owner, RuleSet};
 use super::settlement::Settlement;
@@ -24,10 +25,9 @@ pub(crate) struct Permit<R: Owner> {
 }
 
 /// Something that a permit must do when its request ends.
-#[derive(Clone, Copy)]
 enum Duty {
-    /// A charge that the response may undo.
-    Refundable(Receipt),
+    /// A charge that the response may undo, with its key's text if the rule has alerts.
+    Refundable(Receipt, Option<Arc<str>>),
     /// One of a cap's slots, until the response has been sent.
     Slot(Receipt),
     /// An adaptive rule's interest in how long the service takes.
@@ -79,10 +79,11 @@ impl<R: Owner> Permit<R> {
             }
 
             let receipt = charge.receipt(rule.params(), batch.question.now);
+            let text = || rule.config.has_alerts().then(|| batch.texts.of(charge.key));
             if charge.answer.hold.is_some() && rule.config.has_estimate {
-                self.settlements.push(Settlement::open(set, receipt));
+                self.settlements.push(Settlement::open(set, receipt, text()));
             } else if charge.answer.hold.is_some() {
-                self.duties.push(Duty::Refundable(receipt));
+                self.duties.push(Duty::Refundable(receipt, text()));
             } else if rule.params().kind == Kind::InFlight && charge.answer.mark.is_some() {
                 self.duties.push(Duty::Slot(receipt));
             }
@@ -108,7 +109,7 @@ impl<R: Owner> Permit<R> {
         for index in (0..self.duties.len()).rev() {
             match &self.duties[index] {
                 Duty::Slot(_) => continue,
-                &Duty::Refundable(receipt) if refunds(&self.owner, receipt.rule) => {
+                &Duty::Refundable(receipt, _) if refunds(&self.owner, receipt.rule) => {
                     self.refund(receipt);
                 }
                 duty => self.release(duty, ending),
@@ -160,8 +161,11 @@ impl<R: Owner> Permit<R> {
                     shedder.end(ticket, ending, set.clock().now());
                 }
             }
-            Duty::Refundable(receipt) => {
+            Duty::Refundable(receipt, ref text) => {
                 set.amend(&set.rules[receipt.rule], &receipt, &Amendment::last(Change::None));
+                if let Some(text) = text {
+                    set.watch(&receipt, text, Rise::Settled);
+                }
             }
         }
     }

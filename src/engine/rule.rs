@@ -18,6 +18,7 @@ use crate::control::{Shedder, WarmUp};
 use crate::key::KeyHash;
 use crate::rule::{RuleConfig, Scope};
 use crate::store::StoreRule;
+use crate::support::warnings::Once;
 
 /// A rule that is bound to its store.
 pub(crate) struct CompiledRule {
@@ -38,6 +39,8 @@ pub(crate) struct CompiledRule {
     pub(super) warm_up: Option<Arc<Mutex<WarmUp>>>,
     /// Whether any of its keys may be counted under a quota other than the rule's.
     has_own_quotas: AtomicBool,
+    pub(super) warned_of_no_window: Once,
+    pub(super) warned_of_lost_alerts: Once,
     pub(crate) name: Arc<str>,
     pub(crate) config: Box<RuleConfig>,
 }
@@ -79,6 +82,7 @@ impl CompiledRule {
             opens: config.opens(),
             // Beside Redis, any rule's charge may have to be undone because another refuses.
             wants_receipt: config.opens()
+                || config.has_alerts()
                 || params.kind == Kind::InFlight
                 || context.backend.is_shared(),
             ..Claim::BLANK
@@ -99,6 +103,8 @@ impl CompiledRule {
             shedder,
             warm_up: (!config.warm_up.is_zero()).then(|| warmth.unwrap_or_default()),
             has_own_quotas: (config.has_plans || had_own_quotas).into(),
+            warned_of_no_window: Once::default(),
+            warned_of_lost_alerts: Once::default(),
             name: name.into(),
             config: Box::new(config),
         }
@@ -154,6 +160,7 @@ impl CompiledRule {
             && self.uncounted.is_none()
             && self.config.ban.is_none()
             && !self.config.has_plans
+            && !self.config.has_alerts()
             && !self.needs_permit()
     }
 

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
+use super::alerts::AlertHook;
 use super::context::Context;
 use super::rule::CompiledRule;
 use crate::algorithm::Kind;
@@ -30,11 +31,13 @@ pub(crate) struct RuleSet {
     by_name: HashMap<Arc<str>, usize>,
     /// The newest set of this line, for a request that is charged again long after it was decided.
     pub(super) latest: Arc<Mutex<Weak<Self>>>,
+    pub(super) on_alert: Option<AlertHook>,
     // Whether any rule has such work, so that a set with none never looks for it.
     pub(crate) may_shed: bool,
     pub(super) needs_permits: bool,
     pub(super) may_queue: bool,
     pub(super) has_bans: bool,
+    pub(super) has_alerts: bool,
     pub(crate) has_estimates: bool,
 }
 
@@ -43,6 +46,7 @@ impl RuleSet {
     pub(crate) fn new(
         context: &Arc<Context>,
         configs: Vec<RuleConfig>,
+        on_alert: Option<AlertHook>,
         previous: Option<&Self>,
     ) -> Result<Arc<Self>, ConfigError> {
         let all_params = RuleConfig::check_all(&configs)?;
@@ -56,6 +60,8 @@ impl RuleSet {
             context: context.clone(),
             by_name: rules.iter().map(|rule| (rule.name.clone(), rule.index)).collect(),
             latest: previous.map(|set| set.latest.clone()).unwrap_or_default(),
+            has_alerts: rules.iter().any(|rule| rule.config.has_alerts()),
+            on_alert,
             may_shed: rules.iter().any(|rule| rule.shedder.is_some()),
             needs_permits: rules.iter().any(CompiledRule::needs_permit),
             may_queue: rules.iter().any(CompiledRule::may_queue),
@@ -88,7 +94,10 @@ impl RuleSet {
     }
 
     pub(crate) async fn flush(&self) -> Result<(), StoreError> {
-        self.context.backend.flush().await
+        self.context.backend.flush().await?;
+        #[cfg(feature = "redis")]
+        self.flush_alerts().await?;
+        Ok(())
     }
 
     /// Undoes a whole charge.

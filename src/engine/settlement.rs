@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::alerts::Rise;
 use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
 use crate::batch::Receipt;
@@ -17,6 +18,8 @@ pub(crate) struct Settlement {
     set: Arc<RuleSet>,
     /// For the estimate.
     receipt: Receipt,
+    /// Its key's text, if the rule has alerts.
+    text: Option<Arc<str>>,
     /// Held while the store is changed, so that changes reach it in order.
     account: Mutex<Account>,
 }
@@ -35,7 +38,7 @@ struct Account {
 }
 
 impl Settlement {
-    pub(super) fn open(set: &Arc<RuleSet>, receipt: Receipt) -> Arc<Self> {
+    pub(super) fn open(set: &Arc<RuleSet>, receipt: Receipt, text: Option<Arc<str>>) -> Arc<Self> {
         let account = Account {
             reserved: receipt.refund.cost,
             stated: None,
@@ -43,7 +46,7 @@ impl Settlement {
             may_be_waived: set.rules[receipt.rule].config.refundable,
             is_settled: false,
         };
-        Arc::new(Self { set: set.clone(), receipt, account: Mutex::new(account) })
+        Arc::new(Self { set: set.clone(), receipt, text, account: Mutex::new(account) })
     }
 
     pub(crate) fn rule(&self) -> &CompiledRule {
@@ -99,11 +102,21 @@ impl Settlement {
         });
     }
 
-    /// Changes the account, and brings the store into line with it.
     fn update(&self, change: impl FnOnce(&mut Account)) {
+        let Some(amendment) = self.amend(change) else { return };
+        let Some(text) = &self.text else { return };
+        if amendment.is_final && amendment.reserved > 0 {
+            self.set.watch(&self.receipt, text, Rise::Settled);
+        } else if amendment.firm > 0 {
+            self.set.watch(&self.receipt, text, Rise::Stated(amendment.firm));
+        }
+    }
+
+    /// Changes the account, and brings the store into line with it. `None` if it was settled already.
+    fn amend(&self, change: impl FnOnce(&mut Account)) -> Option<Amendment> {
         let mut account = self.account.lock();
         if account.is_settled {
-            return;
+            return None;
         }
         change(&mut account);
 
@@ -123,6 +136,7 @@ impl Settlement {
         } else {
             self.set.amend(self.rule(), &self.receipt, &amendment);
         }
+        Some(amendment)
     }
 
     /// Charges an excess under the rule as it is now, even if that is blocked or has been removed.

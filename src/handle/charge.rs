@@ -174,6 +174,9 @@ pub(crate) fn fill(
         if let Some(earlier) = batch.charges.get_mut(index) {
             given.add_to(earlier, rule, &params);
         } else {
+            if rule.config.has_alerts() {
+                batch.texts.add(key, given.key.text());
+            }
             let charge = batch.add(&given.claim(rule), key, given.cost);
             if params != *rule.params() {
                 charge.set_params(params, Scale::WHOLE);

@@ -163,7 +163,7 @@ async fn answer_in_advance(set: &Arc<RuleSet>, batch: &mut Batch) {
     let question = Question { wants_usage: true, ..batch.question };
     let round = |is_due: &dyn Fn(&KeyCharge) -> bool| {
         let charges: SmallVec<_> = batch.charges.iter().copied().filter(is_due).collect();
-        (!charges.is_empty()).then_some(Batch { charges, question })
+        (!charges.is_empty()).then(|| Batch::new(charges, question))
     };
     let shares_its_key = |check: &KeyCharge| {
         let mut ordinary = batch.charges.iter().filter(|other| other.mode == Mode::Ordinary);

@@ -1,5 +1,6 @@
 //! Who a request is counted against.
 
+mod bounded_map;
 mod client;
 mod fields;
 mod forwarded;
@@ -13,8 +14,11 @@ mod value;
 use std::fmt::{self, Display, Write};
 use std::sync::Arc;
 
+pub(crate) use bounded_map::BoundedMap;
 pub(crate) use client::{ClientFinder, ClientSettings};
-pub(crate) use hash::{KeyHash, KeyHasher, random_hasher};
+#[cfg(feature = "redis")]
+pub(crate) use hash::random_hasher;
+pub(crate) use hash::{KeyHash, KeyHasher};
 use http::request::Parts;
 pub(crate) use network::Networks;
 pub use proxy_header::ProxyHeader;

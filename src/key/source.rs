@@ -197,33 +197,79 @@ impl KeySource {
         hasher: &KeyHasher,
     ) -> Option<KeyHash> {
         let find = |source: &Self| source.find(request, clients, hasher);
-        let digest = |text: &[u8]| digest_text(hasher, text);
         match self {
             Self::Ip | Self::Header(_) => find(self),
-            Self::Bearer => digest(fields::bearer(request)?),
-            Self::Host => digest(&fields::host(request)?),
-            Self::Query(name) => digest(fields::query(request, name)?.as_bytes()),
-            Self::Cookie(name) => digest(&fields::cookie(request, name)?),
-            Self::PathParam(name, patterns) => {
-                let mut text = Text::default();
-                route::read_parameter(patterns, name, request, &mut text.0)?;
-                digest(&text.0)
-            }
-            Self::Pattern(patterns) => {
-                digest(route::first_match(patterns, request)?.text.as_bytes())
-            }
-            Self::Extension(_, write) | Self::Closure(write) => {
-                let mut text = Text::default();
-                write(request, &mut text).ok()?;
-                digest(&text.0)
-            }
-            Self::Route => digest(matched_template(request)?.as_bytes()),
             Self::And(left, right) => Some(left.pair(hasher, find(left)?, find(right)?)),
             Self::Or(first, second) => match find(first) {
                 Some(id) => Some(hasher.arm(true, id)),
                 None => Some(hasher.arm(false, find(second)?)),
             },
-            Self::Given | Self::Invalid(_) => None,
+            _ => self.with_text(request, |text| digest_text(hasher, text)),
+        }
+    }
+
+    /// Shows `see` the request's text for a key that is one.
+    #[inline(always)]
+    pub(super) fn with_text<T>(
+        &self,
+        request: &Head,
+        see: impl FnOnce(&[u8]) -> Option<T>,
+    ) -> Option<T> {
+        match self {
+            Self::Header(name) => see(request.headers.get(name)?.as_bytes().trim_ascii()),
+            Self::Bearer => see(fields::bearer(request)?),
+            Self::Host => see(&fields::host(request)?),
+            Self::Query(name) => see(fields::query(request, name)?.as_bytes()),
+            Self::Cookie(name) => see(&fields::cookie(request, name)?),
+            Self::PathParam(name, patterns) => {
+                let mut text = Text::default();
+                route::read_parameter(patterns, name, request, &mut text.0)?;
+                see(&text.0)
+            }
+            Self::Pattern(patterns) => see(route::first_match(patterns, request)?.text.as_bytes()),
+            Self::Extension(_, write) | Self::Closure(write) => {
+                let mut text = Text::default();
+                write(request, &mut text).ok()?;
+                see(&text.0)
+            }
+            Self::Route => see(matched_template(request)?.as_bytes()),
+            Self::Ip | Self::And(..) | Self::Or(..) | Self::Given | Self::Invalid(_) => None,
+        }
+    }
+
+    /// As [`find`](Self::find), and also writes the value as people would read it.
+    pub(crate) fn find_with_text(
+        &self,
+        request: &Head,
+        clients: &ClientFinder,
+        hasher: &KeyHasher,
+        text: &mut String,
+    ) -> Option<KeyHash> {
+        let find = |source: &Self, text: &mut String| {
+            source.find_with_text(request, clients, hasher, text)
+        };
+        match self {
+            Self::Ip => {
+                text.push_str(&clients.address(request)?.to_string());
+                clients.identify(request, hasher)
+            }
+            Self::And(left, right) => {
+                let first = find(left, text)?;
+                text.push(' ');
+                Some(left.pair(hasher, first, find(right, text)?))
+            }
+            Self::Or(first, second) => {
+                let start = text.len();
+                if let Some(id) = find(first, text) {
+                    return Some(hasher.arm(true, id));
+                }
+                text.truncate(start);
+                Some(hasher.arm(false, find(second, text)?))
+            }
+            _ => self.with_text(request, |value| {
+                text.push_str(&String::from_utf8_lossy(value));
+                digest_text(hasher, value)
+            }),
         }
     }
 

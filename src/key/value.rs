@@ -62,9 +62,24 @@ impl KeyValue {
             _ => self.0.hash(key?, clients, hasher),
         }
     }
+
+    /// The value as people would read it, as [`KeySource::find_with_text`] writes it.
+    pub(crate) fn text(&self) -> String {
+        self.0.text()
+    }
 }
 
 impl Value {
+    fn text(&self) -> String {
+        match self {
+            Self::Shared => String::new(),
+            Self::Text(text) => String::from_utf8_lossy(text).into_owned(),
+            Self::Address(address) => address.to_string(),
+            Self::Pair(pair) => format!("{} {}", pair.0.text(), pair.1.text()),
+            Self::Fallback(value) => value.text(),
+        }
+    }
+
     fn hash(&self, key: &KeySource, clients: &ClientFinder, hasher: &KeyHasher) -> Option<KeyHash> {
         let hash = |value: &Self, key| value.hash(key, clients, hasher);
         match (key, self) {

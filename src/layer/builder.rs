@@ -11,7 +11,7 @@ use http::{Extensions, StatusCode};
 use super::wrap::RateLimitLayer;
 use crate::ban::NewBan;
 use crate::clock::ManualClock;
-use crate::engine::{Context, Headers, Live, Refusal};
+use crate::engine::{Context, Headers, Live, Refusal, UsageAlert};
 use crate::error::{ConfigError, ConfigErrorKind};
 use crate::handle::Handle;
 use crate::key::{ClientFinder, ClientSettings, Key, KeyHasher, Networks, ProxyHeader};
@@ -290,6 +290,16 @@ impl RateLimitBuilder {
     /// ```
     pub fn on_ban(mut self, hook: impl Fn(&NewBan, &Parts) + Send + Sync + 'static) -> Self {
         self.responses.on_ban = Some(Arc::new(hook));
+        self
+    }
+
+    /// Calls `hook` when a key reaches one of its rule's [thresholds](Rule::alert_at).
+    ///
+    /// It runs outside every lock, so it may use the layer's handle. In memory it runs within the call that
+    /// crossed the threshold, and on Redis in a task soon afterwards. Keep it quick: hand slow work, such as
+    /// a mail, to a channel. If it panics, that is logged and the request goes on.
+    pub fn on_alert(mut self, hook: impl Fn(&UsageAlert) + Send + Sync + 'static) -> Self {
+        self.responses.on_alert = Some(Arc::new(hook));
         self
     }
 

@@ -361,9 +361,12 @@ impl Matcher {
         hasher: &'a KeyHasher,
         request: &Head,
         last: &mut Option<LastKey<'a>>,
-        batch: &Batch,
+        batch: &mut Batch,
     ) -> Option<KeyHash> {
         let Some(source) = &rule.key else { return Some(KeyHash::SHARED) };
+        if rule.given.config.has_alerts() {
+            return self.key_with_text(source, hasher, request, batch);
+        }
         if let Some(last) = last
             && Arc::ptr_eq(last.source, source)
             && last.hasher.is_same(hasher)
@@ -373,6 +376,20 @@ impl Matcher {
         let value = source.find(request, &self.settings.clients, hasher)?;
         *last = Some(LastKey { source, hasher, charge: batch.charges.len() });
         Some(value)
+    }
+
+    #[inline(never)]
+    fn key_with_text(
+        &self,
+        source: &KeySource,
+        hasher: &KeyHasher,
+        request: &Head,
+        batch: &mut Batch,
+    ) -> Option<KeyHash> {
+        let mut text = String::new();
+        let key = source.find_with_text(request, &self.settings.clients, hasher, &mut text)?;
+        batch.texts.add(key, text);
+        Some(key)
     }
 
     /// The key of the count that requests with no key share.

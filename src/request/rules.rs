@@ -14,7 +14,8 @@ use crate::ban::NewBan;
 use crate::batch::{Batch, Cause};
 use crate::clock::Nanos;
 use crate::engine::{
-    Allowance, CompiledRule, Context, Figures, Headers, Live, MoreHeaders, Owner, Refusal, RuleSet,
+    AlertHook, Allowance, CompiledRule, Context, Figures, Headers, Live, MoreHeaders, Owner,
+    Refusal, RuleSet,
 };
 use crate::error::ConfigError;
 use crate::key::{KeyHash, KeyValue};
@@ -41,6 +42,7 @@ pub(crate) struct ResponseSettings {
     pub(crate) expose_allowance: bool,
     pub(crate) refusal_body: Option<RefusalHook>,
     pub(crate) on_ban: Option<BanHook>,
+    pub(crate) on_alert: Option<AlertHook>,
 }
 
 /// Never changes, so a request sees one set of rules from start to end.
@@ -65,8 +67,16 @@ impl HttpRules {
     ) -> Result<Arc<Self>, ConfigError> {
         let configs = rules.iter().map(|rule| (*rule.config).clone()).collect();
         let mut matcher = Matcher::new(matching, rules)?;
-        let set = RuleSet::new(context, configs, previous.map(|rules| &*rules.set))?;
+        let on_alert = responses.on_alert.clone();
+        let set = RuleSet::new(context, configs, on_alert, previous.map(|rules| &*rules.set))?;
         matcher.find_plain_rules(&set);
+        if responses.on_alert.is_none()
+            && let Some(rule) = set.rules.iter().find(|rule| rule.config.has_alerts())
+        {
+            let message = "the rule has alert_at, but the layer has no on_alert hook to call";
+            matcher.settings.warnings.warn(Some(&rule.name), message.to_owned());
+        }
+
         let prerendered = (set.rules.iter())
             .map(|rule| {
                 Prerendered::new(&rule.name, &Figures::new(rule.params(), Usage::default()))

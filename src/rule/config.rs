@@ -3,7 +3,8 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use crate::algorithm::Params;
+use crate::alert::Thresholds;
+use crate::algorithm::{Kind, Params};
 use crate::ban::Ban;
 use crate::clock::{Anchor, Zone};
 use crate::control::Adaptive;
@@ -33,6 +34,7 @@ pub(crate) struct RuleConfig {
     /// A request's cost is an estimate, which its handler may correct.
     pub(crate) has_estimate: bool,
     pub(crate) ban: Option<Ban>,
+    pub(crate) thresholds: Thresholds,
     /// The zone that was named, or the name if no zone has it.
     pub(crate) time_zone: Option<Result<Zone, String>>,
 }
@@ -91,6 +93,7 @@ impl RuleConfig {
             has_plans: false,
             has_estimate: false,
             ban: None,
+            thresholds: Thresholds::default(),
             time_zone: None,
         }
     }
@@ -111,6 +114,11 @@ impl RuleConfig {
     /// Whether its requests stay open, since some of their cost may come back.
     pub(crate) fn opens(&self) -> bool {
         self.has_estimate || self.refundable
+    }
+
+    #[inline]
+    pub(crate) fn has_alerts(&self) -> bool {
+        !self.thresholds.is_empty()
     }
 
     /// Whether it is counted on each node even if the store is shared.
@@ -164,6 +172,7 @@ impl RuleConfig {
         self.check_options()?;
         let params = self.check_limit()?;
         self.check_time_zone(&params)?;
+        self.check_alerts(&params).map_err(|error| error.in_setting("alert_at"))?;
         Ok(params)
     }
 
@@ -226,6 +235,16 @@ impl RuleConfig {
                 Ok(params)
             }
         }
+    }
+
+    /// A rule that is blocked or unlimited may have plans that are fixed windows, or be one again later.
+    fn check_alerts(&self, params: &Params) -> Result<(), ConfigError> {
+        if self.has_alerts() && params.kind != Kind::FixedWindow && params.kind.is_counted() {
+            let fault = "an alert fires once in a window, and this rule has no fixed windows";
+            let remedy = "use per_month, anchored or fixed_window";
+            return Err(ConfigErrorKind::Rule.error(fault, remedy));
+        }
+        self.thresholds.check()
     }
 
     fn check_time_zone(&self, params: &Params) -> Result<(), ConfigError> {

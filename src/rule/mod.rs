@@ -185,6 +185,28 @@ impl Rule {
         self
     }
 
+    /// Has the layer's [`on_alert`](crate::RateLimitBuilder::on_alert) hook told when a key has used each
+    /// of these shares of its limit. The rule's quota must be a fixed window. There can be up to 16,
+    /// each above 0 and at most 1.
+    ///
+    /// ```
+    /// use tower_weir::{Key, Quota, RateLimitLayer, Rule};
+    ///
+    /// let calls = Rule::new("calls", Quota::per_month(10_000)).key(Key::header("x-account"));
+    /// let limits = RateLimitLayer::builder()
+    ///     .rule(calls.alert_at([0.8, 1.0]))
+    ///     .on_alert(|alert| println!("{} has used {:.0}%", alert.key(), 100.0 * alert.share()))
+    ///     .build()?;
+    /// # Ok::<(), tower_weir::ConfigError>(())
+    /// ```
+    ///
+    /// A threshold fires at most once for a key in a window, on one node. An estimate counts only once
+    /// it stands. A refund or a reset does not arm a threshold again, and a larger plan does.
+    pub fn alert_at(mut self, shares: impl IntoIterator<Item = f64>) -> Self {
+        self.config.thresholds.add(shares);
+        self
+    }
+
     /// Makes months, and fixed windows of whole days, turn at midnight in this zone and not in UTC.
     /// That holds for [plans](Self::quota_from) too. Needs the `time-zone` feature.
     ///

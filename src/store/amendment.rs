@@ -7,7 +7,6 @@ use crate::algorithm::{Params, Scale};
 pub(crate) struct Amendment {
     pub(crate) change: Change,
     /// All that the request has been charged, once this is made.
-    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
     pub(crate) reserved: u32,
     /// The part of that which it is known to have used.
     pub(crate) firm: u32,

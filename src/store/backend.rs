@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use super::alerts::{self, DueAlerts};
 use super::amendment::{Adjustment, Amendment, Change};
 use super::memory::{Count, Fullest, KeyTable, Memory};
 #[cfg(feature = "redis")]
 use super::redis::{RedisBackend, RedisRule, RedisStats};
 use super::rule::{Counts, StoreRule, StoreRules};
 use super::settings::Settings;
+use crate::alert::{AlertList, Alerts};
 use crate::algorithm::{Kind, Params, Scale, Usage};
 use crate::ban::{Bans, Strike};
 use crate::batch::{Ask, Batch, Claim, KeyCharge, PendingBatch, Receipt, Venue};
@@ -83,16 +85,23 @@ impl Backend {
         let bans =
             config.ban.map(|ban| Box::new(Bans::new(ban, config.shadow, old_bans, max_keys)));
 
+        let alerts = config.has_alerts().then(|| {
+            let old = previous.and_then(|old| old.alerts.as_deref());
+            let list =
+                old.map_or_else(|| Arc::new(AlertList::new(max_keys)), |old| old.list.clone());
+            Box::new(Alerts { thresholds: config.thresholds.clone(), list })
+        });
+
         let scope = config.scope;
         #[cfg(feature = "redis")]
         if is_in_redis && let Some(redis) = &self.redis {
             let previous = previous.and_then(StoreRule::remote);
             let counts =
                 Counts::Redis(redis.open(config, params, table, bans.as_deref(), previous));
-            return StoreRule { params, scope, hasher: KeyHasher::Portable, counts, bans };
+            return StoreRule { params, scope, hasher: KeyHasher::Portable, counts, bans, alerts };
         }
         let counts = Counts::Memory { gate: table.gate(), table };
-        StoreRule { params, scope, hasher: self.hasher.clone(), counts, bans }
+        StoreRule { params, scope, hasher: self.hasher.clone(), counts, bans, alerts }
     }
 
     /// The store that has this rule's counts.
@@ -335,6 +344,39 @@ impl Backend {
             return redis.set_ban(remote, bans, key, length, now).await.map(|()| true);
         }
         Ok(bans.list.set(key, length, now))
+    }
+
+    /// The alerts that may be due on a key, as far as this node knows. For a rule in memory that is exact.
+    pub(crate) fn unfired_alerts(
+        &self,
+        rule: &StoreRule,
+        key: KeyHash,
+        now: Nanos,
+    ) -> Option<DueAlerts> {
+        let in_table = match self.keeper(rule) {
+            Keeper::Memory(_) => key,
+            #[cfg(feature = "redis")]
+            Keeper::Redis(redis, _) => redis.local_key(key),
+        };
+        alerts::unfired(rule.alerts.as_deref()?, rule.table(), (key, in_table), now)
+    }
+
+    /// Has a shared store say which of a key's alerts are due, and mark them as fired. `stated` is an
+    /// open request, and the units that it is known to have used.
+    #[cfg(feature = "redis")]
+    pub(crate) async fn claim_alerts(
+        &self,
+        rule: &StoreRule,
+        key: KeyHash,
+        stated: Option<(crate::batch::HoldId, u32)>,
+        now: Nanos,
+    ) -> Result<Option<DueAlerts>, StoreError> {
+        match (self.keeper(rule), &rule.alerts) {
+            (Keeper::Redis(redis, remote), Some(alerts)) => {
+                redis.claim_alerts(remote, alerts, key, stated, now).await
+            }
+            _ => Ok(None),
+        }
     }
 
     /// The rule's fullest key. Looking for it reclaims all the keys that have run out.

@@ -4,6 +4,7 @@
 //! | file | holds |
 //! |---|---|
 //! | `amendment.rs` | what is done to a charge afterwards |
+//! | `alerts.rs` | which of a key's alerts are due |
 //! | `rule.rs` | what a store keeps for a rule |
 //! | `backend.rs` | the one face that the engine calls |
 //! | `memory/` | this process's counts |
@@ -14,6 +15,7 @@
 //! not. Memory answers in place. Redis may return a future, and gives back whatever it has taken if
 //! that is dropped.
 
+mod alerts;
 mod amendment;
 mod backend;
 mod memory;
@@ -22,6 +24,7 @@ mod redis;
 mod rule;
 mod settings;
 
+pub(crate) use alerts::DueAlerts;
 pub(crate) use amendment::{Adjustment, Amendment, Change, Excess};
 pub(crate) use backend::Backend;
 pub(crate) use memory::Fullest;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::memory::{Gate, KeyTable};
 #[cfg(feature = "redis")]
 use super::redis::RedisRule;
+use crate::alert::Alerts;
 use crate::algorithm::Params;
 use crate::ban::Bans;
 use crate::batch::{Claim, Venue};
@@ -17,7 +18,7 @@ pub(crate) trait StoreRules: Send + Sync + 'static {
     fn store_rule(&self, index: usize) -> &StoreRule;
 }
 
-/// Where one rule's counts and bans are kept.
+/// Where one rule's counts, bans and alerts are kept.
 pub(crate) struct StoreRule {
     /// The rule's own or, if those count nothing, the last that did.
     pub(crate) params: Params,
@@ -26,6 +27,7 @@ pub(crate) struct StoreRule {
     pub(crate) hasher: KeyHasher,
     pub(super) counts: Counts,
     pub(crate) bans: Option<Box<Bans>>,
+    pub(crate) alerts: Option<Box<Alerts>>,
 }
 
 /// A rule's counts.

@@ -1,8 +1,8 @@
 //! The steps that go through a handle.
 
-use tower_weir::Charge;
+use tower_weir::{Allowance, Charge, Outage};
 
-use crate::fleet::{MAX_KEYS, duration, quota};
+use crate::fleet::{MAX_KEYS, Order, duration, quota};
 use crate::judge::{Claim, Trial};
 use crate::ledger::Seconds;
 use crate::scenario::{Item, Kind};
@@ -90,6 +90,32 @@ impl World<'_> {
         let Ok(allowance) = handle.peek(&key.0.to_string(), key.1.to_string()).await else {
             return;
         };
+        self.judge_read(node, key, &allowance);
+    }
+
+    /// Another read, of all a user's keys under the user's plan.
+    pub(crate) async fn usage(&mut self, node: usize, user: usize) {
+        let order = Order { user, plan: self.user_plans[user], cost: 1 };
+        let request = http::Request::get("/").extension(order).body(()).unwrap().into_parts().0;
+        let mishaps = self.fleet.mishaps(node);
+        let Ok(all) = self.fleet.nodes[node].handle.usage(&request).await else {
+            return assert_ne!(self.setup.outage, Outage::Local, "the node has figures of its own");
+        };
+
+        for (rule, allowance) in all[..self.setup.rules.len()].iter().enumerate() {
+            let limit = self.plan(rule, order.plan).map_or(0, |plan| plan.limit);
+            assert_eq!(allowance.rule(), rule.to_string());
+            assert!(allowance.limit() == limit || self.setup.rules[rule].warms_up, "{allowance:?}");
+            if self.fleet.mishaps(node) == mishaps {
+                self.judge_read(node, (rule, user), allowance);
+            }
+        }
+        if !self.fleet.is_out(node) && self.fleet.mishaps(node) == mishaps {
+            self.conduct[user].judge_shown_ban(all[0].banned_for().is_some(), self.now);
+        }
+    }
+
+    fn judge_read(&mut self, node: usize, key: KeyId, allowance: &Allowance) {
         let setup = &self.setup.rules[key.0];
         let book = &self.books[&key];
         let is_scaled = setup.warms_up && book.account.plan.is_bucket();
@@ -99,10 +125,9 @@ impl World<'_> {
             return;
         }
 
-        let left = |used| allowance.limit().saturating_sub(used);
         let account = &book.account;
         assert!(
-            (left(account.most())..=left(account.least())).contains(&allowance.remaining()),
+            (account.least()..=account.most()).contains(&allowance.used()),
             "the books do not balance for {key:?}: {allowance:?} against {account:?}"
         );
         if account.is_exact() { self.tally.exact += 1 } else { self.tally.bounded += 1 }

@@ -2,12 +2,14 @@
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
+use http::StatusCode;
 use http::request::Parts;
 use tower_weir::{
     Ban, Handle, Key, ManualClock, MemoryStore, Quota, RateLimitBuilder, RateLimitLayer,
-    RedisStore, Rule,
+    RedisStore, Rule, UsageAlert,
 };
 
 use crate::ledger::{HOUR, Plan, Seconds, Shape};
@@ -18,6 +20,7 @@ use crate::switch::Switch;
 pub(crate) const BAN_LENGTH: Seconds = 3 * HOUR;
 pub(crate) const BAN_WINDOW: Seconds = 2 * HOUR;
 pub(crate) const MAX_KEYS: usize = 60;
+pub(crate) const SHARES: [f64; 2] = [0.5, 1.0];
 const TIMEOUT: Duration = Duration::from_millis(250);
 
 /// What a request tells the rules.
@@ -33,6 +36,8 @@ pub(crate) struct Fleet<'a> {
     clock: ManualClock,
     redis: Option<&'a Server>,
     pub(crate) is_frozen: bool,
+    /// The alerts of all nodes, each with the moment that it was fired.
+    pub(crate) alerts: mpsc::Receiver<(UsageAlert, Seconds)>,
 }
 
 pub(crate) struct Node {
@@ -54,7 +59,11 @@ pub(crate) fn quota(plan: Plan) -> Quota {
         Shape::Window { period, segments: 1 } => over(period).fixed_window(),
         Shape::Window { period, segments } => over(period).sliding_window(segments as u32),
         Shape::Log { period } => over(period).sliding_log(),
-        Shape::Month { .. } => Quota::per_month(plan.limit),
+        Shape::Anchored { period, phase } => over(period).anchored(UNIX_EPOCH + duration(phase)),
+        Shape::Month { day: 1, .. } => Quota::per_month(plan.limit),
+        Shape::Month { day, .. } => {
+            format!("{}/month from 2030-01-{day}", plan.limit).parse().unwrap()
+        }
     }
 }
 
@@ -92,6 +101,9 @@ pub(crate) fn rule(index: usize, setup: &RuleSetup, own: Option<Plan>) -> Rule {
         let ban = Ban::lasting(duration(BAN_LENGTH)).after(refusals as u32, duration(BAN_WINDOW));
         rule = rule.ban(ban);
     }
+    if setup.has_alerts {
+        rule = rule.alert_at(SHARES);
+    }
     if setup.warms_up {
         rule = rule.warm_up(duration(20 * HOUR));
     }
@@ -107,6 +119,11 @@ fn builder(setup: &Setup) -> RateLimitBuilder {
     for (index, setup) in setup.rules.iter().enumerate() {
         builder = builder.rule(rule(index, setup, Some(setup.plans[0])));
     }
+    if setup.has_own_responses {
+        builder = builder.headers_for_every_rule().refusal_status(|refusal| {
+            if refusal.is_blocked() { StatusCode::PAYMENT_REQUIRED } else { refusal.status() }
+        });
+    }
     if let Some(cap) = setup.cap {
         builder = builder.rule(Rule::in_flight("cap", cap as u32).key(by_user()));
     }
@@ -121,14 +138,20 @@ impl<'a> Fleet<'a> {
     pub(crate) async fn new(setup: &Setup, redis: Option<&'a Server>, now: Seconds) -> Self {
         static FLEETS: AtomicU32 = AtomicU32::new(0);
         let prefix = FLEETS.fetch_add(1, Relaxed).to_string();
+        let (sender, alerts) = mpsc::channel();
         let mut fleet =
-            Self { nodes: Vec::new(), clock: ManualClock::new(), redis, is_frozen: false };
+            Self { nodes: Vec::new(), clock: ManualClock::new(), redis, is_frozen: false, alerts };
         fleet.set_time(now);
 
         for _ in 0..setup.nodes {
             let memory = MemoryStore::with_max_keys(MAX_KEYS);
             let switch = redis.map(|server| Switch::to(server.port));
-            let builder = builder(setup).clock(fleet.clock.clone());
+            let sender = sender.clone();
+            let clock = fleet.clock.clone();
+            let builder = builder(setup).clock(clock.clone()).on_alert(move |alert| {
+                let now = clock.now().duration_since(UNIX_EPOCH).unwrap().as_secs();
+                _ = sender.send((alert.clone(), now as Seconds));
+            });
             let builder = match &switch {
                 None => builder.store(memory),
                 Some(switch) => {

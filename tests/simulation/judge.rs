@@ -47,6 +47,11 @@ pub(crate) struct Conduct {
 }
 
 impl Conduct {
+    pub(crate) fn judge_shown_ban(&self, is_shown: bool, now: Seconds) {
+        assert!(is_shown || self.banned_until <= now, "a ban is not shown");
+        assert!(!is_shown || self.may_be_banned_until > now, "a ban is shown that nothing earned");
+    }
+
     pub(crate) fn ban_by_hand(&mut self, node: usize, until: Seconds) {
         // Other nodes may hold a copy of the last ban, or one from an outage.
         self.may_be_banned_until = self.may_be_banned_until.max(until);
@@ -249,6 +254,10 @@ impl World<'_> {
             }
         }
         self.judge_wait(trial, refusal, is_by_another);
+
+        let has_blocked_plan = trial.claims.iter().any(|claim| claim.plan.is_none());
+        assert!(has_blocked_plan || !refusal.is_blocked(), "{refusal} is not for a blocked plan");
+        assert_eq!(refusal.status() == 402, refusal.is_blocked() && self.setup.has_own_responses);
 
         for claim in &trial.claims {
             if self.may_refuse(trial, claim) {

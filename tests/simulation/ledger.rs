@@ -27,9 +27,15 @@ pub(crate) enum Shape {
     Log {
         period: Seconds,
     },
-    /// A calendar month, in a zone this many hours ahead of UTC.
+    /// A fixed window that turns this long after each period from the epoch.
+    Anchored {
+        period: Seconds,
+        phase: Seconds,
+    },
+    /// A month that turns on this day, in a zone this many hours ahead of UTC.
     Month {
         offset: i8,
+        day: i8,
     },
 }
 
@@ -44,17 +50,32 @@ impl Plan {
         matches!(self.shape, Shape::Bucket { .. })
     }
 
+    /// The usual length of its windows, if they are fixed.
+    pub(crate) fn fixed_period(self) -> Option<Seconds> {
+        match self.shape {
+            Shape::Window { period, segments: 1 } | Shape::Anchored { period, .. } => Some(period),
+            Shape::Month { .. } => Some(720 * HOUR),
+            _ => None,
+        }
+    }
+
     /// When units that are taken at `now` stop counting. A bucket's drain instead.
     fn expiry(self, now: Seconds) -> Seconds {
         match self.shape {
             Shape::Bucket { .. } => Seconds::MAX,
             Shape::Window { period, segments } => now - now % (period / segments) + period,
             Shape::Log { period } => now + period,
-            Shape::Month { offset } => {
+            Shape::Anchored { period, phase } => now - (now - phase) % period + period,
+            Shape::Month { offset, day } => {
                 let zone = TimeZone::fixed(Offset::constant(offset));
                 let local = jiff::Timestamp::from_second(now).unwrap().to_zoned_datetime(zone);
                 let first = local.first_of_month().unwrap().start_of_day().unwrap();
-                first.checked_add(1.month()).unwrap().timestamp().as_second()
+                let turn = |months: i32| {
+                    let month = first.checked_add(months.months()).unwrap();
+                    let day = day.min(month.days_in_month());
+                    month.checked_add((day - 1).days()).unwrap().timestamp().as_second()
+                };
+                if turn(0) > now { turn(0) } else { turn(1) }
             }
         }
     }
@@ -82,11 +103,25 @@ pub(crate) struct Account {
     over: u32,
     /// The units are known, but not when they stop counting.
     is_blurred: bool,
+    /// Its open window may be of an earlier anchor.
+    is_off_grid: bool,
+    /// Its plan is that of a late charge which found it empty, and so not yet that of an admission.
+    is_plan_provisional: bool,
 }
 
 impl Account {
     pub(crate) fn new(plan: Plan, now: Seconds) -> Self {
-        Self { plan, now, postings: Vec::new(), changes: 0, under: 0, over: 0, is_blurred: false }
+        Self {
+            plan,
+            now,
+            postings: Vec::new(),
+            changes: 0,
+            under: 0,
+            over: 0,
+            is_blurred: false,
+            is_off_grid: false,
+            is_plan_provisional: false,
+        }
     }
 
     pub(crate) fn used(&self) -> u32 {
@@ -116,6 +151,8 @@ impl Account {
     pub(crate) fn doubt(&mut self, under: u32, over: u32) {
         self.under = (self.under + under).min(ANY);
         self.over = (self.over + over).min(ANY);
+        // If it was ever empty, a window began on the new anchor.
+        self.is_blurred |= self.is_off_grid && !self.is_exact();
     }
 
     pub(crate) fn doubt_all(&mut self) {
@@ -174,6 +211,10 @@ impl Account {
         if old.shape == plan.shape && !plan.is_bucket() {
             return;
         }
+        if old.fixed_period().is_some() && old.fixed_period() == plan.fixed_period() {
+            self.is_off_grid = true;
+            return self.doubt(0, 0);
+        }
 
         let last = self.postings.iter().map(|posting| posting.until).max().unwrap_or(0);
         let would_end = match old.shape {
@@ -188,12 +229,15 @@ impl Account {
             _ => plan.expiry(self.now),
         };
         self.postings.iter_mut().for_each(|posting| posting.until = until);
+        // Usage from another plan may be forgotten after 30 days, just before a longer month ends.
+        self.is_blurred |= plan.fixed_period().is_some_and(|period| until > self.now + period);
     }
 
     /// Takes the cost of a request that is being served.
     pub(crate) fn admit(&mut self, request: usize, units: u32) {
         if units > 0 {
             self.changes = 0;
+            self.is_plan_provisional = false;
             if self.plan.is_bucket() {
                 self.postings.iter_mut().for_each(|posting| posting.until = Seconds::MAX);
             }
@@ -205,6 +249,10 @@ impl Account {
     pub(crate) fn charge_late(&mut self, request: usize, units: u32, own: Plan) {
         if self.most() == 0 {
             self.plan = own;
+            self.is_plan_provisional = true;
+        } else if self.is_plan_provisional && self.plan != own {
+            // This request may be the key's latest admission.
+            self.blur();
         } else if self.least() == 0 && self.plan != own {
             self.blur();
         }
@@ -213,7 +261,10 @@ impl Account {
 
     pub(crate) fn charge(&mut self, request: usize, units: u32) {
         if units > 0 {
-            self.postings.push(Posting { request, units, until: self.plan.expiry(self.now) });
+            // A fixed window that is open runs to its end, whatever the anchor is now.
+            let open = self.plan.fixed_period().and(self.postings.last());
+            let until = open.map_or(self.plan.expiry(self.now), |posting| posting.until);
+            self.postings.push(Posting { request, units, until });
         }
     }
 

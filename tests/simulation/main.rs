@@ -11,10 +11,12 @@
 //! | `world.rs` | the state of one run, and what each step does to it |
 //! | `requests.rs`, `calls.rs` | the steps of a request's life, and those of the handle |
 //! | `judge.rs` | whether a decision kept the laws |
+//! | `alerts.rs` | whether each alert fired when it was due, and once |
 //!
 //! `WEIR_SEEDS=5000` runs that many seeds, and `WEIR_SEED=17` runs that one and shrinks any failure.
 #![cfg(all(feature = "axum", feature = "redis", feature = "time-zone"))]
 
+mod alerts;
 mod calls;
 mod fleet;
 mod judge;
@@ -108,6 +110,8 @@ fn run_all(seeds: Range<u64>, start_redis: fn() -> Option<Server>) {
     let (exact, bounded) = (total(|it| it.exact), total(|it| it.bounded));
     println!("{exact} counts were checked exactly, and {bounded} within bounds");
     assert!(is_lone || exact > bounded);
+    println!("{} alerts were required", total(|it| it.alerts));
+    assert!(is_lone || total(|it| it.alerts) > 0);
 }
 
 #[test]

@@ -226,7 +226,26 @@ impl World<'_> {
             }
             let reserved = bill.reserved + excess;
             self.requests[index].bills[rule] = Bill { reserved, stated: Some(total), ..bill };
+            self.judge_budget(&self.requests[index], rule, reserved - total);
         }
+    }
+
+    /// What a request has left is what its key has, and what is `unused` of its own reservation.
+    fn judge_budget(&self, request: &Request, rule: usize, unused: u32) {
+        let setup = &self.setup.rules[rule];
+        let account = &self.books[&(rule, request.order.user)].account;
+        // On Redis it is what the node last heard, which the ledger does not follow.
+        if self.is_in_redis(rule) || setup.warms_up || account.least() == 0 || account.is_blurred()
+        {
+            return;
+        }
+
+        let left = request.cost.as_ref().unwrap().left(&rule.to_string()).unwrap();
+        let with = |used| (account.plan.limit + unused).saturating_sub(used);
+        assert!(
+            (with(account.most())..=with(account.least())).contains(&left),
+            "{left} left of {account:?}"
+        );
     }
 
     /// The third law: it is made in the key's plan, and in its `own` only if the key is absent.

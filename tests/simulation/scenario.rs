@@ -23,6 +23,8 @@ pub(crate) struct RuleSetup {
     pub(crate) is_refundable: bool,
     /// The refusals that start a ban. Only the first rule has one.
     pub(crate) ban_after: Option<usize>,
+    /// Its plans are then all fixed windows.
+    pub(crate) has_alerts: bool,
     pub(crate) warms_up: bool,
     pub(crate) is_leased: bool,
     pub(crate) is_local: bool,
@@ -39,6 +41,8 @@ pub(crate) struct Setup {
     pub(crate) cap: Option<usize>,
     /// Whether a further rule makes requests wait, for up to an hour.
     pub(crate) has_queue: bool,
+    /// Whether the headers list every rule, and a blocked plan gets 402.
+    pub(crate) has_own_responses: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -98,6 +102,10 @@ pub(crate) enum Step {
     Peek {
         node: usize,
         rule: usize,
+        user: usize,
+    },
+    Usage {
+        node: usize,
         user: usize,
     },
     Reset {
@@ -179,16 +187,22 @@ impl Draw {
         self.one_of(&[0, 1, 1, 1, 1, 2, 2, 3, 3, 5, 8, 13, 30])
     }
 
-    fn plan(&mut self, offset: i8) -> Plan {
-        let shape = self.one_of(&[
+    fn plan(&mut self, offset: i8, must_be_fixed: bool) -> Plan {
+        let day = self.one_of(&[1, 1, 28, 31]);
+        let fixed = [
+            Shape::Window { period: 6 * HOUR, segments: 1 },
+            Shape::Anchored { period: 6 * HOUR, phase: 2 * HOUR },
+            Shape::Month { offset, day },
+            Shape::Month { offset, day },
+        ];
+        let others = [
             Shape::Bucket { interval: HOUR },
             Shape::Bucket { interval: HOUR / 3 },
-            Shape::Window { period: 6 * HOUR, segments: 1 },
             Shape::Window { period: 12 * HOUR, segments: 4 },
             Shape::Log { period: 5 * HOUR },
-            Shape::Month { offset },
-        ]);
-        Plan { shape, limit: self.one_of(&[6, 12, 24, 48]) }
+        ];
+        let shapes = if must_be_fixed || self.chance(30) { fixed } else { others };
+        Plan { shape: self.one_of(&shapes), limit: self.one_of(&[6, 12, 24, 48]) }
     }
 
     fn setup(&mut self, is_shared: bool) -> Setup {
@@ -200,12 +214,14 @@ impl Draw {
             outage: self.one_of(&[Outage::Local, Outage::Local, Outage::Local, Outage::Refuse]),
             cap: self.chance(25).then_some(3),
             has_queue: self.chance(20),
+            has_own_responses: self.chance(50),
         }
     }
 
     fn rule(&mut self, index: usize, nodes: usize) -> RuleSetup {
         let offset = self.one_of(&[0, 9]);
-        let plans = [(); PLANS].map(|()| self.plan(offset));
+        let has_alerts = self.chance(25);
+        let plans = [(); PLANS].map(|()| self.plan(offset, has_alerts));
         let warms_up = self.chance(10);
         let is_leased = plans[0].is_bucket() && !warms_up && self.chance(20);
         RuleSetup {
@@ -214,6 +230,7 @@ impl Draw {
             has_estimate: !warms_up && self.chance(60),
             is_refundable: self.chance(40),
             ban_after: (index == 0 && self.chance(50)).then(|| 1 + self.index(3)),
+            has_alerts,
             warms_up,
             is_leased,
             is_local: nodes == 1 && !is_leased && self.chance(15),
@@ -247,12 +264,13 @@ impl Draw {
                 let items = (0..1 + self.index(4)).map(|_| self.item(setup)).collect();
                 Step::Batch { node, items, checked: self.index(PLANS) }
             }
-            143..147 => Step::Peek { node, rule, user },
-            147..152 => Step::Reset { node, rule, user },
+            143..145 => Step::Peek { node, rule, user },
+            145..148 => Step::Usage { node, user },
+            148..152 => Step::Reset { node, rule, user },
             152..154 => Step::Ban { node, user, hours: self.one_of(&[0, 0, 2]) },
             154..162 => Step::ChangePlan { user, plan: self.index(PLANS) },
             162..165 => {
-                let plan = self.plan(setup.rules[rule].offset);
+                let plan = self.plan(setup.rules[rule].offset, setup.rules[rule].has_alerts);
                 Step::SetQuota { rule, plan: self.chance(85).then_some(plan) }
             }
             165..179 => Step::Advance { hours: self.one_of(&[1, 1, 1, 2, 3, 7, 30, 2_000]) },

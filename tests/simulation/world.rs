@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use crate::alerts::AlertRecord;
 use crate::fleet::{self, Fleet};
 use crate::judge::Conduct;
 use crate::ledger::{Account, HOUR, Plan, Seconds};
@@ -20,6 +21,8 @@ pub(crate) type KeyId = (usize, usize);
 pub(crate) struct Tally {
     pub(crate) exact: u64,
     pub(crate) bounded: u64,
+    /// How many alerts had to have fired.
+    pub(crate) alerts: u64,
 }
 
 /// A key's account, and how far the nodes are from agreeing on it.
@@ -40,6 +43,7 @@ pub(crate) struct Book {
     /// By node: what it last saw in use, and what all nodes would have added if each had admitted as
     /// much as it has since. Kept only while the clock stands still.
     pub(crate) shares: HashMap<usize, u32>,
+    pub(crate) alerts: AlertRecord,
 }
 
 pub(crate) struct World<'a> {
@@ -81,6 +85,7 @@ impl<'a> World<'a> {
         for step in steps {
             story.push(format!("{:4} {step:?}", story.len()));
             self.take(step).await;
+            self.judge_alerts(step).await;
         }
 
         story.push("every request ends".to_owned());
@@ -104,6 +109,7 @@ impl<'a> World<'a> {
             Step::Leave { which } => self.leave(which),
             Step::Batch { node, ref items, checked } => self.batch(node, items, checked).await,
             Step::Peek { node, rule, user } => self.peek(node, (rule, user)).await,
+            Step::Usage { node, user } => self.usage(node, user).await,
             Step::Reset { node, rule, user } => self.reset(node, (rule, user)).await,
             Step::Ban { node, user, hours } => self.ban(node, user, hours * HOUR).await,
             Step::ChangePlan { user, plan } => self.user_plans[user] = plan,
@@ -213,7 +219,7 @@ impl<'a> World<'a> {
         self.serve_waiters().await;
     }
 
-    async fn flush(&mut self, node: usize) {
+    pub(crate) async fn flush(&mut self, node: usize) {
         if !self.fleet.is_out(node) && self.fleet.nodes[node].handle.flush().await.is_ok() {
             self.books.values_mut().for_each(|book| book.mark_written(node));
         }
@@ -245,6 +251,7 @@ impl Book {
             has_refilled: false,
             refused_on: BTreeSet::new(),
             shares: HashMap::new(),
+            alerts: AlertRecord::default(),
         }
     }
 

@@ -6,7 +6,7 @@ use smallvec::SmallVec;
 
 use super::lines::{Ahead, LineHold, LineId, Lines, WaiterId};
 use crate::algorithm::{Arrival, Kind, Params, Verdict};
-use crate::batch::{Ask, Batch, KeyCharge, Question};
+use crate::batch::{Ask, Batch, KeyCharge, KeyTexts, Question};
 use crate::clock::Nanos;
 use crate::engine::counters::Event;
 use crate::engine::rule::CompiledRule;
@@ -18,6 +18,7 @@ pub(super) struct WaitingCharges<R> {
     pub(super) owner: Arc<R>,
     /// As the caller gave it.
     pub(super) question: Question,
+    texts: KeyTexts,
     items: SmallVec<[WaitingCharge; 2]>,
 }
 
@@ -39,7 +40,12 @@ pub(super) struct Wait {
 impl<R: Owner> WaitingCharges<R> {
     pub(super) fn new(owner: &Arc<R>, batch: &Batch) -> Self {
         let items = batch.charges.iter().map(|&charge| WaitingCharge { charge, is_delayed: false });
-        Self { owner: owner.clone(), question: batch.question, items: items.collect() }
+        Self {
+            owner: owner.clone(),
+            question: batch.question,
+            texts: batch.texts.clone(),
+            items: items.collect(),
+        }
     }
 
     pub(super) fn set(&self) -> &Arc<RuleSet> {
@@ -81,6 +87,7 @@ impl<R: Owner> WaitingCharges<R> {
         Batch {
             charges: self.items.iter().map(|item| item.charge).collect(),
             question: Question { timeout: Some(0), ..self.question },
+            texts: self.texts.clone(),
         }
     }
 

@@ -48,7 +48,7 @@ impl Memory {
     /// them too, unless something in the batch blocks the request.
     #[inline(always)]
     pub(crate) fn decide(&self, rules: &(impl StoreRules + ?Sized), batch: &mut Batch, ask: Ask) {
-        let Batch { charges, question } = batch;
+        let Batch { charges, question, .. } = batch;
         self.upkeep.sweep_if_due(question.now);
 
         let charges = &mut charges[..];

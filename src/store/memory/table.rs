@@ -219,6 +219,11 @@ impl KeyTable {
         self.lock(key).count(key.into(), scale, now)
     }
 
+    /// The same, with the units of it that none of this node's open requests can give back.
+    pub(crate) fn settled_count(&self, key: KeyHash, now: Nanos) -> Option<(Count, u32)> {
+        self.lock(key).settled_count(key.into(), now)
+    }
+
     /// The params that a key was last counted in.
     pub(crate) fn params_of(&self, key: KeyHash) -> Option<Params> {
         self.lock(key).params_of(key.into())

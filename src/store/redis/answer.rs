@@ -2,6 +2,7 @@
 
 use bytes::Buf;
 
+use crate::alert::Levels;
 use crate::algorithm::{Usage, Verdict};
 use crate::batch::Admission;
 use crate::clock::{MICROSECOND, Nanos};
@@ -26,6 +27,8 @@ pub(super) struct ScriptAnswer {
     pub(super) granted: u32,
     /// For a refusal: the units of the open requests that Redis lists, on all nodes.
     pub(super) open: u32,
+    /// For a claim of alerts: the levels that have fired, and those of them that this claim has won.
+    pub(super) levels: (Levels, Levels),
     /// Whether Redis has listed it as open, and so must be told when it ends.
     pub(super) is_listed: bool,
     pub(super) limit: u32,
@@ -67,6 +70,7 @@ pub(super) fn answers(reply: &[u8]) -> impl Iterator<Item = ScriptAnswer> {
             lifetime,
             granted: if is_taken { units } else { 0 },
             open: if is_taken { 0 } else { units },
+            levels: ((units >> Levels::BITS) as Levels, units as Levels),
             is_listed: flags & 4 != 0,
             limit,
             announced,

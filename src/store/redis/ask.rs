@@ -214,7 +214,7 @@ impl RedisBackend {
         refills: &mut Refills<'_>,
     ) {
         self.catch_up(batch);
-        let Batch { charges, question } = batch;
+        let Batch { charges, question, .. } = batch;
         for (&(index, hold), answer) in group.members.iter().zip(answer::answers(&reply.answers)) {
             let charge = &mut charges[index];
             let rule = rules.store_rule(charge.rule);

@@ -105,7 +105,8 @@ impl RedisBackend {
             is_leased: config.leased,
             has_plans: config.has_plans || config.quota().is_none(),
             opens: config.opens(),
-            has_excuses: bans.is_some() && may_excuse,
+            has_excuses: bans.is_some() && may_excuse || config.has_alerts() && config.opens(),
+            has_alerts: config.has_alerts(),
             bans: bans.map(|bans| bans.list.clone()),
             table,
             peak: previous.map(|old| old.peak.clone()).unwrap_or_default(),
@@ -128,7 +129,7 @@ impl RedisBackend {
 
     /// The key under which memory stands in for Redis. Anyone can compute a shared digest, and so
     /// could aim many at one spot of a table.
-    pub(super) fn local_key(&self, key: KeyHash) -> KeyHash {
+    pub(in crate::store) fn local_key(&self, key: KeyHash) -> KeyHash {
         self.keyed.text(&key.to_bytes())
     }
 
@@ -158,6 +159,7 @@ impl RedisBackend {
         Item {
             scale: charge.scale(),
             binds: charge.binds,
+            is_always_listed: remote.has_alerts,
             is_as_found: charge.is_as_found,
             effect: match charge.mode {
                 Mode::Ordinary | Mode::Estimate => Effect::Take,

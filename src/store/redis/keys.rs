@@ -47,6 +47,11 @@ impl KeyNames {
         self.beside(key, ":excuses")
     }
 
+    /// The key that lists the alerts which have fired on `key`.
+    pub(super) fn alerts(&self, key: KeyHash) -> Vec<u8> {
+        self.beside(key, ":alerts")
+    }
+
     fn beside(&self, key: KeyHash, suffix: &str) -> Vec<u8> {
         let mut name = self.of(key);
         name.extend(suffix.as_bytes());
@@ -93,17 +98,19 @@ pub(super) struct Sides {
     pub(super) history: Option<Vec<u8>>,
     pub(super) excuses: Option<Vec<u8>>,
     pub(super) ban: Option<Vec<u8>>,
+    /// Only a job that claims alerts has it, so it needs no bit.
+    pub(super) alerts: Option<Vec<u8>>,
 }
 
 impl Sides {
     pub(super) fn bits(&self) -> u8 {
-        let Self { history, excuses, ban } = self;
+        let Self { history, excuses, ban, .. } = self;
         u8::from(history.is_some())
             | u8::from(excuses.is_some()) << 1
             | u8::from(ban.is_some()) << 2
     }
 
     pub(super) fn into_keys(self) -> impl Iterator<Item = Vec<u8>> {
-        [self.history, self.excuses, self.ban].into_iter().flatten()
+        [self.history, self.excuses, self.ban, self.alerts].into_iter().flatten()
     }
 }

@@ -20,6 +20,7 @@
 //! The key names (`keys.rs`) and the stored bytes are format 1, which docs/redis-format.md describes.
 
 mod abandoned;
+mod alerts;
 mod answer;
 mod ask;
 mod backend;

@@ -97,10 +97,8 @@ impl RedisBackend {
         let now = batch.question.now;
         let ask = if batch.is_refused() { Ask::Probe } else { ask };
         let undecided = batch.charges.iter().filter(|charge| is_undecided(charge));
-        let mut weighted = Batch {
-            charges: undecided.map(|charge| self.weighted(rules, charge)).collect(),
-            question: Question { wants_usage: true, ..batch.question },
-        };
+        let charges = undecided.map(|charge| self.weighted(rules, charge)).collect();
+        let mut weighted = Batch::new(charges, Question { wants_usage: true, ..batch.question });
 
         // One at a time, so that a refusal finds the requests before it open, and in the journal.
         let _deciding = self.deciding_by_share.lock();

@@ -21,8 +21,9 @@ pub(in crate::store) struct RedisRule {
     pub(super) has_plans: bool,
     /// Whether its requests stay open, and so may be refunded long after their decision.
     pub(super) opens: bool,
-    /// Whether it has a ban, and some of a key's usage may not be the client's doing.
+    /// Whether some of a key's usage may not be the client's doing, and a ban or an alert must know.
     pub(super) has_excuses: bool,
+    pub(super) has_alerts: bool,
     pub(super) bans: Option<Arc<BanList>>,
     /// This node's copy of each key, for an outage.
     pub(in crate::store) table: Arc<KeyTable>,
@@ -45,7 +46,7 @@ impl RedisRule {
         Sides {
             history: self.opens.then(|| self.names.history(key)),
             excuses: (self.has_excuses || self.opens).then(|| self.names.excuses(key)),
-            ban: None,
+            ..Sides::default()
         }
     }
 

@@ -24,6 +24,7 @@ const SOURCE: &str = concat!(
     include_str!("lua/history.lua"),
     include_str!("lua/excuses.lua"),
     include_str!("lua/ban.lua"),
+    include_str!("lua/alert.lua"),
     include_str!("lua/convert.lua"),
     include_str!("lua/amend.lua"),
     include_str!("lua/write_back.lua"),
@@ -55,6 +56,8 @@ pub(super) enum Operation {
     /// Count a refusal towards a ban.
     Strike = 8,
     SetBan = 9,
+    /// Mark the thresholds that a key's settled usage has reached.
+    ClaimAlerts = 10,
 }
 
 /// What a charge's job does with an item.
@@ -77,9 +80,13 @@ pub(super) struct Item {
     /// Whether its refusal stops the job.
     pub(super) binds: bool,
     pub(super) is_as_found: bool,
+    /// Whether an open request is listed in the excuses even if the key has no ban.
+    pub(super) is_always_listed: bool,
     pub(super) effect: Effect,
     /// For a job that changes the key's ban.
     pub(super) terms: Option<BanTerms>,
+    /// For a job that claims alerts.
+    pub(super) shares: Vec<f64>,
     /// For a strike: the most that the key can be using for the refused cost to fit.
     pub(super) room: Option<u32>,
     /// The units that must fit, and those that are then taken.
@@ -106,8 +113,10 @@ impl Item {
             scale: Scale::WHOLE,
             binds: true,
             is_as_found: false,
+            is_always_listed: false,
             effect: Effect::Check,
             terms: None,
+            shares: Vec::new(),
             room: None,
             cost: 0,
             units: 0,
@@ -139,7 +148,11 @@ impl Item {
         let scaled = self.params.scaled(self.scale);
         // The script would otherwise have to read the kind and the tick out of the params.
         out.put_u8(self.params.kind as u8);
-        out.put_u8(u8::from(!self.binds) | u8::from(self.is_as_found) << 1);
+        out.put_u8(
+            u8::from(!self.binds)
+                | u8::from(self.is_as_found) << 1
+                | u8::from(self.is_always_listed) << 2,
+        );
         out.put_u8(self.effect as u8);
         out.put_u8(self.sides.bits());
 
@@ -153,6 +166,9 @@ impl Item {
         out.put_f64_le(self.late as f64);
         out.put_f64_le(self.hold.map_or(0, HoldId::get) as f64);
 
+        if !self.shares.is_empty() {
+            return pack_string(out, |out| self.shares.iter().for_each(|&it| out.put_f64_le(it)));
+        }
         let Some(BanTerms { length, refusals, within, longest }) = self.terms else {
             return pack_calendar(&self.params, now, out);
         };

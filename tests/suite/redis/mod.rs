@@ -13,6 +13,7 @@ mod managed;
 mod outages;
 mod overflow;
 mod proxies;
+mod selling;
 mod sentinel;
 mod shares;
 mod sharing;

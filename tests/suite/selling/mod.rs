@@ -1,5 +1,6 @@
 //! What it takes to sell a plan: billing days, usage, alerts, budgets and the responses.
 
+pub(crate) mod alerts;
 mod anchors;
 mod budgets;
 mod responses;

@@ -143,6 +143,13 @@ impl Shard {
         (usage.used > 0).then_some(Count { params, usage })
     }
 
+    /// The same, with the units of it that no open request can give back.
+    pub(super) fn settled_count(&mut self, key: Fingerprint, now: Nanos) -> Option<(Count, u32)> {
+        let count = self.count(key, Scale::WHOLE, now)?;
+        let open = self.open_units(key, &count.params, u32::MAX, self.latest);
+        Some((count, count.usage.used.saturating_sub(open.soft)))
+    }
+
     /// The params that a key was last counted in.
     pub(super) fn params_of(&self, key: Fingerprint) -> Option<Params> {
         let entry = self.entries.find(key.hash, |entry| entry.key() == key)?;

@@ -71,13 +71,13 @@ local function define_amendments()
     call('SETRANGE', key, '0', '')
   end
 
-  -- Does `action` to each of a job's items. Only a change of a ban has an answer.
+  -- Does `action` to each of a job's items. Only a change of a ban, or a claim of alerts, has an answer.
   function amendments.apply(job, at, key_index, last_key_index, action)
-    local RESET, JOIN, LEAVE, TRY_COMMANDS, STRIKE, SET_BAN = 4, 5, 6, 7, 8, 9
+    local RESET, JOIN, LEAVE, TRY_COMMANDS, SET_BAN, CLAIM_ALERTS = 4, 5, 6, 7, 9, 10
     local answers = ''
     while key_index <= last_key_index do
       -- A strike's `limit` is the most that the key can be using for the refused cost to fit.
-      local params, kind, _, _, sides, cost, _, _, limit, tick, _, _, withheld, _, _, more, next_at =
+      local params, kind, _, _, sides, cost, _, _, limit, tick, _, _, withheld, _, id, more, next_at =
         unpack(ITEM, job, at)
       local key = KEYS[key_index]
       local history_key, excuses_key, ban_key, next_key_index = keys_beside(key_index, sides)
@@ -86,6 +86,10 @@ local function define_amendments()
         reset(key, params, kind, tick, withheld, history_key, excuses_key)
       elseif action == TRY_COMMANDS then
         try_commands(key)
+      elseif action == CLAIM_ALERTS then
+        local state = open_state(key, params, kind, tick, withheld)
+        answers = claim_alerts(state, params, excuses_key, KEYS[next_key_index], more, id, cost)
+        next_key_index = next_key_index + 1
       elseif action == JOIN or action == LEAVE then
         local state = open_state(key, params, kind, tick, withheld)
         if action == JOIN and not state.list then

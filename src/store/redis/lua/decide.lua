@@ -19,10 +19,10 @@ end
 -- Returns whether the job is admitted, and the packed answers from this charge on.
 local function decide(job, at, key_index, last_key_index, is_admitted)
   local PASS, REFUSE, NEVER = 0, 1, 2
-  local UNBOUND, AS_FOUND = 1, 2
+  local UNBOUND, AS_FOUND, ALWAYS_LISTED = 1, 2, 4
   local TAKE, CHECK, OVERDRAW, UNCOUNTED = 0, 1, 2, 3
   local MAX_UNITS = 2 ^ 32 - 1
-  -- With no ban, an open request is listed only if its key has room for fewer than this many like it.
+  -- With no ban or alert, an open request is listed only if its key has room for fewer than this many like it.
   local LAST_REQUESTS = 64
 
   -- `cost` must fit, and `units` are then taken. `extra` is further units wanted for a lease.
@@ -31,7 +31,7 @@ local function decide(job, at, key_index, last_key_index, is_admitted)
   local params, kind, role, effect, sides, cost, units, extra, limit, tick, interval, max_delay, withheld, late, id,
     more, next_at = unpack(ITEM, job, at)
   local key, next_key_index, later_answers, ban = KEYS[key_index], key_index + 1, '', 0
-  local is_bound = role % 2 ~= UNBOUND
+  local is_bound, is_as_found = role % 2 ~= UNBOUND, role % 4 >= AS_FOUND
 
   local history_key, excuses_key, ban_key
   if sides > 0 then
@@ -51,10 +51,10 @@ local function decide(job, at, key_index, last_key_index, is_admitted)
   local state, flags = open_state(key, params, kind, tick, withheld), 0
   if state.params ~= params then
     local is_in_use = expiry(state) > state.now
-    if role >= AS_FOUND and (is_in_use or effect == CHECK) or effect == CHECK and is_in_use then
+    if is_as_found and (is_in_use or effect == CHECK) or effect == CHECK and is_in_use then
       local found = read_params(state.params)
       flags, tick, interval, max_delay, more = IN_OTHER_PARAMS, found.tick, found.interval, 0, ''
-      kind, limit, calendar = 0, role >= AS_FOUND and found.limit or limit, ''
+      kind, limit, calendar = 0, is_as_found and found.limit or limit, ''
     elseif effect == CHECK then
       local stored = state
       state = open_state(key, params, kind, tick, withheld, '')
@@ -138,7 +138,7 @@ local function decide(job, at, key_index, last_key_index, is_admitted)
       state.is_changed = true
     end
     flags = TAKEN
-    if excuses_key and ban_key then
+    if excuses_key and (ban_key or role >= ALWAYS_LISTED) then
       excuses = excuses or define_excuses()
       excuses.admit(excuses_key, state, id, units, granted, interval)
     end
@@ -156,7 +156,8 @@ local function decide(job, at, key_index, last_key_index, is_admitted)
     -- A refusal leases nothing, so that field says how much may yet come back.
     excuses = excuses or define_excuses()
     granted = math.min(select(2, excuses.total(excuses_key, state)), MAX_UNITS)
-  elseif excuses_key and not ban_key and flags == TAKEN and id > 0 and limit - used < LAST_REQUESTS * units then
+  elseif excuses_key and not ban_key and role < ALWAYS_LISTED and flags == TAKEN and id > 0
+    and limit - used < LAST_REQUESTS * units then
     excuses = excuses or define_excuses()
     excuses.list(excuses_key, state, id, units)
     flags = TAKEN + LISTED

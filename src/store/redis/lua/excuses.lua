@@ -1,5 +1,5 @@
--- The units of a key that count towards no ban: those of open requests, leased tokens, and what a
--- warm-up adds. They are under a key of their own. A rule with no ban lists only the last open requests
+-- The units of a key that count towards no ban or alert: those of open requests, leased tokens, and what a
+-- warm-up adds. They are under a key of their own. A rule with neither lists only the last open requests
 -- before its limit, so that every node knows when a refusal's wait is uncertain.
 --
 -- The value is a list of entries, each a request's id, its units and when they stop counting. An id
@@ -84,6 +84,18 @@ local function define_excuses()
       end
     end
     return total, open
+  end
+
+  -- The units that are excused for the request `id`.
+  function excuses.of(key, state, id)
+    local entries = read_beside(key)
+    for at = 1, id > 0 and #entries - ENTRY_SIZE + 1 or 0, ENTRY_SIZE do
+      local entry_id, units, ends = unpack('<ddd', entries, at)
+      if entry_id == id and ends > state.now then
+        return units
+      end
+    end
+    return 0
   end
 
   -- The key has moved to other params, under which its usage lasts until `ends`.

@@ -1,0 +1,148 @@
+//! Usage, alerts and budgets across nodes, and through outages.
+
+use tower_weir::{Ban, Outage, Rule, StoreErrorKind};
+
+use super::*;
+use crate::selling::alerts::Inbox;
+use crate::selling::usage;
+
+#[tokio::test]
+async fn usage_takes_one_call_and_shows_another_nodes_ban() {
+    let server = Server::start();
+    let banning = rule(Quota::per_month(9)).ban(Ban::lasting(secs(60)));
+    let [a, b, ..] =
+        four_nodes(limits().rule(banning).per_user(Quota::per_hour(5)), server.store());
+    a.send(user("a")).await;
+    a.handle().ban("r", "a", secs(60)).await.unwrap();
+    b.send(user("b")).await;
+
+    let before = calls_of(&server, "evalsha");
+    let all = usage(&b, user("a")).await;
+    assert_eq!(calls_of(&server, "evalsha"), before + 1);
+    let figures: Vec<_> = all.iter().map(|it| (it.used(), it.banned_for())).collect();
+    assert_eq!(figures, [(1, Some(secs(60))), (1, None)]);
+}
+
+#[tokio::test]
+async fn in_an_outage_usage_and_budgets_are_what_the_node_knows() {
+    let server = Server::start();
+    let builder = limits().rule(estimated(Quota::per_month(100)));
+    let rig = Rig::new(builder.clone().store(local(&server.url(), 3)));
+    let strict = Rig::new(builder.store(local(&server.url(), 3).on_outage(Outage::Refuse)));
+    strict.send(user("a").cost(30)).await;
+    rig.send(user("a").cost(10)).await;
+
+    with_outage(&server, &[&rig], async || {
+        let stream = rig.send(user("a").cost(5)).await.actual_cost();
+        stream.set("r", 8);
+        assert_eq!(stream.left("r"), Some(52));
+        let left = &usage(&rig, user("a")).await[0];
+        assert_eq!((left.used(), left.limit(), left.reset()), (48, 100, secs(31 * 86_400)));
+
+        let request = http::Request::from(user("a")).into_parts().0;
+        let error = strict.handle().usage(&request).await.unwrap_err();
+        assert_eq!(error.kind(), StoreErrorKind::Unavailable);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn nodes_that_cross_together_fire_each_alert_once() {
+    for rule in [rule, estimated] {
+        let server = Server::start();
+        let inbox = Inbox::default();
+        let nodes =
+            four_nodes(inbox.of(rule(Quota::per_month(10)).alert_at([0.5, 1.0])), server.store());
+        assert_eq!(contend(&nodes, 20).await, 200);
+
+        for node in &nodes {
+            node.handle().flush().await.unwrap();
+        }
+        let mut fired: Vec<_> =
+            inbox.take().iter().map(|it| format!("{} {}", it.key(), it.share())).collect();
+        fired.sort();
+        assert_eq!(fired.len(), 40);
+        fired.dedup();
+        assert_eq!(fired.len(), 40);
+    }
+}
+
+#[tokio::test]
+async fn another_nodes_estimate_fires_nothing_and_late_costs_add_up() {
+    let server = Server::start();
+    let inbox = Inbox::default();
+    let [a, b, ..] =
+        four_nodes(inbox.of(estimated(Quota::per_month(1_000)).alert_at([0.5])), server.store());
+    let large = a.send(user("a").cost(900)).await.actual_cost();
+    b.send(user("a").cost(10)).await;
+    assert!(inbox.shares(&b).await.is_empty());
+    large.set("r", 10);
+    drop(large);
+    assert!(inbox.shares(&a).await.is_empty());
+
+    // Neither node has seen enough to cross by itself, and no flush prompts either.
+    let streams = [a.send(user("a")).await.actual_cost(), b.send(user("a")).await.actual_cost()];
+    streams.into_iter().for_each(|stream| stream.set("r", 240));
+    eventually("the alert has fired", async || inbox.take().len() == 1).await;
+}
+
+#[tokio::test]
+async fn an_alert_that_falls_due_in_an_outage_fires_after_it() {
+    let server = Server::start();
+    let inbox = Inbox::default();
+    let builder = inbox.of(rule(Quota::per_month(100)).alert_at([0.8]));
+    let [a, b, ..] = four_nodes(builder, local(&server.url(), 2));
+    with_outage(&server, &[&a, &b], async || {
+        assert_eq!(
+            a.passes(1, user("a").cost(45)).await + b.passes(1, user("a").cost(35)).await,
+            2
+        );
+        assert!(inbox.take().is_empty());
+    })
+    .await;
+
+    eventually("the alert has fired", async || inbox.take().len() == 1).await;
+    assert!(inbox.shares(&a).await.is_empty() && inbox.shares(&b).await.is_empty());
+}
+
+#[tokio::test]
+async fn a_key_far_from_its_thresholds_or_past_them_costs_no_further_call() {
+    let server = Server::start();
+    let inbox = Inbox::default();
+    let rig = Rig::new(inbox.of(rule(Quota::per_month(100)).alert_at([0.5])).store(server.store()));
+    rig.send(user("a").cost(50)).await;
+    assert_eq!(inbox.shares(&rig).await, [0.5]);
+
+    let before = health(&rig).calls;
+    assert_eq!(rig.passes(10, user("a")).await + rig.passes(10, user("b")).await, 20);
+    assert!(inbox.shares(&rig).await.is_empty());
+    assert_eq!(health(&rig).calls, before + 20);
+}
+
+#[tokio::test]
+async fn fired_alerts_are_stored_in_format_1() {
+    let server = Server::start();
+    let inbox = Inbox::default();
+    let daily = Rule::new("r", Quota::per_day(4).fixed_window()).alert_at([0.25]);
+    let rig = Rig::new(inbox.of(daily).store(server.store()));
+    rig.send(anyone()).await;
+    assert_eq!(inbox.shares(&rig).await, [0.25]);
+
+    let key = format!("weir:v1:{{0000}}:r:{:032}:alerts", 0);
+    let mark: Vec<u8> =
+        [0.25, 86_400e6, 4.0, 86_400e6_f64].into_iter().flat_map(f64::to_le_bytes).collect();
+    assert_eq!(server.run::<Vec<u8>>(&["GET", &key]), mark);
+    assert!(server.run::<i64>(&["TTL", &key]) >= 86_400);
+}
+
+#[tokio::test]
+async fn anchored_windows_turn_on_redis_s_own_clock() {
+    let server = Server::start();
+    let anchor = std::time::SystemTime::now() + secs(1_000);
+    for quota in [Quota::per_month(1), Quota::per_hour(1)] {
+        let rig = Rig::on_tokio_time(only(quota.anchored(anchor)).store(server.unshared_store()));
+        rig.send(user("a")).await;
+        let wait = rig.send(user("a")).await.retry_after().unwrap();
+        assert!((900..=1_000).contains(&wait), "{wait}");
+    }
+}
