@@ -1,123 +1,147 @@
-//! A streaming completion API that is sold by the token, and a login that bans.
+//! A gateway that sells a streaming completion API by the token, and a login that bans.
 //!
-//!     cargo run --example completions [ADDRESS]
+//!     cargo run --example completions --features redis,serde [ADDRESS [REDIS_URL]]
+//!
+//! Start two with one Redis, and they share every count. It keeps no books of its own.
 
 use std::collections::HashMap;
 use std::convert::Infallible;
 use std::error::Error;
 use std::fmt;
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use axum::body::Body;
-use axum::extract::Request;
-use axum::http::request::Parts;
-use axum::response::Redirect;
-use axum::routing::post;
+use axum::body::{Body, to_bytes};
+use axum::extract::{Request, State};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Redirect, Response};
+use axum::routing::{get, post};
 use axum::{Extension, Form, Router, middleware};
 use futures_util::{StreamExt, stream};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
-use tower_weir::{ActualCost, Ban, Key, Quota, RateLimitLayer, Rule};
+use tower_weir::{ActualCost, Ban, Handle, Key, Quota, RateLimitBuilder, RateLimitLayer, Rule};
 
-const ESTIMATED_TOKENS: u32 = 50;
-const MAX_TOKENS: u32 = 2_000;
+const MAX_BODY_BYTES: usize = 1 << 20;
+const MAX_TOKENS: u64 = 2_000;
+/// A longer answer pays for the rest as it goes, so that a large `max_tokens` can use up the budget.
+const MAX_ESTIMATE: u32 = 100;
 
 #[derive(Clone, Copy)]
 struct Plan {
     requests: Quota,
     tokens: Quota,
-    monthly_tokens: Quota,
 }
 
-const FREE: Plan = Plan {
-    requests: Quota::per_minute(10),
-    tokens: Quota::per_minute(300),
-    monthly_tokens: Quota::per_month(1_000),
-};
-const PAID: Plan = Plan {
-    requests: Quota::per_minute(600),
-    tokens: Quota::per_minute(50_000),
-    monthly_tokens: Quota::unlimited(),
-};
-const SUSPENDED: Plan = Plan { requests: Quota::blocked(), ..FREE };
+const FREE: Plan = Plan { requests: Quota::per_minute(10), tokens: Quota::per_month(1_000) };
+const PAID: Plan = Plan { requests: Quota::per_minute(600), tokens: Quota::per_month(1_000_000) };
+const SUSPENDED: Plan = Plan { requests: Quota::blocked(), tokens: Quota::blocked() };
 
+/// Who pays. All of an organisation's API keys share its counts.
 #[derive(Clone)]
-struct Customer {
+struct Organisation {
     name: &'static str,
     plan: Plan,
+    /// Its billing day is that of this moment.
+    subscribed: SystemTime,
 }
 
-impl fmt::Display for Customer {
+impl fmt::Display for Organisation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.name)
     }
 }
 
-async fn authenticate(mut request: Request) -> Request {
-    let customer = match request.headers().get("x-api-key").map(|key| key.as_bytes()) {
-        Some(b"free-key") => Customer { name: "ada", plan: FREE },
-        Some(b"paid-key") => Customer { name: "bob", plan: PAID },
-        Some(b"suspended-key") => Customer { name: "eve", plan: SUSPENDED },
-        _ => return request,
-    };
-    request.extensions_mut().insert(customer);
-    request
-}
-
-/// A rule on completions, whose quota is this part of the customer's plan.
-fn by_plan(name: &str, part: fn(Plan) -> Quota) -> Rule {
-    Rule::new(name, part(FREE))
-        .route("POST /complete")
-        .key(Key::extension::<Customer>().or(Key::ip()))
-        .quota_from(move |request: &Parts| Some(part(request.extensions.get::<Customer>()?.plan)))
-}
-
-/// Counts the tokens that are sent. Dropping it settles the request, also if its client has left.
-struct Meter {
-    cost: ActualCost,
-    tokens: u32,
-}
-
-impl Meter {
-    fn new(cost: ActualCost) -> Self {
-        let meter = Self { cost, tokens: 0 };
-        meter.state();
-        meter
-    }
-
-    fn count_token(&mut self) {
-        self.tokens += 1;
-        self.state();
-    }
-
-    fn state(&self) {
-        self.cost.set("tokens", self.tokens);
-        self.cost.set("monthly-tokens", self.tokens);
-    }
-}
+/// The most tokens that a request asks for.
+#[derive(Clone, Copy)]
+struct MaxTokens(u32);
 
 /// Says when the server is stopping, so that streams end and do not hold it up.
 #[derive(Clone)]
 struct Stopping(watch::Receiver<bool>);
 
-/// Streams as many tokens as the request's body asks for, a few milliseconds apart.
+fn limits() -> RateLimitBuilder {
+    let by_plan = |name, usual, choose: fn(&Organisation) -> Quota| {
+        Rule::new(name, usual)
+            .route("POST /complete")
+            .key(Key::extension::<Organisation>())
+            .quota_from(move |request| request.extensions.get().map(choose))
+    };
+    let requests = by_plan("requests", FREE.requests, |it| it.plan.requests);
+    let tokens = by_plan("tokens", FREE.tokens, |it| it.plan.tokens.anchored(it.subscribed))
+        .estimate(|request| {
+            request.extensions.get().map_or(0, |&MaxTokens(most)| most.min(MAX_ESTIMATE))
+        })
+        .alert_at([0.8]);
+
+    RateLimitLayer::builder()
+        .rule(requests)
+        .rule(tokens)
+        .headers_for_every_rule()
+        .refusal_status(|refusal| {
+            if refusal.is_blocked() { StatusCode::PAYMENT_REQUIRED } else { refusal.status() }
+        })
+        .on_alert(|alert| {
+            let limit = alert.allowance().limit();
+            println!("{} has used {:.0}% of {limit} tokens", alert.key(), 100.0 * alert.share());
+        })
+}
+
+async fn authenticate(mut request: Request) -> Result<Request, StatusCode> {
+    let (name, plan, subscribed) = match request.headers().get("x-api-key").map(|it| it.as_bytes())
+    {
+        Some(b"free-key" | b"second-free-key") => ("acme", FREE, 1_769_851_800),
+        Some(b"paid-key") => ("globex", PAID, 1_768_469_400),
+        Some(b"suspended-key") => ("initech", SUSPENDED, 1_767_225_600),
+        _ => return Err(StatusCode::UNAUTHORIZED),
+    };
+    let subscribed = UNIX_EPOCH + Duration::from_secs(subscribed);
+    request.extensions_mut().insert(Organisation { name, plan, subscribed });
+    Ok(request)
+}
+
+/// The limits see only a request's head, so this puts the body's `max_tokens` there.
+async fn read_max_tokens(request: Request) -> Result<Request, (StatusCode, &'static str)> {
+    let (mut head, body) = request.into_parts();
+    let too_large = |_| (StatusCode::PAYLOAD_TOO_LARGE, "The body is over a megabyte.\n");
+    let body = to_bytes(body, MAX_BODY_BYTES).await.map_err(too_large)?;
+
+    let json: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
+    let most = json["max_tokens"].as_u64().filter(|most| (1..=MAX_TOKENS).contains(most));
+    let most =
+        most.ok_or((StatusCode::BAD_REQUEST, "Send JSON with max_tokens from 1 to 2000.\n"))?;
+    head.extensions.insert(MaxTokens(most as u32));
+    Ok(Request::from_parts(head, body.into()))
+}
+
+/// Streams tokens a few milliseconds apart, until it has sent `max_tokens` or the budget is spent.
 async fn complete(
     Extension(cost): Extension<ActualCost>,
+    Extension(MaxTokens(most)): Extension<MaxTokens>,
     Extension(Stopping(mut stopping)): Extension<Stopping>,
-    wanted: String,
 ) -> Body {
-    let wanted = wanted.trim().parse().unwrap_or(20).min(MAX_TOKENS);
-    let tokens = stream::unfold(Meter::new(cost), move |mut meter| async move {
-        if meter.tokens == wanted {
+    // The request is settled at its last figure when the stream is dropped, also if its client has left.
+    cost.set("tokens", 0);
+    let tokens = stream::unfold((cost, 0), move |(cost, sent)| async move {
+        tokio::time::sleep(Duration::from_millis(2)).await;
+        if sent == most || cost.left("tokens") == Some(0) {
             return None;
         }
-        tokio::time::sleep(Duration::from_millis(2)).await;
-        meter.count_token();
-        Some(("la ", meter))
+        cost.set("tokens", sent + 1);
+        Some(("la ", (cost, sent + 1)))
     });
     let tokens = tokens.take_until(async move { _ = stopping.wait_for(|&stops| stops).await });
     Body::from_stream(tokens.chain(stream::iter(["\n"])).map(Ok::<_, Infallible>))
+}
+
+async fn usage(State(limits): State<Handle>, request: Request) -> Response {
+    match limits.usage(&request.into_parts().0).await {
+        #[cfg(feature = "serde")]
+        Ok(all) => axum::Json(all).into_response(),
+        #[cfg(not(feature = "serde"))]
+        Ok(all) => format!("{all:#?}\n").into_response(),
+        Err(_) => StatusCode::SERVICE_UNAVAILABLE.into_response(),
+    }
 }
 
 /// Both outcomes are a redirect, so only the handler knows which one is free.
@@ -132,38 +156,57 @@ async fn login(
     Redirect::to("/")
 }
 
-#[tokio::main]
-async fn main() -> Result<(), Box<dyn Error>> {
+fn login_limits() -> RateLimitBuilder {
     let minutes = |count: u64| Duration::from_secs(60 * count);
     let failed_logins = Rule::new("failed-logins", Quota::per_minute(3).sliding_log())
-        .route("POST /login")
         .key(Key::ip())
         .estimate(|_| 1)
         .ban(Ban::lasting(minutes(5)).after(2, minutes(1)).doubling_up_to(minutes(24 * 60)));
-    let limits = RateLimitLayer::builder()
-        .rule(by_plan("requests", |plan| plan.requests))
-        .rule(by_plan("tokens", |plan| plan.tokens).estimate(|_| ESTIMATED_TOKENS))
-        .rule(by_plan("monthly-tokens", |plan| plan.monthly_tokens).estimate(|_| ESTIMATED_TOKENS))
+    RateLimitLayer::builder()
+        .name("logins")
         .rule(failed_logins)
         .on_ban(|ban, _| println!("Banned {:?} for {:?}", ban.client_ip(), ban.length()))
-        .build()?;
-    let handle = limits.handle();
+}
+
+fn build(limits: RateLimitBuilder, redis: Option<&str>) -> Result<RateLimitLayer, Box<dyn Error>> {
+    let limits = match redis {
+        None => limits,
+        #[cfg(feature = "redis")]
+        Some(url) => limits.store(tower_weir::RedisStore::new(url)?.prefix("gateway").replicas(2)),
+        #[cfg(not(feature = "redis"))]
+        Some(_) => return Err("run it with --features redis to use Redis".into()),
+    };
+    Ok(limits.build()?)
+}
+
+#[tokio::main]
+async fn main() -> Result<(), Box<dyn Error>> {
+    let address = std::env::args().nth(1).unwrap_or_else(|| "127.0.0.1:3000".to_owned());
+    let redis = std::env::args().nth(2);
+    let limits = build(limits(), redis.as_deref())?;
+    let logins = build(login_limits(), redis.as_deref())?;
+    let handles = [limits.handle(), logins.handle()];
+
+    // A layer that is added later runs sooner, so the limits see the organisation and max_tokens.
     let (stop, stopping) = watch::channel(false);
     let app = Router::new()
         .route("/complete", post(complete))
-        .route("/login", post(login))
-        .layer(Extension(Stopping(stopping)))
-        .layer(limits)
-        // Added last, so it runs first, and the limits see the customer.
-        .layer(middleware::map_request(authenticate));
+        .route_layer(Extension(Stopping(stopping)))
+        .route_layer(limits.clone())
+        .route_layer(middleware::map_request(read_max_tokens))
+        .route("/usage", get(usage).with_state(limits.handle()))
+        .route_layer(middleware::map_request(authenticate))
+        .route("/login", post(login).route_layer(logins));
 
-    let address = std::env::args().nth(1).unwrap_or_else(|| "127.0.0.1:3000".to_owned());
     let listener = TcpListener::bind(&address)
         .await
         .map_err(|error| format!("cannot listen on {address}: {error}"))?;
     let url = format!("http://{}", listener.local_addr()?);
-    println!("Listening on {url}. Try the first twice, and then with paid-key or suspended-key:");
-    println!("  curl -i -H 'x-api-key: free-key' -d 400 {url}/complete");
+    println!(
+        "Listening on {url}. Try the first three times, and then with paid-key or suspended-key:"
+    );
+    println!(r#"  curl -i -H 'x-api-key: free-key' -d '{{"max_tokens":400}}' {url}/complete"#);
+    println!("  curl -H 'x-api-key: free-key' {url}/usage");
     println!("  curl -s -o /dev/null -w '%{{http_code}} ' -d password=wrong '{url}/login?n=[1-6]'");
 
     let signal = async move {
@@ -172,8 +215,11 @@ async fn main() -> Result<(), Box<dyn Error>> {
     };
     let service = app.into_make_service_with_connect_info::<SocketAddr>();
     axum::serve(listener, service).with_graceful_shutdown(signal).await?;
+
     // Every stream has ended and stated its cost. A shared store may not have heard of it yet.
-    handle.flush().await?;
+    for handle in handles {
+        handle.flush().await?;
+    }
     println!("Stopped, with every cost counted.");
     Ok(())
 }

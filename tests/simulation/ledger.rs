@@ -105,8 +105,9 @@ pub(crate) struct Account {
     is_blurred: bool,
     /// Its open window may be of an earlier anchor.
     is_off_grid: bool,
-    /// Its plan is that of a late charge which found it empty, and so not yet that of an admission.
-    is_plan_provisional: bool,
+    /// Its plan is that of a late charge which found it empty, though the product may still
+    /// know of a later admission.
+    pub(crate) is_plan_provisional: bool,
 }
 
 impl Account {

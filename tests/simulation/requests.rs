@@ -235,8 +235,9 @@ impl World<'_> {
         let setup = &self.setup.rules[rule];
         let account = &self.books[&(rule, request.order.user)].account;
         // On Redis it is what the node last heard, which the ledger does not follow.
-        if self.is_in_redis(rule) || setup.warms_up || account.least() == 0 || account.is_blurred()
-        {
+        let is_plan_known =
+            account.least() > 0 && !account.is_blurred() && !account.is_plan_provisional;
+        if self.is_in_redis(rule) || setup.warms_up || !is_plan_known {
             return;
         }
 
