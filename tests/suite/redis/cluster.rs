@@ -240,3 +240,21 @@ async fn many_slots_are_asked_together() {
         (2, 1)
     );
 }
+
+#[tokio::test]
+async fn usage_and_alerts_span_slots_within_the_manuals_acl() {
+    let (servers, _) = start().await;
+    let inbox = crate::selling::alerts::Inbox::default();
+    let by_address = Rule::new("address", Quota::per_month(100)).key(Key::ip()).alert_at([0.1]);
+    let builder = inbox.of(estimated(Quota::per_month(10)).alert_at([0.8])).rule(by_address);
+    let rig = Rig::new(builder.store(store(&servers)));
+
+    for name in 0..12 {
+        rig.send(user(name)).await.actual_cost().set("r", 9);
+        let all = crate::selling::usage(&rig, user(name)).await;
+        assert_eq!([all[0].used(), all[1].used()], [9, name + 1]);
+    }
+    let mut shares = inbox.shares(&rig).await;
+    shares.sort_by(f64::total_cmp);
+    assert_eq!(shares, [vec![0.1], vec![0.8; 12]].concat());
+}

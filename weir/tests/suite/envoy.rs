@@ -255,3 +255,14 @@ fn metrics_have_the_usual_names_and_clients_cannot_grow_them_or_the_log() {
     assert_eq!(weir.log().lines().count(), 100);
     assert!(weir.log().len() < 30_000);
 }
+
+#[test]
+fn a_quota_can_have_an_anchor() {
+    let soon = jiff::Timestamp::now().as_second() + 1_000;
+    let anchor = jiff::Timestamp::from_second(soon).unwrap();
+    let weir = Weir::with_yaml(&domain(&format!(
+        "- key: a\n  rate_limit:\n    quota: 1/month from {anchor}\n"
+    )));
+    assert_eq!(weir.passes(1, &["a"]), 1);
+    assert!((900..=1_000).contains(&weir.ask(&["a"]).retry_after().unwrap()));
+}

@@ -283,3 +283,17 @@ fn the_manual_shows_what_the_sample_log_gives() {
         assert!(output.starts_with(shown.trim_end_matches("...\n")), "{output}");
     }
 }
+
+#[test]
+fn a_rules_file_can_anchor_a_window_in_its_zone() {
+    // Thursday begins in New York at five in the morning, UTC.
+    let log: String = [0, 17_999, 18_000, 18_001].map(|at| logged(at, ADA, "GET /", 200)).concat();
+    let rules = |quota| {
+        format!("rule = [{{ name = 'r', quota = '{quota}', time_zone = 'America/New_York' }}]")
+    };
+    for (quota, refused) in
+        [("1/week from thursday", 2), ("1/week from monday", 3), ("1/month from 2025-12-05", 2)]
+    {
+        assert_eq!(with_rules(&log, &rules(quota))["refused"], refused, "{quota}");
+    }
+}
