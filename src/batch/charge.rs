@@ -148,12 +148,6 @@ impl KeyCharge {
         }
     }
 
-    /// Whether a client may be told of it.
-    #[inline]
-    pub(crate) fn is_shown(&self) -> bool {
-        self.binds && (self.answer.has_usage() || self.answer.is_banned())
-    }
-
     /// The units that would have to come back for it to fit the whole quota.
     pub(crate) fn shortfall(&self, rules: &Params) -> u32 {
         let room = self.configured(rules).room_before(self.cost);

@@ -18,7 +18,7 @@ impl RuleSet {
     /// the rule with least left. Of equals, the rule that was given first.
     #[inline]
     pub(crate) fn headline<'a>(&self, batch: &'a Batch) -> Option<&'a KeyCharge> {
-        let mut shown = batch.charges.iter().filter(|charge| charge.is_shown());
+        let mut shown = batch.charges.iter().filter(|charge| self.is_shown(charge));
         if batch.charges.len() == 1 {
             return shown.next();
         }
@@ -32,9 +32,16 @@ impl RuleSet {
         })
     }
 
+    /// Whether a client may be told of a charge. A ban under a quota that counts nothing has no figures.
+    #[inline]
+    pub(crate) fn is_shown(&self, charge: &KeyCharge) -> bool {
+        let is_counted = || charge.configured(self.rules[charge.rule].params()).kind.is_counted();
+        charge.binds && (charge.answer.has_usage() || charge.answer.is_banned() && is_counted())
+    }
+
     /// Each rule that a client may be told of, and its figures.
     pub(crate) fn shown(&self, batch: &Batch) -> impl Iterator<Item = (usize, Figures)> {
-        let shown = batch.charges.iter().filter(|charge| charge.is_shown());
+        let shown = batch.charges.iter().filter(|charge| self.is_shown(charge));
         shown.map(|charge| (charge.rule, self.figures(charge)))
     }
 

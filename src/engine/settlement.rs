@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::alerts::Rise;
 use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
+use crate::algorithm::Kind;
 use crate::batch::Receipt;
 use crate::store::{Amendment, Change, Excess};
 
@@ -62,20 +63,31 @@ impl Settlement {
         self.account.lock().stated
     }
 
-    /// How much more the request can use before its key is spent, as far as this node knows.
-    pub(crate) fn left(&self) -> u32 {
-        let rule = self.rule();
+    /// How much more the request can use before its key is spent, as far as this node knows. `None` if
+    /// nothing limits it any longer.
+    pub(crate) fn left(&self) -> Option<u32> {
+        let latest = self.set.latest.lock().upgrade();
+        let rule = latest.as_ref().map_or(Some(self.rule()), |set| set.successor(self.rule()))?;
+        let params = if self.has_plan() { &self.receipt.params } else { rule.params() };
+        match params.kind {
+            _ if !rule.claim.binds => return None,
+            Kind::Unlimited => return None,
+            Kind::Blocked => return Some(0),
+            _ => {}
+        }
+
         let now = self.set.clock().now();
         let scale = rule.scale(0, now);
         // Held, so that the account and the store agree.
         let account = self.account.lock();
-        let count = self.set.context.backend.known_count(&rule.store, self.receipt.key, scale, now);
-
-        let limit = count.map_or(scale.of(self.receipt.params.limit), |count| count.params.limit);
-        let used = count.map_or(0, |count| count.usage.used);
+        let room = self.set.context.backend.room(&rule.store, self.receipt.key, params, scale, now);
         let unused = account.reserved.saturating_sub(account.stated.unwrap_or(0));
-        let left = (u64::from(limit) + u64::from(unused)).saturating_sub(used.into());
-        u32::try_from(left).unwrap_or(u32::MAX)
+        Some((room + i64::from(unused)).clamp(0, u32::MAX.into()) as u32)
+    }
+
+    /// Whether it was admitted under another quota than its rule's own, and so follows no change of that.
+    fn has_plan(&self) -> bool {
+        self.receipt.params != *self.rule().params()
     }
 
     /// The handler has given its total so far.
@@ -108,7 +120,7 @@ impl Settlement {
         if amendment.is_final && amendment.reserved > 0 {
             self.set.watch(&self.receipt, text, Rise::Settled);
         } else if amendment.firm > 0 {
-            self.set.watch(&self.receipt, text, Rise::Stated(amendment.firm));
+            self.set.watch(&self.receipt, text, Rise::Stated);
         }
     }
 
@@ -145,10 +157,8 @@ impl Settlement {
         let rule =
             latest.as_ref().and_then(|set| set.successor(self.rule())).unwrap_or(self.rule());
 
-        // A request under the rule's own quota follows a change of that.
         let admitted_under = self.receipt.params;
-        let is_plan = admitted_under != *self.rule().params();
-        let params = if is_plan { admitted_under } else { rule.store.params };
+        let params = if self.has_plan() { admitted_under } else { rule.store.params };
         let replaces = (params != admitted_under).then_some(admitted_under);
 
         let scale = rule.scale(units, self.set.clock().now());

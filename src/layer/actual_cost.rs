@@ -105,7 +105,8 @@ impl ActualCost {
     /// How many more units this request can use, beyond its last figure, before its key is spent under
     /// `rule`. What is unused of its own estimate counts as left, and other requests' estimates do not.
     ///
-    /// It never waits, so on Redis it goes by what this node last knew. It is `None` if the rule puts no
+    /// It never waits, so on Redis it goes by what this node last knew, which it refreshes while it is
+    /// being asked. In an outage it keeps to the node's share. It is `None` if the rule puts no
     /// limit on this request: it did not apply, is a shadow, or the plan is unlimited.
     ///
     /// ```
@@ -128,8 +129,7 @@ impl ActualCost {
             let account = accounts.get(rule)?;
             return Some(account.budget?.saturating_sub(account.stated.unwrap_or(0)));
         }
-        let binding = self.settlements(rule).filter(|it| it.rule().claim.binds);
-        binding.map(Settlement::left).min()
+        self.settlements(rule).filter_map(Settlement::left).min()
     }
 
     /// The request's charges to rules of this name, in all its layers.

@@ -225,7 +225,8 @@ impl HttpRules {
         if refusal.headers == Headers::Legacy {
             refusal.more = Some(Box::new(MoreHeaders::MadeAt(self.date(batch.question.now))));
         } else if self.responses.lists_every_rule {
-            let mut shown: Vec<_> = batch.charges.iter().filter(|it| it.is_shown()).collect();
+            let mut shown: Vec<_> =
+                batch.charges.iter().filter(|it| self.set.is_shown(it)).collect();
             shown.sort_by_key(|charge| charge.rule);
             let all = shown.into_iter().map(|charge| self.set.allowance(charge)).collect();
             refusal.more = Some(Box::new(MoreHeaders::EveryRule(all)));

@@ -1,7 +1,8 @@
-//! Which of a key's alerts are due, by the counts in a table.
+//! Which of a key's alerts are due.
 
-use super::memory::{Count, KeyTable};
-use crate::alert::{Alerts, Levels, Window};
+use super::memory::Count;
+use super::rule::StoreRule;
+use crate::alert::{Levels, Window};
 use crate::algorithm::{Kind, Scale};
 use crate::clock::Nanos;
 use crate::key::KeyHash;
@@ -23,24 +24,23 @@ impl Count {
     }
 }
 
-/// The thresholds that a key's settled usage has reached, and that are not known to have fired. The
-/// table has the key as `in_table`.
-pub(super) fn unfired(
-    alerts: &Alerts,
-    table: &KeyTable,
-    (key, in_table): (KeyHash, KeyHash),
-    now: Nanos,
-) -> Option<DueAlerts> {
-    let due = |count: Count, units| {
-        let reached = (&alerts.thresholds, alerts.thresholds.reached(units, count.params.limit));
-        let window = count.window(now)?;
-        let levels = alerts.list.unfired(key, reached, &window, now);
-        (levels != 0).then_some(DueAlerts { levels, count, window })
-    };
+impl StoreRule {
+    /// For a rule in memory: the thresholds that a key's settled usage has reached, and that have not
+    /// fired.
+    pub(crate) fn unfired_alerts(&self, key: KeyHash, now: Nanos) -> Option<DueAlerts> {
+        let alerts = self.alerts.as_ref()?;
+        let due = |count: Count, units| {
+            let reached =
+                (&alerts.thresholds, alerts.thresholds.reached(units, count.params.limit));
+            let window = count.window(now)?;
+            let levels = alerts.list.unfired(key, reached, &window, now);
+            (levels != 0).then_some(DueAlerts { levels, count, window })
+        };
 
-    // Most keys are ruled out without a visit to their open requests.
-    let count = table.count(in_table, Scale::WHOLE, now)?;
-    due(count, count.usage.used)?;
-    let (count, settled) = table.settled_count(in_table, now)?;
-    due(count, settled)
+        // Most keys are ruled out without a visit to their open requests.
+        let count = self.table().count(key, Scale::WHOLE, now)?;
+        due(count, count.usage.used)?;
+        let (count, settled) = self.table().settled_count(key, now)?;
+        due(count, settled)
+    }
 }

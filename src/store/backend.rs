@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use super::alerts::{self, DueAlerts};
+#[cfg(feature = "redis")]
+use super::alerts::DueAlerts;
 use super::amendment::{Adjustment, Amendment, Change};
 use super::memory::{Count, Fullest, KeyTable, Memory};
 #[cfg(feature = "redis")]
-use super::redis::{RedisBackend, RedisRule, RedisStats};
+use super::redis::{AlertTicket, RedisBackend, RedisRule, RedisStats};
 use super::rule::{Counts, StoreRule, StoreRules};
 use super::settings::Settings;
 use crate::alert::{AlertList, Alerts};
@@ -287,18 +288,20 @@ impl Backend {
         Ok(batch)
     }
 
-    /// A key's count as far as this node knows without asking, unless it has none.
-    pub(crate) fn known_count(
+    /// The units that this node may still take of a key with open requests, as far as it knows without
+    /// waiting. It is below zero in debt. A key that is using nothing is taken to be in `params`.
+    pub(crate) fn room(
         &self,
         rule: &StoreRule,
         key: KeyHash,
+        params: &Params,
         scale: Scale,
         now: Nanos,
-    ) -> Option<Count> {
+    ) -> i64 {
         match self.keeper(rule) {
-            Keeper::Memory(table) => table.count(key, scale, now),
+            Keeper::Memory(table) => Count::room(table.count(key, scale, now), params, scale),
             #[cfg(feature = "redis")]
-            Keeper::Redis(redis, remote) => redis.known_count(remote, key, scale, now),
+            Keeper::Redis(redis, remote) => redis.room(remote, key, params, scale, now),
         }
     }
 
@@ -346,34 +349,18 @@ impl Backend {
         Ok(bans.list.set(key, length, now))
     }
 
-    /// The alerts that may be due on a key, as far as this node knows. For a rule in memory that is exact.
-    pub(crate) fn unfired_alerts(
-        &self,
-        rule: &StoreRule,
-        key: KeyHash,
-        now: Nanos,
-    ) -> Option<DueAlerts> {
-        let in_table = match self.keeper(rule) {
-            Keeper::Memory(_) => key,
-            #[cfg(feature = "redis")]
-            Keeper::Redis(redis, _) => redis.local_key(key),
-        };
-        alerts::unfired(rule.alerts.as_deref()?, rule.table(), (key, in_table), now)
-    }
-
-    /// Has a shared store say which of a key's alerts are due, and mark them as fired. `stated` is an
-    /// open request, and the units that it is known to have used.
+    /// Has a shared store say which of a key's alerts are due, and mark them as the `ticket`'s to fire.
     #[cfg(feature = "redis")]
     pub(crate) async fn claim_alerts(
         &self,
         rule: &StoreRule,
         key: KeyHash,
-        stated: Option<(crate::batch::HoldId, u32)>,
+        ticket: &AlertTicket,
         now: Nanos,
     ) -> Result<Option<DueAlerts>, StoreError> {
         match (self.keeper(rule), &rule.alerts) {
             (Keeper::Redis(redis, remote), Some(alerts)) => {
-                redis.claim_alerts(remote, alerts, key, stated, now).await
+                redis.claim_alerts(remote, alerts, key, ticket, now).await
             }
             _ => Ok(None),
         }

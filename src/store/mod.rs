@@ -30,6 +30,8 @@ pub(crate) use backend::Backend;
 pub(crate) use memory::Fullest;
 pub use memory::MemoryStore;
 #[cfg(feature = "redis")]
+pub(crate) use redis::AlertTicket;
+#[cfg(feature = "redis")]
 pub use redis::{Outage, RedisStats, RedisStore};
 pub(crate) use rule::{StoreRule, StoreRules};
 pub(crate) use settings::Settings;

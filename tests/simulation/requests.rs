@@ -234,6 +234,11 @@ impl World<'_> {
     fn judge_budget(&self, request: &Request, rule: usize, unused: u32) {
         let setup = &self.setup.rules[rule];
         let account = &self.books[&(rule, request.order.user)].account;
+        let left = request.cost.as_ref().unwrap().left(&rule.to_string()).unwrap();
+        if self.plan_of(request, rule).is_none() {
+            return assert_eq!(left, 0, "its rule has been blocked");
+        }
+
         // On Redis it is what the node last heard, which the ledger does not follow.
         let is_plan_known =
             account.least() > 0 && !account.is_blurred() && !account.is_plan_provisional;
@@ -241,7 +246,6 @@ impl World<'_> {
             return;
         }
 
-        let left = request.cost.as_ref().unwrap().left(&rule.to_string()).unwrap();
         let with = |used| (account.plan.limit + unused).saturating_sub(used);
         assert!(
             (with(account.most())..=with(account.least())).contains(&left),

@@ -7,9 +7,9 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use parking_lot::Mutex;
 
-use crate::batch::HoldId;
 use crate::clock::Nanos;
 use crate::key::KeyHash;
+use crate::store::AlertTicket;
 
 /// Beyond this many keys, an alert waits for its key's next charge.
 const MAX_KEYS: usize = 100_000;
@@ -30,8 +30,6 @@ pub(in crate::engine) struct PendingAlerts {
 pub(super) struct Inquiry {
     pub(super) rule: Arc<str>,
     pub(super) text: Arc<str>,
-    /// An open request, and the units that it is known to have used.
-    pub(super) stated: Option<(HoldId, u32)>,
     /// When its window has certainly ended.
     pub(super) expires: Nanos,
 }
@@ -39,6 +37,7 @@ pub(super) struct Inquiry {
 /// A key's latest inquiry.
 struct InquiryPlace {
     inquiry: Inquiry,
+    ticket: Arc<AlertTicket>,
     /// Counts the times that it has been renewed, so that an answer from before the last does not end it.
     version: u64,
     has_task: bool,
@@ -49,29 +48,28 @@ pub(super) struct UnderWay<'a>(&'a AtomicUsize);
 
 impl PendingAlerts {
     /// Adds or renews an inquiry. Returns whether it needs a task, or `None` if there is no room.
-    pub(super) fn add(&self, id: InquiryId, mut inquiry: Inquiry) -> Option<bool> {
+    pub(super) fn add(&self, id: InquiryId, inquiry: Inquiry) -> Option<bool> {
         let mut places = self.places.lock();
         let Some(place) = places.get_mut(&id) else {
             if places.len() >= MAX_KEYS {
                 return None;
             }
-            places.insert(id, InquiryPlace { inquiry, version: 0, has_task: true });
+            let ticket = Arc::new(AlertTicket::new());
+            places.insert(id, InquiryPlace { inquiry, ticket, version: 0, has_task: true });
             return Some(true);
         };
 
-        // Of two requests, the one that has used more is likelier to have crossed a threshold.
-        inquiry.stated = match (place.inquiry.stated, inquiry.stated) {
-            (Some(old), Some(new)) if old.0 != new.0 && old.1 > new.1 => Some(old),
-            (old, new) => new.or(old),
-        };
         place.inquiry = inquiry;
         place.version += 1;
         Some(!std::mem::replace(&mut place.has_task, true))
     }
 
-    /// An inquiry, and its version.
-    pub(super) fn get(&self, id: InquiryId) -> Option<(Inquiry, u64)> {
-        self.places.lock().get(&id).map(|place| (place.inquiry.clone(), place.version))
+    /// An inquiry, its ticket and its version.
+    pub(super) fn get(&self, id: InquiryId) -> Option<(Inquiry, Arc<AlertTicket>, u64)> {
+        self.places
+            .lock()
+            .get(&id)
+            .map(|place| (place.inquiry.clone(), place.ticket.clone(), place.version))
     }
 
     pub(super) fn ids(&self) -> Vec<InquiryId> {

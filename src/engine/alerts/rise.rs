@@ -8,7 +8,7 @@ pub(in crate::engine) enum Rise {
     Admitted {
         used: u32,
     },
-    /// It is still open, and is known to have used this much.
-    Stated(u32),
+    /// It is still open, and has stated a figure.
+    Stated,
     Settled,
 }

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 
 use super::pending::{Inquiry, InquiryId, PendingAlerts};
 use crate::alert::Window;
+use crate::algorithm::Params;
 use crate::batch::{Receipt, Tally};
 use crate::engine::alerts::rise::Rise;
 use crate::engine::rule::CompiledRule;
@@ -19,7 +20,7 @@ use crate::error::StoreError;
 use crate::support::runtime;
 
 /// The pause before a key is asked about again: if it has been charged meanwhile, and if Redis is out.
-const PAUSE: Duration = Duration::from_millis(50);
+const PAUSE: Duration = Duration::from_millis(250);
 const PAUSE_IN_OUTAGE: Duration = Duration::from_millis(500);
 const KEYS_AT_ONCE: usize = 256;
 
@@ -51,11 +52,6 @@ impl RuleSet {
         let inquiry = Inquiry {
             rule: rule.name.clone(),
             text: text.clone(),
-            stated: if let Rise::Stated(units) = rise {
-                receipt.hold.zip(Some(units))
-            } else {
-                None
-            },
             expires: self.clock().now().saturating_add(2 * receipt.params.period),
         };
         let id = (rule.store.serial(), receipt.key);
@@ -68,23 +64,17 @@ impl RuleSet {
 
     fn may_be_due(&self, rule: &CompiledRule, receipt: &Receipt, rise: Rise) -> bool {
         let Some(alerts) = &rule.store.alerts else { return false };
+        let Params { period, limit, .. } = receipt.params;
+        // Only Redis knows what other nodes have added since this one last heard, and in which plan.
+        let used = match rise {
+            Rise::Admitted { used } if receipt.tally == Some(Tally::Redis) => used,
+            Rise::Admitted { .. } | Rise::Settled => return true,
+            Rise::Stated => limit,
+        };
+
         let now = self.clock().now();
-        match rise {
-            Rise::Admitted { used } if receipt.tally == Some(Tally::Redis) => {
-                let window = Window {
-                    period: receipt.params.period,
-                    limit: receipt.params.limit,
-                    ends: now,
-                };
-                let reached = (&alerts.thresholds, alerts.thresholds.reached(used, window.limit));
-                alerts.list.unfired(receipt.key, reached, &window, now) != 0
-            }
-            Rise::Stated(_) => {
-                self.context.backend.unfired_alerts(&rule.store, receipt.key, now).is_some()
-            }
-            // Only Redis knows what other nodes have added since this one last heard.
-            Rise::Admitted { .. } | Rise::Settled => true,
-        }
+        let reached = (&alerts.thresholds, alerts.thresholds.reached(used, limit));
+        alerts.list.unfired(receipt.key, reached, &Window { period, limit, ends: now }, now) != 0
     }
 
     /// It holds the rules only while it asks, so that it does not keep a layer alive through an outage.
@@ -108,7 +98,7 @@ impl RuleSet {
     async fn inquire(&self, id: InquiryId) -> Result<bool, StoreError> {
         let (serial, key) = id;
         let pending = &self.context.pending_alerts;
-        let Some((inquiry, version)) = pending.get(id) else { return Ok(true) };
+        let Some((inquiry, ticket, version)) = pending.get(id) else { return Ok(true) };
 
         let now = self.clock().now();
         if let Some(rule) = self.find(&inquiry.rule)
@@ -116,7 +106,7 @@ impl RuleSet {
             && now < inquiry.expires
         {
             let _call = pending.begin_call();
-            let claim = self.context.backend.claim_alerts(&rule.store, key, inquiry.stated, now);
+            let claim = self.context.backend.claim_alerts(&rule.store, key, &ticket, now);
             if let Some(due) = claim.await? {
                 self.fire(rule, &inquiry.text, due);
             }

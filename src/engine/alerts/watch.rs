@@ -54,7 +54,7 @@ impl RuleSet {
         }
 
         let now = self.clock().now();
-        let Some(due) = self.context.backend.unfired_alerts(&rule.store, receipt.key, now) else {
+        let Some(due) = rule.store.unfired_alerts(receipt.key, now) else {
             return;
         };
         match alerts.list.mark(receipt.key, (&alerts.thresholds, due.levels), &due.window, now) {

@@ -40,5 +40,5 @@ pub(crate) use gate::Gate;
 pub use settings::MemoryStore;
 pub(crate) use shard::Count;
 #[cfg(feature = "redis")]
-pub(crate) use shard::{Amended, Overwrite, Part};
+pub(crate) use shard::{Amended, ForeignCount, Overwrite, Part};
 pub(crate) use table::{Fullest, KeyTable};

@@ -9,9 +9,9 @@ use parking_lot::{Mutex, MutexGuard};
 use super::capacity::{Capacity, Growth};
 use super::entry::{Fingerprint, Standing};
 use super::gate::Gate;
-#[cfg(feature = "redis")]
-use super::shard::Part;
 use super::shard::{Count, Shard, ShardConfig};
+#[cfg(feature = "redis")]
+use super::shard::{ForeignCount, Part};
 use crate::algorithm::{Kind, Params, Refund, Scale};
 #[cfg(feature = "redis")]
 use crate::batch::{HoldId, OpenUnits};
@@ -212,6 +212,23 @@ impl KeyTable {
         now: Nanos,
     ) -> OpenUnits {
         self.lock(key).open_units(key.into(), params, enough, now)
+    }
+
+    /// See [`Shard::note_news`].
+    #[cfg(feature = "redis")]
+    pub(crate) fn note_news(&self, key: KeyHash, elsewhere: Option<ForeignCount>, now: Nanos) {
+        self.lock(key).note_news(key.into(), elsewhere, now);
+    }
+
+    /// See [`Shard::news`].
+    #[cfg(feature = "redis")]
+    pub(crate) fn news(
+        &self,
+        key: KeyHash,
+        max_age: Nanos,
+        now: Nanos,
+    ) -> (Option<ForeignCount>, bool) {
+        self.lock(key).news(key.into(), max_age, now)
     }
 
     /// `None` if the key is using nothing.

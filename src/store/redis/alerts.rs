@@ -1,6 +1,8 @@
 //! Alerts in Redis, which alone knows what all nodes have settled, and so chooses the one that fires.
 
-use super::answer;
+use parking_lot::Mutex;
+
+use super::answer::{self, ScriptAnswer};
 use super::backend::RedisBackend;
 use super::keys::Sides;
 use super::rule::RedisRule;
@@ -9,9 +11,44 @@ use crate::alert::{Alerts, Levels, Window};
 use crate::batch::HoldId;
 use crate::clock::Nanos;
 use crate::error::StoreError;
-use crate::key::KeyHash;
+use crate::key::{KeyHash, random_hasher};
 use crate::store::alerts::DueAlerts;
 use crate::store::memory::Count;
+
+const MAX_WON: usize = 256;
+
+/// Whom Redis gives the alerts that a claim wins. It gives them again to the same ticket, so that a reply
+/// which is lost loses no alert.
+pub(crate) struct AlertTicket {
+    id: HoldId,
+    /// The alerts that have been handed on, each by its share and its window's limit and end.
+    won: Mutex<Vec<(f64, u32, u64)>>,
+}
+
+impl AlertTicket {
+    pub(crate) fn new() -> Self {
+        // Lua's numbers have 53 bits.
+        let id = HoldId::MIN.saturating_add(random_hasher().hash_one(0) >> 12);
+        Self { id, won: Mutex::default() }
+    }
+
+    /// Those of the levels that an answer awards which no earlier one has.
+    fn take_new(&self, alerts: &Alerts, answer: &ScriptAnswer) -> Levels {
+        let mut won = self.won.lock();
+        let mut new = 0;
+        for (level, share) in alerts.thresholds.of(answer.levels.1) {
+            let alert = (share, answer.limit, answer.mark);
+            if !won.contains(&alert) {
+                won.push(alert);
+                new |= level;
+            }
+        }
+        // A key that is never idle keeps its ticket, and only its latest windows can be awarded again.
+        let old = won.len().saturating_sub(MAX_WON);
+        won.drain(..old);
+        new
+    }
+}
 
 impl RedisBackend {
     /// See [`Backend::claim_alerts`](crate::store::Backend::claim_alerts). It goes behind this node's late
@@ -21,7 +58,7 @@ impl RedisBackend {
         remote: &RedisRule,
         alerts: &Alerts,
         key: KeyHash,
-        stated: Option<(HoldId, u32)>,
+        ticket: &AlertTicket,
         now: Nanos,
     ) -> Result<Option<DueAlerts>, StoreError> {
         let params = remote.table.params_of(self.local_key(key)).unwrap_or(remote.params);
@@ -29,8 +66,7 @@ impl RedisBackend {
         let item = Item {
             sides: Sides { excuses, alerts: Some(remote.names.alerts(key)), ..Sides::default() },
             shares: alerts.thresholds.of(Levels::MAX).map(|(_, share)| share).collect(),
-            hold: stated.map(|(hold, _)| hold),
-            cost: stated.map_or(0, |(_, units)| units),
+            hold: Some(ticket.id),
             ..Item::new(remote.names.of(key), key.hash_tag(), params)
         };
         let keys = [(remote, key)];
@@ -38,7 +74,7 @@ impl RedisBackend {
         let Some(answer) = answer::answers(&reply.answers).next() else { return Ok(None) };
 
         // The key may be in a plan that this node has not seen.
-        let (fired, won) = answer.levels;
+        let (fired, _) = answer.levels;
         let mut count = Count { params, usage: answer.usage };
         count.params.limit = answer.limit;
         let ends = now.saturating_add(answer.usage.next);
@@ -46,6 +82,11 @@ impl RedisBackend {
         if !answer.is_in_other_params {
             alerts.list.mark(key, (&alerts.thresholds, fired), &window, now);
         }
+        if self.servers.is_charged(key.hash_tag()) {
+            self.take_in_reading(remote, key, &params, answer);
+        }
+
+        let won = ticket.take_new(alerts, &answer);
         Ok((won != 0).then_some(DueAlerts { levels: won, count, window }))
     }
 }

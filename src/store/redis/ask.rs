@@ -241,6 +241,9 @@ impl RedisBackend {
                         reply.is_read_only,
                         question.now,
                     );
+                    if charge.is_as_found || !answer.is_in_other_params {
+                        self.note_news(remote, charge.key, &answer, question.now);
+                    }
                 }
 
                 // A server that takes no writes can refuse a charge, but not admit it.

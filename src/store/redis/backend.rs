@@ -46,7 +46,8 @@ pub(in crate::store) struct RedisBackend {
     /// Told whenever a write of the journal's has been confirmed, or has failed.
     pub(super) progress: Notify,
     pub(super) abandoned: Abandoned,
-    pub(super) deciding_by_share: Mutex<()>,
+    /// Held while the copies of keys must agree with the journal.
+    pub(super) copies: Mutex<()>,
     last_hold: AtomicU64,
     name: String,
     prefix: String,
@@ -66,7 +67,7 @@ impl RedisBackend {
             journal: Journal::new(memory.capacity().cap()),
             progress: Notify::new(),
             abandoned: Abandoned::default(),
-            deciding_by_share: Mutex::new(()),
+            copies: Mutex::new(()),
             // Other nodes' ids are in the same lists, and Lua's numbers have 53 bits.
             last_hold: AtomicU64::new(random_hasher().hash_one(0) >> 12),
             name: name.to_owned(),

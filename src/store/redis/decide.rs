@@ -120,7 +120,9 @@ impl RedisBackend {
         self.open_request(rule, charge, hold, Part { refund, weight: 1 });
         // Until Redis has this, it excuses the whole lease.
         if let Some(remote) = rule.remote().filter(|remote| remote.has_excuses) {
-            self.record(remote, charge.key, Urgency::Soon, now, |it| it.excuse(hold, units, true));
+            self.record(remote, charge.key, Urgency::Soon, now, |it| {
+                it.excuse(hold, units, 0, true)
+            });
         }
     }
 

@@ -50,19 +50,19 @@ impl RedisBackend {
 
         let is_excused = hold.is_some()
             && (remote.has_excuses || receipt.admission.is_listed && amendment.is_final);
-        if !matches!(change, Change::None) || is_excused && amendment.is_final {
-            let is_running_total = matches!(change, Change::Raise(_)) && !amendment.is_final;
+        if !matches!(change, Change::None)
+            || is_excused && (amendment.is_final || remote.has_alerts)
+        {
+            let is_running_total = !matches!(change, Change::Lower(_)) && !amendment.is_final;
             let urgency = if is_running_total { Urgency::Soon } else { Urgency::Now };
             self.record(remote, key, urgency, now, |journal| {
                 self.write_change(journal, receipt, change, amended);
                 if let Some(hold) = hold
                     && is_excused
                 {
-                    journal.excuse(
-                        hold,
-                        if amendment.is_final { 0 } else { amendment.reserved },
-                        false,
-                    );
+                    let units = if amendment.is_final { 0 } else { amendment.reserved };
+                    let firm = if remote.has_alerts { amendment.firm.min(units) } else { 0 };
+                    journal.excuse(hold, units, firm, false);
                 }
             });
         } else if amendment.is_final {

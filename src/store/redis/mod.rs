@@ -26,6 +26,7 @@ mod ask;
 mod backend;
 mod bans;
 mod clash;
+mod copy;
 mod decide;
 mod journal;
 mod keys;
@@ -43,6 +44,7 @@ mod waiting;
 mod wire;
 mod write_back;
 
+pub(crate) use alerts::AlertTicket;
 pub(super) use backend::RedisBackend;
 pub(super) use rule::RedisRule;
 pub use settings::{Outage, RedisStore};

@@ -7,19 +7,17 @@
 
 use std::sync::Arc;
 
-use super::answer::ScriptAnswer;
 use super::backend::RedisBackend;
 use super::journal::{Admitted, LateCharge, Urgency};
 use super::rule::RedisRule;
 use super::settings::Outage;
-use crate::algorithm::{Params, Refund, Scale, Snapshot, Usage, Verdict};
+use crate::algorithm::{Params, Refund, Usage, Verdict};
 use crate::batch::{
     Ask, Batch, Cause, Claim, HoldId, KeyCharge, Mode, OpenUnits, Question, Tally, Venue,
 };
 use crate::clock::{Nanos, SECOND};
-use crate::key::KeyHash;
 use crate::store::amendment::Excess;
-use crate::store::memory::{Amended, Overwrite, Part};
+use crate::store::memory::{Amended, Part};
 use crate::store::rule::{StoreRule, StoreRules};
 
 /// Nobody knows when Redis can be asked again.
@@ -101,7 +99,7 @@ impl RedisBackend {
         let mut weighted = Batch::new(charges, Question { wants_usage: true, ..batch.question });
 
         // One at a time, so that a refusal finds the requests before it open, and in the journal.
-        let _deciding = self.deciding_by_share.lock();
+        let _deciding = self.copies.lock();
         let copied_in =
             |charge: &KeyCharge| rules.store_rule(charge.rule).table().params_of(charge.key);
         let before: Vec<_> =
@@ -192,7 +190,7 @@ impl RedisBackend {
             if let Some(hold) = hold
                 && remote.has_excuses
             {
-                journal.excuse(hold, units, true);
+                journal.excuse(hold, units, 0, true);
             }
         });
     }
@@ -261,38 +259,5 @@ impl RedisBackend {
     ) -> OpenUnits {
         let params = charge.configured(&rule.params);
         rule.table().open_units(self.local_key(charge.key), params, enough, now)
-    }
-
-    /// Copies what Redis says of a key. `asked` is the params and the scale that the answer is in. One
-    /// that `is_partial` may lack what other nodes admitted in an outage.
-    pub(super) fn remember(
-        &self,
-        remote: &RedisRule,
-        key: KeyHash,
-        asked: (&Params, Scale),
-        answer: &ScriptAnswer,
-        is_partial: bool,
-        now: Nanos,
-    ) {
-        let (params, scale) = asked;
-        let rule_key = remote.key(key);
-        let backlog = if is_partial {
-            self.journal.backlog(rule_key)
-        } else {
-            self.journal.mark_fresh(rule_key)
-        };
-        // Other policies need the copy only to tell what a late cost comes on top of.
-        if answer.is_in_other_params || self.outage != Outage::Local && !remote.opens {
-            return;
-        }
-
-        let (overwrite, extra) = match backlog.weighted {
-            _ if is_partial => (Overwrite::IfFuller, 0),
-            0 => (Overwrite::Exactly, 0),
-            weighted => (Overwrite::Weighted, weighted),
-        };
-        let snapshot = Snapshot { usage: answer.usage, lifetime: answer.lifetime, scale, now };
-        let state = snapshot.state(params, extra);
-        self.memory.restore(&remote.table, self.local_key(key), state, overwrite, now);
     }
 }

@@ -1,19 +1,25 @@
 //! Reads of a key, from Redis or from this node's copy.
 
+use std::sync::Arc;
+
 use super::answer;
 use super::backend::RedisBackend;
 use super::keys::Sides;
 use super::rule::RedisRule;
 use super::settings::Outage;
 use super::transport::Fault;
-use super::wire::{Item, Operation};
-use crate::algorithm::{Scale, Usage, Verdict};
+use super::wire::{Item, Operation, WriteBack};
+use crate::algorithm::{Params, Scale, Usage, Verdict};
 use crate::batch::{Batch, KeyCharge, Venue};
-use crate::clock::Nanos;
+use crate::clock::{MILLISECOND, Nanos};
 use crate::error::{StoreError, StoreErrorKind};
 use crate::key::KeyHash;
 use crate::store::memory::Count;
 use crate::store::rule::{StoreRule, StoreRules};
+use crate::support::runtime;
+
+/// A stream that looks at its budget has Redis asked about its key this often.
+const MAX_NEWS_AGE: Nanos = 250 * MILLISECOND;
 
 impl RedisBackend {
     /// Answers one check of nothing, and brings the node's copy of its key's ban up to date.
@@ -70,15 +76,60 @@ impl RedisBackend {
     }
 
     /// What Redis last said of a key, with what this node has charged since, each unit counted once.
-    pub(in crate::store) fn known_count(
+    fn known_count(
         &self,
         remote: &RedisRule,
         key: KeyHash,
         scale: Scale,
         now: Nanos,
     ) -> Option<Count> {
+        let _reading = self.copies.lock();
         let count = remote.table.count(self.local_key(key), scale, now)?;
-        let backlog = self.journal.backlog(remote.key(key));
-        Some(Count { usage: count.usage.refunded(backlog.weighted - backlog.charged), ..count })
+        let added = self.journal.added_weight(remote.key(key), now);
+        let most_added = count.usage.used - count.usage.used.div_ceil(self.replicas);
+        Some(Count { usage: count.usage.refunded(added.min(most_added)), ..count })
+    }
+
+    /// See [`Backend::room`](crate::store::Backend::room).
+    pub(in crate::store) fn room(
+        self: &Arc<Self>,
+        remote: &Arc<RedisRule>,
+        key: KeyHash,
+        params: &Params,
+        scale: Scale,
+        now: Nanos,
+    ) -> i64 {
+        let local_key = self.local_key(key);
+        let (elsewhere, is_old) = remote.table.news(local_key, MAX_NEWS_AGE, now);
+        let is_out =
+            !self.servers.is_charged(key.hash_tag()) || self.servers.is_failing(key.hash_tag());
+        if is_old && self.servers.is_charged(key.hash_tag()) {
+            self.refresh(remote, key, now);
+        }
+
+        if is_out && self.outage == Outage::Local {
+            // The copy has each of this node's units as often as there are nodes.
+            let room = Count::room(remote.table.count(local_key, scale, now), params, scale);
+            return room.div_euclid(self.replicas.into());
+        }
+        match elsewhere {
+            Some(count) if count.until > now => i64::from(count.limit) - i64::from(count.used),
+            _ => Count::room(self.known_count(remote, key, scale, now), params, scale),
+        }
+    }
+
+    /// Brings the node's copy of a key up to date, and nobody waits for that.
+    fn refresh(self: &Arc<Self>, remote: &Arc<RedisRule>, key: KeyHash, now: Nanos) {
+        let none = || WriteBack {
+            remote: remote.clone(),
+            key,
+            node: 0,
+            writes: Vec::new(),
+            is_delayed: false,
+            now,
+        };
+        let writes = self.journal.pending(remote.key(key), now).unwrap_or_else(none);
+        let backend = self.clone();
+        drop(runtime::detach(async move { backend.deliver(writes).await.is_ok() }));
     }
 }

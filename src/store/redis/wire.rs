@@ -283,7 +283,10 @@ impl WriteBack {
                 out.put_f64_le(stamp as f64);
             }
             Deed::GiveBack { .. } => {}
-            Deed::Excuse { hold, .. } => out.put_f64_le(hold.get() as f64),
+            Deed::Excuse { hold, firm, .. } => {
+                out.put_f64_le(hold.get() as f64);
+                out.put_f64_le((*firm).into());
+            }
         });
     }
 

@@ -19,7 +19,6 @@ use super::over_limit::RuleKey;
 use super::rule::RedisRule;
 use super::transport::{Fault, JobKind, Reply};
 use super::wire::{Item, Operation, WriteBack};
-use crate::algorithm::Scale;
 use crate::clock::Nanos;
 use crate::error::{StoreError, StoreErrorKind};
 use crate::key::KeyHash;
@@ -132,11 +131,15 @@ impl RedisBackend {
     }
 
     /// Makes the writes, and refreshes the node's copy of their key.
-    async fn deliver(&self, writes: WriteBack) -> Result<(), Fault> {
+    pub(super) async fn deliver(&self, writes: WriteBack) -> Result<(), Fault> {
         let WriteBack { ref remote, key, now, .. } = writes;
         let params = remote.table.params_of(self.local_key(key)).unwrap_or(remote.params);
         let withheld = remote.withheld(&params, now);
-        let read = Item { withheld, ..Item::new(remote.names.of(key), key.hash_tag(), params) };
+        let read = Item {
+            withheld,
+            is_as_found: true,
+            ..Item::new(remote.names.of(key), key.hash_tag(), params)
+        };
 
         let write_backs = std::slice::from_ref(&writes);
         let mut job = self.job(Operation::DryRun, now, [read], write_backs);
@@ -148,7 +151,7 @@ impl RedisBackend {
         if let Some(answer) = answer::answers(&reply.answers).next()
             && self.servers.is_charged(key.hash_tag())
         {
-            self.remember(remote, key, (&params, Scale::WHOLE), &answer, false, self.clock.now());
+            self.take_in_reading(remote, key, &params, answer);
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! Usage, alerts and budgets across nodes, and through outages.
 
-use tower_weir::{Ban, Outage, Rule, StoreErrorKind};
+use tower_weir::{Ban, Charge, Outage, Rule, StoreErrorKind};
 
 use super::*;
 use crate::selling::alerts::Inbox;
@@ -35,7 +35,8 @@ async fn in_an_outage_usage_and_budgets_are_what_the_node_knows() {
     with_outage(&server, &[&rig], async || {
         let stream = rig.send(user("a").cost(5)).await.actual_cost();
         stream.set("r", 8);
-        assert_eq!(stream.left("r"), Some(52));
+        // Its share is a third of the 60 that were left.
+        assert_eq!(stream.left("r"), Some(12));
         let left = &usage(&rig, user("a")).await[0];
         assert_eq!((left.used(), left.limit(), left.reset()), (48, 100, secs(31 * 86_400)));
 
@@ -131,7 +132,8 @@ async fn fired_alerts_are_stored_in_format_1() {
     let key = format!("weir:v1:{{0000}}:r:{:032}:alerts", 0);
     let mark: Vec<u8> =
         [0.25, 86_400e6, 4.0, 86_400e6_f64].into_iter().flat_map(f64::to_le_bytes).collect();
-    assert_eq!(server.run::<Vec<u8>>(&["GET", &key]), mark);
+    let stored = server.run::<Vec<u8>>(&["GET", &key]);
+    assert_eq!((&stored[..32], stored.len()), (&mark[..], 40));
     assert!(server.run::<i64>(&["TTL", &key]) >= 86_400);
 }
 
@@ -145,4 +147,100 @@ async fn anchored_windows_turn_on_redis_s_own_clock() {
         let wait = rig.send(user("a")).await.retry_after().unwrap();
         assert!((900..=1_000).contains(&wait), "{wait}");
     }
+}
+
+#[tokio::test]
+async fn a_budget_follows_a_change_of_plan_on_another_node() {
+    let server = Server::start();
+    let builder = limits().rule(by_plan(estimated(Quota::per_month(200))));
+    let [a, b, ..] = four_nodes(builder, server.store().replicas(2));
+    for (name, plan) in [("up", 1_000), ("down", 150)] {
+        let stream = a.send(user(name).cost(10)).await.actual_cost();
+        b.send(user(name).with(Quota::per_month(plan))).await;
+
+        for total in [50, 60, 130] {
+            stream.set("r", total);
+            a.handle().flush().await.unwrap();
+            assert_eq!(stream.left("r"), Some(plan - 1 - total));
+        }
+        stream.set("r", 135);
+        assert_eq!(stream.left("r"), Some(plan - 136));
+    }
+}
+
+#[tokio::test]
+async fn a_budget_has_a_callers_charge_to_a_key_on_a_plan() {
+    let server = Server::start();
+    let rig =
+        Rig::new(limits().rule(by_plan(estimated(Quota::per_month(100)))).store(server.store()));
+    let stream = rig.send(user("a").cost(40).with(Quota::per_month(200))).await.actual_cost();
+    drop(rig.handle().check(&[Charge::new("r", "a").cost(30).unconditional()]).await.unwrap());
+    assert_eq!(stream.left("r"), Some(170));
+}
+
+#[tokio::test]
+async fn a_stream_within_its_estimate_hears_of_other_nodes() {
+    let server = Server::start();
+    let [a, b, ..] = four_nodes(limits().rule(estimated(Quota::per_month(1_000))), server.store());
+    let large = b.send(user("a").cost(900)).await.actual_cost();
+    let stream = a.send(user("a").cost(10)).await.actual_cost();
+    assert_eq!(stream.left("r"), Some(100));
+
+    large.set("r", 1);
+    drop(large);
+    b.handle().flush().await.unwrap();
+    a.advance(secs(1));
+    eventually("the surplus is known", async || stream.left("r") == Some(999)).await;
+}
+
+#[tokio::test]
+async fn usage_in_an_outage_starts_afresh_with_the_window() {
+    let server = Server::start();
+    let rig =
+        Rig::new(limits().rule(estimated(Quota::per_month(100))).store(local(&server.url(), 2)));
+    let open = rig.send(user("a")).await.actual_cost();
+    with_outage(&server, &[&rig], async || {
+        assert_eq!(rig.passes(1, user("b")).await, 1);
+        open.set("r", 15);
+        drop(open);
+        rig.advance(secs(31 * 86_400));
+        assert_eq!(rig.passes(1, user("a").cost(30)).await, 1);
+        assert_eq!(usage(&rig, user("a")).await[0].used(), 30);
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn the_figures_of_streams_on_two_nodes_add_up_to_an_alert() {
+    let server = Server::start();
+    let inbox = Inbox::default();
+    let [a, b, ..] =
+        four_nodes(inbox.of(estimated(Quota::per_month(100)).alert_at([0.5])), server.store());
+    let first = a.send(user("a").cost(45)).await.actual_cost();
+    let second = b.send(user("a").cost(0)).await.actual_cost();
+    first.set("r", 20);
+    second.set("r", 29);
+    assert!(inbox.shares(&a).await.is_empty() && inbox.shares(&b).await.is_empty());
+
+    first.set("r", 21);
+    eventually("the alert has fired", async || inbox.take().len() == 1).await;
+}
+
+#[test]
+fn a_flush_on_a_new_runtime_fires_an_alert_whose_reply_went_with_the_old_one() {
+    let server = Server::start();
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let inbox = Inbox::default();
+    let rig =
+        Rig::new(inbox.of(estimated(Quota::per_month(100)).alert_at([0.8])).store(server.store()));
+
+    runtime().block_on(async {
+        rig.send(user("a")).await.actual_cost().set("r", 90);
+        // One turn at a time, until the claim has been made and before its reply is read.
+        while server.run::<Vec<String>>(&["KEYS", "*:alerts"]).is_empty() {
+            tokio::task::yield_now().await;
+            std::thread::sleep(ms(20));
+        }
+    });
+    assert_eq!(runtime().block_on(inbox.shares(&rig)), [0.8]);
 }

@@ -54,6 +54,16 @@ async fn a_rule_that_puts_no_limit_on_a_request_has_no_budget() {
     }
 }
 
+#[tokio::test]
+async fn a_budget_follows_a_change_of_its_rules_quota() {
+    let rig = Rig::new(limits().rule(estimated(Quota::per_month(50))));
+    let stream = rig.send(user("a").cost(0)).await.actual_cost();
+    for (quota, left) in [("80/month", Some(80)), ("blocked", Some(0)), ("unlimited", None)] {
+        rig.handle().set_quota("r", quota.parse().unwrap()).unwrap();
+        assert_eq!(stream.left("r"), left, "{quota}");
+    }
+}
+
 #[test]
 fn a_handler_can_be_tested_with_no_layer() {
     assert_eq!(run_out(&[ActualCost::for_test(&[("r", 7)])]), 7);

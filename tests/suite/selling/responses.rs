@@ -30,6 +30,16 @@ on_each_store! {
         assert_eq!(refunded.header("ratelimit"), Some(r#""calls";r=0;t=30, "r";r=70;t=86400"#));
     }
 
+    async fn a_ban_shows_no_quota_that_counts_nothing(store: Store) {
+        let rule = by_plan(rule(Quota::per_hour(1))).ban(tower_weir::Ban::lasting(secs(60)));
+        let rig = store.rig(limits().rule(rule));
+        rig.handle().ban("r", "a", secs(60)).await.unwrap();
+        for plan in [Quota::unlimited(), Quota::blocked()] {
+            let reply = rig.send(user("a").with(plan)).await;
+            assert_eq!((reply.status(), reply.header("ratelimit-policy")), (429, None));
+        }
+    }
+
     async fn the_application_chooses_a_refusals_status(store: Store) {
         let rule = by_plan(rule(Quota::per_hour(1)));
         let rig = store.rig(limits().rule(rule).refusal_status(payment_for_blocked));

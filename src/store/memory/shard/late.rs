@@ -54,6 +54,16 @@ impl Shard {
             Change::Lower(units) => amended.lapsed = self.lower(key, hold, units),
         }
 
+        #[cfg(feature = "redis")]
+        if let Some(count) = self.annex.open_key(key).and_then(|open| open.news.elsewhere.as_mut())
+        {
+            count.used = match amendment.change {
+                Change::None => count.used,
+                Change::Raise(excess) => count.used.saturating_add(excess.units),
+                Change::Lower(units) => count.used.saturating_sub(units),
+            };
+        }
+
         match hold {
             Some(id) if amendment.is_final => self.annex.open().close(key, id),
             Some(id) => {

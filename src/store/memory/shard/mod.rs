@@ -14,7 +14,7 @@ use hashbrown::HashTable;
 
 pub(crate) use self::late::Amended;
 #[cfg(feature = "redis")]
-pub(crate) use self::open::Part;
+pub(crate) use self::open::{ForeignCount, Part};
 use self::open::{OpenKey, OpenKeys};
 #[cfg(feature = "redis")]
 pub(crate) use self::restore::Overwrite;
@@ -72,6 +72,16 @@ pub(crate) struct Count {
     /// With any scale applied.
     pub(crate) params: Params,
     pub(crate) usage: Usage,
+}
+
+impl Count {
+    /// The units that a key has left, which is below zero in debt. One with no count is in `params`.
+    pub(crate) fn room(count: Option<Self>, params: &Params, scale: Scale) -> i64 {
+        match count {
+            Some(count) => i64::from(count.params.limit) - i64::from(count.usage.used),
+            None => scale.of(params.limit).into(),
+        }
+    }
 }
 
 /// What a shard seldom needs. It is apart, so that the rest fits in one cache line with its lock.

@@ -33,6 +33,27 @@ pub(super) struct OpenKey {
     pub(super) latest: Params,
     /// In the order of their ids.
     holds: SmallVec<[Hold; 1]>,
+    #[cfg(feature = "redis")]
+    pub(super) news: News,
+}
+
+/// What a node has heard from Redis of a key that has open requests, beyond its copy of the count.
+#[cfg(feature = "redis")]
+#[derive(Debug, Default)]
+pub(super) struct News {
+    /// When Redis last answered, or was asked to.
+    pub(super) at: Nanos,
+    pub(super) elsewhere: Option<ForeignCount>,
+}
+
+/// A key's count in a quota that another node has moved it to, and that this node cannot copy.
+#[cfg(feature = "redis")]
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct ForeignCount {
+    pub(crate) limit: u32,
+    pub(crate) used: u32,
+    /// When those units have all stopped counting.
+    pub(crate) until: Nanos,
 }
 
 /// One open request.
@@ -72,7 +93,13 @@ impl OpenKeys {
         let id = id.unwrap_or(NonZero::new(*last_id).unwrap_or(HoldId::MIN));
 
         let entry = table.entry(key.hash, |open| open.key == key, |open| open.key.hash);
-        let new = || OpenKey { key, latest: *params, holds: SmallVec::new() };
+        let new = || OpenKey {
+            key,
+            latest: *params,
+            holds: SmallVec::new(),
+            #[cfg(feature = "redis")]
+            news: News::default(),
+        };
         let open = entry.or_insert_with(new).into_mut();
         open.latest = *params;
 

@@ -1,7 +1,7 @@
 //! Gives a key a state, and open requests, that were counted elsewhere.
 
 use super::Shard;
-use super::open::Part;
+use super::open::{ForeignCount, News, OpenKey, Part};
 use crate::algorithm::{BoxedState, Move, Params};
 use crate::batch::HoldId;
 use crate::clock::Nanos;
@@ -62,5 +62,36 @@ impl Shard {
         part: Part,
     ) {
         self.annex.open().add(key, Some(id), params, part);
+        if let Some(open) = self.annex.open_key(key) {
+            open.news.at = self.latest;
+        }
+    }
+
+    /// Notes that Redis has answered about a key, which it may count `elsewhere` than the copy does.
+    pub(in crate::store::memory) fn note_news(
+        &mut self,
+        key: Fingerprint,
+        elsewhere: Option<ForeignCount>,
+        now: Nanos,
+    ) {
+        if let Some(open) = self.annex.open_key(key) {
+            open.news = News { at: now, elsewhere };
+        }
+    }
+
+    /// What Redis counts elsewhere than the copy, and whether the caller is to ask again, since the last
+    /// news is `max_age` old.
+    pub(in crate::store::memory) fn news(
+        &mut self,
+        key: Fingerprint,
+        max_age: Nanos,
+        now: Nanos,
+    ) -> (Option<ForeignCount>, bool) {
+        let Some(OpenKey { news, .. }) = self.annex.open_key(key) else { return (None, false) };
+        let is_old = now >= news.at.saturating_add(max_age);
+        if is_old {
+            news.at = now;
+        }
+        (news.elsewhere, is_old)
     }
 }

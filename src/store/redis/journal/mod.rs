@@ -129,6 +129,11 @@ impl Journal {
         self.with_page(key, |page| page.backlog()).unwrap_or_default()
     }
 
+    /// See [`Page::added_weight`].
+    pub(super) fn added_weight(&self, key: RuleKey, now: Nanos) -> u32 {
+        self.with_page(key, |page| page.added_weight(now)).unwrap_or(0)
+    }
+
     /// Lets `write` add to a key's page.
     pub(super) fn record(
         &self,
@@ -345,12 +350,13 @@ impl Recorder<'_> {
         }
     }
 
-    /// Makes `units` all of a request's that count towards no ban. `is_first` if Redis has none yet.
-    pub(super) fn excuse(&mut self, hold: HoldId, units: u32, is_first: bool) {
+    /// Makes `units` all of a request's that count towards no ban, and `firm` those of them that count
+    /// towards an alert. `is_first` if Redis has none yet.
+    pub(super) fn excuse(&mut self, hold: HoldId, units: u32, firm: u32, is_first: bool) {
         let was_first = self.page.as_mut().is_some_and(|page| page.withdraw_excuse(hold));
         let is_first = is_first || was_first;
         if units > 0 || !is_first {
-            self.add(Deed::Excuse { hold, units, is_first });
+            self.add(Deed::Excuse { hold, units, firm, is_first });
         }
     }
 

@@ -55,6 +55,8 @@ pub(super) struct Page {
     last_sent: u64,
     /// Confirmed charges that the node's copy still has with their weights.
     stale: Backlog,
+    /// When the last of those stops counting.
+    stale_until: Nanos,
     due: Instant,
     is_sending: bool,
     is_urgent: bool,
@@ -76,6 +78,7 @@ impl Page {
             writes: VecDeque::new(),
             last_sent: 0,
             stale: Backlog::default(),
+            stale_until: 0,
             due: Instant::now(),
             is_sending: false,
             is_urgent: false,
@@ -125,6 +128,19 @@ impl Page {
             }
         }
         backlog
+    }
+
+    /// What the weights add to the units that the node's copy still counts.
+    pub(super) fn added_weight(&self, now: Nanos) -> u32 {
+        let mut counting = if self.stale_until > now { self.stale } else { Backlog::default() };
+        for write in &self.writes {
+            if let Deed::Charge(charge) = &write.deed
+                && charge.until > now
+            {
+                counting.add_charge(charge);
+            }
+        }
+        counting.weighted - counting.charged
     }
 
     /// Gets ready for new writes, which are made under the rule as `remote` has it.
@@ -181,6 +197,7 @@ impl Page {
         for write in self.writes.drain(..self.unconfirmed(number)) {
             if let Deed::Charge(charge) = &write.deed {
                 self.stale.add_charge(charge);
+                self.stale_until = self.stale_until.max(charge.until);
             }
         }
     }

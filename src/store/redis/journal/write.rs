@@ -38,6 +38,8 @@ pub(in crate::store::redis) enum Deed {
     Excuse {
         hold: HoldId,
         units: u32,
+        /// Those of them that it is known to have used, under a rule with alerts.
+        firm: u32,
         is_first: bool,
     },
 }

@@ -88,7 +88,7 @@ local function define_amendments()
         try_commands(key)
       elseif action == CLAIM_ALERTS then
         local state = open_state(key, params, kind, tick, withheld)
-        answers = claim_alerts(state, params, excuses_key, KEYS[next_key_index], more, id, cost)
+        answers = claim_alerts(state, params, excuses_key, KEYS[next_key_index], more, id)
         next_key_index = next_key_index + 1
       elseif action == JOIN or action == LEAVE then
         local state = open_state(key, params, kind, tick, withheld)

@@ -155,7 +155,7 @@ local function decide(job, at, key_index, last_key_index, is_admitted)
   if excuses_key and verdict == REFUSE and flags % 2 ~= TAKEN then
     -- A refusal leases nothing, so that field says how much may yet come back.
     excuses = excuses or define_excuses()
-    granted = math.min(select(2, excuses.total(excuses_key, state)), MAX_UNITS)
+    granted = math.min((select(2, excuses.total(excuses_key, state))), MAX_UNITS)
   elseif excuses_key and not ban_key and role < ALWAYS_LISTED and flags == TAKEN and id > 0
     and limit - used < LAST_REQUESTS * units then
     excuses = excuses or define_excuses()

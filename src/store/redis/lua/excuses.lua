@@ -3,7 +3,8 @@
 -- before its limit, so that every node knows when a refusal's wait is uncertain.
 --
 -- The value is a list of entries, each a request's id, its units and when they stop counting. An id
--- of zero is no request's.
+-- of zero is no request's. Under a rule with alerts, the id's negative has those of the request's units
+-- that it is known to have used.
 
 local function define_excuses()
   local excuses = {}
@@ -26,7 +27,7 @@ local function define_excuses()
   -- Makes `units` all that are excused for the request `id`, until `ends`.
   function excuses.set(key, state, id, units, ends)
     local stored = read_beside(key)
-    local entries = id > 0 and without(stored, id) or stored
+    local entries = id ~= 0 and without(stored, id) or stored
     while #entries >= ENTRY_SIZE and unpack('<d', entries, 17) <= state.now do
       entries = entries:sub(ENTRY_SIZE + 1)
     end
@@ -69,33 +70,23 @@ local function define_excuses()
     save(key, state, (read_beside(key) .. pack('<ddd', id, units, ends)):sub(-KEPT * ENTRY_SIZE))
   end
 
-  -- All that is excused, and the part that is open requests'. What has refilled of a request's units
-  -- is back already, and so needs no excuse.
+  -- All that is excused, the part that is open requests', and the part that they are known to have used.
+  -- What has refilled of a request's units is back already, and so needs no excuse.
   function excuses.total(key, state)
-    local total, open = 0, 0
+    local total, open, firm = 0, 0, 0
     local refill_time = not state.list and read_params(state.params).interval * state.tick / 1000
     local entries = read_beside(key)
     for at = 1, #entries - ENTRY_SIZE + 1, ENTRY_SIZE do
       local id, units, ends = unpack('<ddd', entries, at)
-      if ends > state.now then
+      if ends > state.now and id < 0 then
+        firm = firm + units
+      elseif ends > state.now then
         local unrefilled = refill_time and id > 0 and ceil((ends - 1 - state.now) / refill_time)
         local counted = math.min(units, unrefilled or units)
         total, open = total + counted, id > 0 and open + counted or open
       end
     end
-    return total, open
-  end
-
-  -- The units that are excused for the request `id`.
-  function excuses.of(key, state, id)
-    local entries = read_beside(key)
-    for at = 1, id > 0 and #entries - ENTRY_SIZE + 1 or 0, ENTRY_SIZE do
-      local entry_id, units, ends = unpack('<ddd', entries, at)
-      if entry_id == id and ends > state.now then
-        return units
-      end
-    end
-    return 0
+    return total, open, firm
   end
 
   -- The key has moved to other params, under which its usage lasts until `ends`.

@@ -192,7 +192,9 @@ local function define_write_back()
         give_back(state, write)
       elseif is_new and excuses_key then
         excuses = excuses or define_excuses()
-        excuses.set(excuses_key, state, unpack('<d', write.more), write.units, natural_expiry(state))
+        local id, firm = unpack('<dd', write.more)
+        excuses.set(excuses_key, state, id, write.units, natural_expiry(state))
+        excuses.set(excuses_key, state, -id, firm, natural_expiry(state))
       end
       newest = needs_marker and max(newest, number) or newest
     end
