@@ -25,6 +25,13 @@ struct Fired {
     period: Option<Seconds>,
 }
 
+impl AlertRecord {
+    /// The least threshold of any plan is three units.
+    pub(crate) fn may_be_on_its_way(&self) -> bool {
+        self.peak >= 3
+    }
+}
+
 impl World<'_> {
     /// Called after each step.
     pub(crate) async fn judge_alerts(&mut self, step: &Step) {

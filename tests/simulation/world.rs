@@ -192,6 +192,13 @@ impl<'a> World<'a> {
     }
 
     async fn advance(&mut self, hours: Seconds) {
+        // An alert that was fired after the leap would be taken for one of a later window.
+        if self.books.values().any(|book| book.alerts.may_be_on_its_way()) {
+            for node in 0..self.setup.nodes {
+                self.flush(node).await;
+            }
+        }
+
         self.now += hours * HOUR;
         self.fleet.set_time(self.now);
         for (&(rule, _), book) in &mut self.books {

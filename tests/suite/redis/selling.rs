@@ -244,3 +244,22 @@ fn a_flush_on_a_new_runtime_fires_an_alert_whose_reply_went_with_the_old_one() {
     });
     assert_eq!(runtime().block_on(inbox.shares(&rig)), [0.8]);
 }
+
+#[tokio::test]
+async fn an_excess_that_arrives_after_the_turn_stays_in_its_own_window() {
+    let server = Server::start();
+    let [one, other, ..] =
+        four_nodes(limits().rule(estimated(Quota::per_month(100))), server.store());
+    let early = one.send(user("a")).await.actual_cost();
+    let late = other.send(user("a")).await.actual_cost();
+
+    // A running total gathers for half a second before it is sent.
+    early.set("r", 30);
+    other.advance(secs(32 * 86_400));
+    // Nothing is admitted in the new month, so the key is still stored as of the old one.
+    late.set("r", 11);
+    other.handle().flush().await.unwrap();
+
+    one.handle().flush().await.unwrap();
+    assert_eq!(other.left("a").await, 90);
+}

@@ -35,12 +35,10 @@ local function define_write_back()
     -- A fixed window that is open holds them, unless theirs had ended before it began. It may follow
     -- a calendar that this job does not know, whose periods are not all of one length.
     local slack = list.period == 30 * DAY and 2 * DAY + HOUR or list.period % DAY == 0 and HOUR or 0
-    local is_earlier
-    if is_own then
-      -- Under a new anchor, theirs can end soon after the open one began.
-      is_earlier = window.expiry_of_charge(list, moment) <= min(ends - list.period + slack, state.now)
-    else
-      is_earlier = moment < ends - list.period - slack
+    local is_earlier = moment < ends - list.period - slack
+    if is_own and not is_earlier then
+      -- Under a new anchor, theirs can end soon after the open one began. It must have ended.
+      is_earlier = window.expiry_of_charge(list, moment) <= min(ends - list.period + slack, clock + state.skew)
     end
     return is_earlier and 0 or ends
   end
