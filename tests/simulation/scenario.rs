@@ -12,6 +12,7 @@ use crate::ledger::{HOUR, Plan, Seconds, Shape};
 
 pub(crate) const USERS: usize = 2;
 pub(crate) const PLANS: usize = 3;
+pub(crate) const LARGEST_COST: u32 = 30;
 const STEPS: usize = 120;
 
 #[derive(Debug, Clone)]
@@ -184,7 +185,7 @@ impl Draw {
     }
 
     fn cost(&mut self) -> u32 {
-        self.one_of(&[0, 1, 1, 1, 1, 2, 2, 3, 3, 5, 8, 13, 30])
+        self.one_of(&[0, 1, 1, 1, 1, 2, 2, 3, 3, 5, 8, 13, LARGEST_COST])
     }
 
     fn plan(&mut self, offset: i8, must_be_fixed: bool) -> Plan {

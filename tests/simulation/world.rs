@@ -8,7 +8,7 @@ use crate::judge::Conduct;
 use crate::ledger::{Account, HOUR, Plan, Seconds};
 use crate::redis_server::Server;
 use crate::requests::Request;
-use crate::scenario::{Setup, Step, USERS};
+use crate::scenario::{LARGEST_COST, Setup, Step, USERS};
 
 /// 27 February 2028, so that a leap month soon turns.
 const START: Seconds = 1_835_222_400;
@@ -117,7 +117,7 @@ impl<'a> World<'a> {
             Step::Advance { hours } => self.advance(hours).await,
             Step::Flood { node } => self.flood(node).await,
             Step::Flush { node } => self.flush(node).await,
-            Step::Cut { node } => self.fleet.cut(node),
+            Step::Cut { node } => self.cut(node),
             Step::Freeze => self.fleet.freeze(),
             Step::Audit => self.audit().await,
         }
@@ -166,6 +166,14 @@ impl<'a> World<'a> {
             }
         }
         book.account.adopt(plan);
+    }
+
+    fn cut(&mut self, node: usize) {
+        // A frozen Redis may yet make the node's last decision, whose reply is then lost.
+        if self.fleet.is_frozen {
+            self.books.values_mut().for_each(|book| book.account.doubt(0, LARGEST_COST));
+        }
+        self.fleet.cut(node);
     }
 
     fn set_quota(&mut self, rule: usize, plan: Option<Plan>) {
