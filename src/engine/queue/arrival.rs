@@ -119,7 +119,7 @@ impl<R: Owner> Newcomer<R> {
         batch.question.wants_all |= wants_all;
         batch.question.wants_usage = true;
         for index in self.charges.binding() {
-            let ahead = self.charges.set().context.queue.reserved(self.charges.line(index));
+            let ahead = self.charges.set().reserved(&batch.charges[index]);
             let params = self.charges.params(index, &batch);
             let charge = &mut batch.charges[index];
             let cost = params.probe(charge.cost, ahead);

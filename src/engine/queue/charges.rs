@@ -168,8 +168,7 @@ impl<R: Owner> WaitingCharges<R> {
             if !charge.answer.has_usage() {
                 continue;
             }
-            let reserved = self.set().context.queue.reserved(self.line(index));
-            let ahead = reserved.max(charge.answer.announced);
+            let ahead = self.set().reserved(&self.items[index].charge).max(charge.answer.announced);
             charge.answer.usage =
                 params.usage_behind(charge.answer.usage, ahead, answers.question.now);
         }

@@ -230,7 +230,7 @@ impl<R: Owner> Waiter<R> {
             charges.keep_longest(&mut waits, answers);
             for &Wait { index, .. } in &waits {
                 let line = charges.line(index);
-                let ahead = lines.ahead(charges.line(index));
+                let ahead = lines.ahead(line);
                 let has_room = lines.has_reservation(id, line)
                     || charges
                         .verdict_behind(index, answers, &ahead, timeout)

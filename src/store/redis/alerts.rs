@@ -6,12 +6,12 @@ use super::answer::{self, ScriptAnswer};
 use super::backend::RedisBackend;
 use super::keys::Sides;
 use super::rule::RedisRule;
-use super::wire::{Item, Operation};
+use super::wire::{self, Item, Operation};
 use crate::alert::{Alerts, Levels, Window};
 use crate::batch::HoldId;
 use crate::clock::Nanos;
 use crate::error::StoreError;
-use crate::key::{KeyHash, random_hasher};
+use crate::key::KeyHash;
 use crate::store::alerts::DueAlerts;
 use crate::store::memory::Count;
 
@@ -27,8 +27,7 @@ pub(crate) struct AlertTicket {
 
 impl AlertTicket {
     pub(crate) fn new() -> Self {
-        // Lua's numbers have 53 bits.
-        let id = HoldId::MIN.saturating_add(random_hasher().hash_one(0) >> 12);
+        let id = HoldId::MIN.saturating_add(wire::random_id());
         Self { id, won: Mutex::default() }
     }
 
@@ -61,7 +60,7 @@ impl RedisBackend {
         ticket: &AlertTicket,
         now: Nanos,
     ) -> Result<Option<DueAlerts>, StoreError> {
-        let params = remote.table.params_of(self.local_key(key)).unwrap_or(remote.params);
+        let params = self.known_params(remote, key);
         let excuses = Some(remote.names.excuses(key));
         let item = Item {
             sides: Sides { excuses, alerts: Some(remote.names.alerts(key)), ..Sides::default() },

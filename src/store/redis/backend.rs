@@ -23,7 +23,7 @@ use crate::ban::Bans;
 use crate::batch::{HoldId, KeyCharge, Mode, Venue};
 use crate::clock::{Clock, MILLISECOND, Moment, Nanos, nanos};
 use crate::error::{ConfigError, StoreError};
-use crate::key::{KeyHash, KeyHasher, random_hasher};
+use crate::key::{KeyHash, KeyHasher};
 use crate::rule::RuleConfig;
 use crate::store::memory::{KeyTable, Memory};
 use crate::store::rule::StoreRule;
@@ -68,8 +68,8 @@ impl RedisBackend {
             progress: Notify::new(),
             abandoned: Abandoned::default(),
             copies: Mutex::new(()),
-            // Other nodes' ids are in the same lists, and Lua's numbers have 53 bits.
-            last_hold: AtomicU64::new(random_hasher().hash_one(0) >> 12),
+            // Other nodes' ids are in the same lists.
+            last_hold: AtomicU64::new(wire::random_id()),
             name: name.to_owned(),
             memory,
             clock,
@@ -130,8 +130,13 @@ impl RedisBackend {
 
     /// The key under which memory stands in for Redis. Anyone can compute a shared digest, and so
     /// could aim many at one spot of a table.
-    pub(in crate::store) fn local_key(&self, key: KeyHash) -> KeyHash {
+    pub(super) fn local_key(&self, key: KeyHash) -> KeyHash {
         self.keyed.text(&key.to_bytes())
+    }
+
+    /// The quota that the node's copy of a key has, or else the rule's.
+    pub(super) fn known_params(&self, remote: &RedisRule, key: KeyHash) -> Params {
+        remote.table.params_of(self.local_key(key)).unwrap_or(remote.params)
     }
 
     pub(super) fn new_hold(&self) -> HoldId {

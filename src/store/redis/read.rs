@@ -101,9 +101,9 @@ impl RedisBackend {
     ) -> i64 {
         let local_key = self.local_key(key);
         let (elsewhere, is_old) = remote.table.news(local_key, MAX_NEWS_AGE, now);
-        let is_out =
-            !self.servers.is_charged(key.hash_tag()) || self.servers.is_failing(key.hash_tag());
-        if is_old && self.servers.is_charged(key.hash_tag()) {
+        let is_charged = self.servers.is_charged(key.hash_tag());
+        let is_out = !is_charged || self.servers.is_failing(key.hash_tag());
+        if is_old && is_charged {
             self.refresh(remote, key, now);
         }
 

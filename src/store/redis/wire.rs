@@ -12,7 +12,7 @@ use crate::algorithm::{Kind, Params, Scale};
 use crate::ban::BanTerms;
 use crate::batch::HoldId;
 use crate::clock::{MICROSECOND, Nanos};
-use crate::key::KeyHash;
+use crate::key::{KeyHash, random_hasher};
 
 const SOURCE: &str = concat!(
     include_str!("lua/constants.lua"),
@@ -37,6 +37,11 @@ const ITEM_SIZE: usize = 108;
 
 pub(super) fn script() -> Script {
     Script::new(SOURCE)
+}
+
+/// A random number that Lua's 53 bits hold exactly, with room to count on from it.
+pub(super) fn random_id() -> u64 {
+    random_hasher().hash_one(0) >> 12
 }
 
 /// What a job asks the script to do.

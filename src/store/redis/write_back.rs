@@ -133,7 +133,7 @@ impl RedisBackend {
     /// Makes the writes, and refreshes the node's copy of their key.
     pub(super) async fn deliver(&self, writes: WriteBack) -> Result<(), Fault> {
         let WriteBack { ref remote, key, now, .. } = writes;
-        let params = remote.table.params_of(self.local_key(key)).unwrap_or(remote.params);
+        let params = self.known_params(remote, key);
         let withheld = remote.withheld(&params, now);
         let read = Item {
             withheld,
