@@ -114,16 +114,17 @@ impl fmt::Debug for ConfigError {
 
 impl std::error::Error for ConfigError {}
 
-/// The shared store could not answer. The message names the cause and holds no password.
+/// The shared store could not answer, or a saved store could not write its file. The message names the
+/// cause and holds no password.
 ///
-/// The memory store never returns this.
+/// The memory store returns this only from `flush`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct StoreError {
     kind: StoreErrorKind,
     pub(crate) cause: String,
 }
 
-/// Why the shared store gave a [`StoreError`].
+/// Why a store gave a [`StoreError`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum StoreErrorKind {
@@ -137,10 +138,11 @@ pub enum StoreErrorKind {
     Denied,
     /// It answered with some other error, such as being out of memory.
     Server,
+    /// A [saved store](crate::MemoryStore::saved_to) could not write its file.
+    Disk,
 }
 
 impl StoreErrorKind {
-    #[cfg(feature = "redis")]
     pub(crate) fn error(self, cause: impl fmt::Display) -> StoreError {
         StoreError { kind: self, cause: cause.to_string() }
     }
@@ -160,6 +162,7 @@ impl fmt::Display for StoreError {
             StoreErrorKind::Unavailable | StoreErrorKind::Timeout => "Redis did not answer: ",
             StoreErrorKind::Denied => "Redis denied access: ",
             StoreErrorKind::Server => "Redis answered with an error: ",
+            StoreErrorKind::Disk => "the counts were not saved: ",
         })?;
         f.write_str(&self.cause)
     }

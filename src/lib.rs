@@ -85,7 +85,7 @@ pub use limiter::{Limiter, LimiterBuilder};
 pub use quota::{Quota, parse_duration};
 pub use route::normalised_path;
 pub use rule::Rule;
-pub use store::{MemoryStore, Store};
+pub use store::{MemoryStore, SaveStats, Store};
 #[cfg(feature = "redis")]
 pub use store::{Outage, RedisStats, RedisStore};
 

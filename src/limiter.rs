@@ -165,7 +165,7 @@ impl Limiter {
     ///
     /// # Errors
     ///
-    /// If a shared store takes none of them for three seconds.
+    /// If a shared store takes none of them for three seconds, or a saved store cannot write its file.
     pub async fn flush(&self) -> Result<(), StoreError> {
         self.rules.load_full().flush().await
     }

@@ -11,7 +11,7 @@
 mod list;
 mod thresholds;
 
-pub(crate) use list::{AlertList, Window};
+pub(crate) use list::{AlertList, Mark, Window};
 pub(crate) use thresholds::{Levels, Thresholds};
 
 /// One rule's thresholds, and its list of those that have fired.

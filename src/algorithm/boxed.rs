@@ -3,7 +3,7 @@
 use std::num::NonZeroU64;
 
 use super::bucket;
-use super::contract::{Checked, Conversion, Demand, PackedState, Usage, Verdict};
+use super::contract::{Checked, Conversion, Demand, PackedState, SkewChange, Usage, Verdict};
 use super::dispatch::State;
 use super::params::Params;
 use super::refund::Refund;
@@ -25,12 +25,12 @@ pub(crate) struct BoxedState {
 /// quota of one a minute most of a day to pay off. So they are forgotten once the old params would
 /// have let them go and a whole allowance of the new params has had time to return.
 #[derive(Debug, Clone, Copy)]
-struct Carried {
+pub(crate) struct Carried {
     /// When the usage was first carried. A late charge to a bucket moves this on, to the moment when
     /// such charges alone would be paid off, so that they are not forgotten with the rest.
-    since: Nanos,
+    pub(crate) since: Nanos,
     /// Never zero, which keeps the `Option` around this as small as this is.
-    until: NonZeroU64,
+    pub(crate) until: NonZeroU64,
 }
 
 impl BoxedState {
@@ -41,6 +41,21 @@ impl BoxedState {
 
     pub(crate) fn with_list(params: Params, list: Entries) -> Self {
         Self { list, ..Self::new(params, 0) }
+    }
+
+    /// The reverse of [`parts`](Self::parts).
+    pub(crate) fn from_parts(
+        params: Params,
+        packed: PackedState,
+        list: Entries,
+        carried: Option<Carried>,
+    ) -> Self {
+        Self { params, packed, list, carried }
+    }
+
+    /// All that there is to save of it, beside its params.
+    pub(crate) fn parts(&self) -> (State<'_>, Option<Carried>) {
+        (self.state(), self.carried)
     }
 
     #[inline]
@@ -107,8 +122,8 @@ impl BoxedState {
         self.packed = self.packed.max(to.blank(born));
     }
 
-    pub(crate) fn realign(&mut self, now: Nanos, skew: Nanos) {
-        self.packed = self.params.realigned(self.packed, now, skew);
+    pub(crate) fn realign(&mut self, now: Nanos, change: SkewChange) {
+        self.packed = self.params.realigned(self.packed, now, change);
     }
 
     /// Drops the mark of a conversion if the usage will have run out by then anyway.

@@ -32,6 +32,13 @@ pub(crate) struct Conversion {
     pub(crate) skew: Nanos,
 }
 
+/// A step of the wall clock, as a change of [`Demand::skew`].
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct SkewChange {
+    pub(crate) from: Nanos,
+    pub(crate) to: Nanos,
+}
+
 /// One rule's answer to one request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Verdict {
@@ -60,10 +67,9 @@ pub(crate) struct Checked {
     pub(crate) next: PackedState,
 }
 
-/// How much of its limit a key is using.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-// Packed so that a `Charge` stays small.
 /// How much of its limit a key is using, and when that next falls.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+// Packed so that a `KeyCharge` stays small.
 #[repr(Rust, packed(4))]
 pub(crate) struct Usage {
     /// Whole units in use. Waiting requests or a lowered quota can put this above the limit.

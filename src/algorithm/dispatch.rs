@@ -1,18 +1,18 @@
 //! The one place where an operation is sent to its algorithm. Each `match` names every kind, so the
 //! compiler lists what a new one has to supply.
 
-use super::contract::{Checked, Demand, PackedState, Usage, Verdict};
+use super::contract::{Checked, Demand, PackedState, SkewChange, Usage, Verdict};
 use super::params::{Kind, Params};
 use super::refund::Refund;
 use super::sliding::Entries;
 use super::{bucket, fixed_window, in_flight};
-use crate::clock::Nanos;
+use crate::clock::{END_OF_TIME, Nanos};
 
 /// A key's state, however it is stored. Each algorithm reads one of the two parts.
 #[derive(Clone, Copy)]
 pub(crate) struct State<'a> {
-    pub(super) packed: PackedState,
-    pub(super) list: &'a Entries,
+    pub(crate) packed: PackedState,
+    pub(crate) list: &'a Entries,
 }
 
 impl State<'static> {
@@ -145,6 +145,23 @@ impl Params {
         }
     }
 
+    /// Whether a packed state from outside is within the bounds that the arithmetic relies on.
+    pub(crate) fn can_reach(&self, packed: PackedState) -> bool {
+        // A debt is at most 2^32 units of under 2^53 ticks, and an overdraft as much again.
+        const DEEPEST_DEBT: u128 = 1 << 87;
+        match self.kind {
+            Kind::TokenBucket | Kind::LeakyBucket => {
+                packed <= self.tick_of(END_OF_TIME) + DEEPEST_DEBT
+            }
+            Kind::FixedWindow => fixed_window::end(packed) <= Nanos::MAX / 2,
+            Kind::InFlight
+            | Kind::SlidingWindow
+            | Kind::SlidingLog
+            | Kind::Blocked
+            | Kind::Unlimited => packed == 0,
+        }
+    }
+
     /// The share of the limit that is in use, fractions of a unit included.
     pub(crate) fn fullness(&self, state: State, now: Nanos) -> f64 {
         let used = if self.kind.is_bucket() {
@@ -155,10 +172,15 @@ impl Params {
         used / f64::from(self.limit)
     }
 
-    /// The state once the wall clock has been stepped back to be `skew` behind.
-    pub(super) fn realigned(&self, packed: PackedState, now: Nanos, skew: Nanos) -> PackedState {
+    /// The state once the wall clock has been stepped.
+    pub(super) fn realigned(
+        &self,
+        packed: PackedState,
+        now: Nanos,
+        change: SkewChange,
+    ) -> PackedState {
         match self.kind {
-            Kind::FixedWindow => fixed_window::realigned(self, packed, now, skew),
+            Kind::FixedWindow => fixed_window::realigned(self, packed, now, change),
             Kind::TokenBucket
             | Kind::LeakyBucket
             | Kind::InFlight

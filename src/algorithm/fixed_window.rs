@@ -1,6 +1,6 @@
 //! Fixed windows. The state is the window's end in the high bits and its count in the low 32.
 
-use super::contract::{Checked, Demand, PackedState, Usage, Verdict};
+use super::contract::{Checked, Demand, PackedState, SkewChange, Usage, Verdict};
 use super::params::Params;
 use super::refund::Refund;
 use crate::clock::Nanos;
@@ -33,17 +33,27 @@ pub(super) fn overdraw(params: &Params, state: PackedState, demand: Demand) -> P
     }
 }
 
-/// The window lengthened to the wall clock's next boundary. Shortening it would be a fresh allowance.
+/// The window, back on the wall clock's grid. After a step back it is lengthened to the next boundary,
+/// since shortening it would be a fresh allowance. When that step is made up, so is the length.
 pub(super) fn realigned(
     params: &Params,
     state: PackedState,
     now: Nanos,
-    skew: Nanos,
+    change: SkewChange,
 ) -> PackedState {
     if end(state) <= now {
         return state;
     }
-    holding(params, state as u32, end(state) - 1, skew)
+    if change.to > change.from {
+        return holding(params, state as u32, end(state) - 1, change.to);
+    }
+
+    let date = end(state).saturating_sub(change.to);
+    let boundary = match params.calendar() {
+        None => date - date % params.period,
+        Some(calendar) => calendar.boundaries_around(params.period, date)[0],
+    };
+    pack(boundary + change.to, state as u32)
 }
 
 #[inline]

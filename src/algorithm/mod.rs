@@ -41,8 +41,8 @@ mod sliding;
 #[cfg(feature = "redis")]
 mod snapshot;
 
-pub(crate) use boxed::BoxedState;
-pub(crate) use contract::{Checked, Conversion, Demand, PackedState, Usage, Verdict};
+pub(crate) use boxed::{BoxedState, Carried};
+pub(crate) use contract::{Checked, Conversion, Demand, PackedState, SkewChange, Usage, Verdict};
 pub(crate) use dispatch::State;
 pub(crate) use gcra::Gcra;
 pub(crate) use params::{Kind, Params};

@@ -2,7 +2,7 @@
 //!
 //! A bucket counts time in ticks, sized for each quota so that a full debt stays under 2^53. That
 //! fits Lua's numbers, and makes a unit so many ticks that rounding its interval down changes the
-//! rate by about one part in a million at worst.
+//! rate by about one part in a million at worst. A saved file has states in ticks, so their size is fixed.
 
 use std::time::Duration;
 
@@ -18,8 +18,8 @@ const DEBT_BITS: u32 = 53;
 /// Two of these and a full bucket still add up in governor's 64 bits.
 const MAX_TICKS: u64 = 1 << 62;
 
-/// The numbers are part of the format stored in Redis, which holds only the first five.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// The numbers are part of the formats of Redis and of a saved file, which hold only the first five.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Kind {
     TokenBucket = 1,
     LeakyBucket = 2,
@@ -32,6 +32,15 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
+    /// Those that a stored count can be of.
+    pub(crate) const STORED: [Self; 5] = [
+        Self::TokenBucket,
+        Self::LeakyBucket,
+        Self::FixedWindow,
+        Self::SlidingWindow,
+        Self::SlidingLog,
+    ];
+
     /// Whether units come back evenly, and not each at a moment of its own.
     #[inline]
     pub(crate) fn is_bucket(self) -> bool {
@@ -52,7 +61,7 @@ impl Kind {
 }
 
 /// The numbers of one quota.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Params {
     pub(crate) kind: Kind,
     /// Units in each period.

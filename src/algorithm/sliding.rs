@@ -36,6 +36,12 @@ impl Entries {
         Self { list: VecDeque::new(), dropped: 0 }
     }
 
+    /// Each entry's expiry and units, oldest first.
+    pub(crate) fn iter(&self) -> impl ExactSizeIterator<Item = (Nanos, u32)> {
+        let entries = self.list.iter().enumerate();
+        entries.map(|(index, it)| (it.expiry, it.total.wrapping_sub(self.total_before(index))))
+    }
+
     /// Drops what has stopped counting. The other methods expect this to have been done.
     #[inline]
     pub(crate) fn advance(&mut self, now: Nanos) {
@@ -98,7 +104,7 @@ impl Entries {
 
     /// Adds units that count until `expiry`, or as long as the newest if that is longer.
     #[inline]
-    pub(super) fn push(&mut self, expiry: Nanos, cost: u32) {
+    pub(crate) fn push(&mut self, expiry: Nanos, cost: u32) {
         let total = self.total_before(self.list.len()).wrapping_add(cost);
         match self.list.back_mut() {
             Some(newest) if newest.expiry >= expiry => newest.total = total,

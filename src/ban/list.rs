@@ -9,7 +9,8 @@ use std::collections::VecDeque;
 use parking_lot::{Mutex, RwLock};
 
 use crate::clock::Nanos;
-use crate::key::{BoundedMap, KeyHash};
+use crate::key::{BoundedMap, Edit, KeyHash, Pairs};
+use crate::support::table_copy::TableCopy;
 
 /// The most keys that a rule keeps bans for, and as many again that it keeps refusals for.
 const MAX_KEYS: usize = 100_000;
@@ -51,37 +52,51 @@ pub(crate) struct KnownBan {
 
 /// One rule's bans, and its keys' recent refusals.
 pub(crate) struct BanList {
-    bans: RwLock<BoundedMap<Record>>,
+    bans: RwLock<BoundedMap<BanRecord>>,
     refusals: Mutex<BoundedMap<Refusals>>,
 }
 
 /// One key's present or last ban.
-#[derive(Clone, Copy)]
-struct Record {
-    ends: Nanos,
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct BanRecord {
+    pub(crate) ends: Nanos,
     /// The length to double, until `forgotten_at`.
-    length: Nanos,
-    forgotten_at: Nanos,
+    pub(crate) length: Nanos,
+    pub(crate) forgotten_at: Nanos,
     /// Set if it is a copy.
     validity: Option<CacheValidity>,
 }
 
 /// How long a copy of a ban may be used, and for which cost. Redis is asked about other requests,
 /// for their rule's own wait.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 struct CacheValidity {
     until: Nanos,
     cost: u32,
 }
 
 /// When refusals stop counting, and how many do then, soonest first.
-type Refusals = VecDeque<(Nanos, u32)>;
+pub(crate) type Refusals = VecDeque<(Nanos, u32)>;
 
-impl BoundedMap<Record> {
-    fn insert(&mut self, key: KeyHash, record: Record, now: Nanos) -> bool {
+/// All that a list held when it was saved.
+#[derive(Default)]
+pub(crate) struct BanContents {
+    pub(crate) bans: Pairs<BanRecord>,
+    pub(crate) refusals: Pairs<Refusals>,
+}
+
+impl BanRecord {
+    /// A ban that is this node's own.
+    pub(crate) fn new(ends: Nanos, length: Nanos, forgotten_at: Nanos) -> Self {
+        Self { ends, length, forgotten_at, validity: None }
+    }
+}
+
+impl BoundedMap<BanRecord> {
+    fn insert(&mut self, key: KeyHash, record: BanRecord, now: Nanos) -> bool {
         let has_room = self.make_room(key, now, |old| old.forgotten_at > now, |old| old.ends > now);
         if has_room {
-            self.entries.insert(key, record);
+            *self.get_or_default(key) = record;
         }
         has_room
     }
@@ -94,7 +109,7 @@ impl BanList {
     }
 
     pub(crate) fn find(&self, key: KeyHash, cost: u32, now: Nanos) -> Option<KnownBan> {
-        let record = *self.bans.read().entries.get(&key).filter(|record| record.ends > now)?;
+        let record = *self.bans.read().get(key).filter(|record| record.ends > now)?;
         let is_certain =
             record.validity.is_none_or(|validity| now < validity.until && cost == validity.cost);
         Some(KnownBan { time_left: record.ends - now, is_certain })
@@ -104,25 +119,24 @@ impl BanList {
     pub(crate) fn strike(&self, key: KeyHash, terms: &BanTerms, now: Nanos) -> Strike {
         // Held throughout, so that refusals at the same moment start one ban.
         let mut refusals = self.refusals.lock();
-        let last = self.bans.read().entries.get(&key).copied();
+        let last = self.bans.read().get(key).copied();
         if let Some(last) = last.filter(|last| last.ends > now) {
             return Strike::DuringBan(last.ends - now);
         }
         if terms.refusals > 1 {
-            let live = |times: &Refusals| times.back().is_some_and(|&(until, _)| until > now);
             let is_repeated = |times: &Refusals| total(times) > 1;
-            if !refusals.make_room(key, now, live, is_repeated)
-                || count(refusals.entries.entry(key).or_default(), terms, now) < terms.refusals
+            if !refusals.make_room(key, now, |times| is_live(times, now), is_repeated)
+                || count(refusals.get_or_default(key), terms, now) < terms.refusals
             {
                 return Strike::Counted;
             }
-            refusals.entries.remove(&key);
+            refusals.remove(key);
         }
 
         let doubled = last.filter(|last| last.forgotten_at > now).map_or(0, |last| 2 * last.length);
         let length = doubled.min(terms.longest).max(terms.length);
         let ends = now + length;
-        let record = Record { ends, length, forgotten_at: ends + terms.longest, validity: None };
+        let record = BanRecord::new(ends, length, ends + terms.longest);
         if self.bans.write().insert(key, record, now) {
             Strike::Started(length)
         } else {
@@ -132,27 +146,83 @@ impl BanList {
 
     /// Bans a key for `length`, in the place of all that is known of it. False if there is no room.
     pub(crate) fn set(&self, key: KeyHash, length: Nanos, now: Nanos) -> bool {
-        self.refusals.lock().entries.remove(&key);
+        self.refusals.lock().remove(key);
         let mut bans = self.bans.write();
-        bans.entries.remove(&key);
-        let ends = now + length;
-        let record = Record { ends, length: 0, forgotten_at: ends, validity: None };
-        length == 0 || bans.insert(key, record, now)
+        if length == 0 {
+            bans.remove(key);
+            return true;
+        }
+        bans.insert(key, BanRecord::new(now + length, 0, now + length), now)
+    }
+
+    /// The bytes that `put` makes of each ban that still matters at `cutoff`.
+    pub(crate) fn copy_bans(
+        &self,
+        cutoff: Nanos,
+        put: fn(KeyHash, &BanRecord, &mut Vec<u8>),
+    ) -> Vec<u8> {
+        TableCopy::make(|copy| {
+            self.bans.read().copy_step(copy, |key, ban, out| {
+                if ban.forgotten_at > cutoff {
+                    put(key, ban, out);
+                }
+            });
+        })
+    }
+
+    /// The same for each key's refusals.
+    pub(crate) fn copy_refusals(
+        &self,
+        cutoff: Nanos,
+        put: fn(KeyHash, &Refusals, &mut Vec<u8>),
+    ) -> Vec<u8> {
+        TableCopy::make(|copy| {
+            self.refusals.lock().copy_step(copy, |key, times, out| {
+                if is_live(times, cutoff) {
+                    put(key, times, out);
+                }
+            });
+        })
+    }
+
+    /// Whether anything in it still matters.
+    pub(crate) fn is_live(&self, now: Nanos) -> bool {
+        let has_refusals = self.refusals.lock().any(|times| is_live(times, now));
+        has_refusals || self.bans.read().any(|ban| ban.forgotten_at > now)
+    }
+
+    /// Takes in what another process has changed between two copies of its list.
+    pub(crate) fn merge(&self, before: BanContents, after: BanContents) {
+        for edit in Edit::between(before.bans, after.bans) {
+            self.bans.write().apply(edit, |ours, theirs| {
+                if theirs.ends > ours.ends {
+                    *ours = theirs;
+                }
+            });
+        }
+        for edit in Edit::between(before.refusals, after.refusals) {
+            // Both may have the earlier refusals, so adding them up could start a ban too soon.
+            self.refusals.lock().apply(edit, |ours, theirs| {
+                if total(&theirs) > total(ours) {
+                    *ours = theirs;
+                }
+            });
+        }
     }
 
     /// Keeps a ban that Redis has just set, or lifted, in the place of all that is known of the key.
     #[cfg(feature = "redis")]
     pub(crate) fn replace_with_copy(&self, key: KeyHash, length: Nanos, now: Nanos) {
-        self.refusals.lock().entries.remove(&key);
+        self.refusals.lock().remove(key);
         let ends = now + length;
-        let record = Record {
+        let record = BanRecord {
             ends,
             length: 0,
             forgotten_at: ends,
             validity: Some(CacheValidity::default()),
         };
         let mut bans = self.bans.write();
-        bans.entries.remove(&key);
+        bans.remove(key);
         if length > 0 {
             bans.insert(key, record, now);
         }
@@ -161,9 +231,7 @@ impl BanList {
     /// Has Redis asked about the key again, since its count has changed.
     #[cfg(feature = "redis")]
     pub(crate) fn invalidate(&self, key: KeyHash) {
-        if let Some(Record { validity: Some(validity), .. }) =
-            self.bans.write().entries.get_mut(&key)
-        {
+        if let Some(BanRecord { validity: Some(validity), .. }) = self.bans.write().get_mut(key) {
             *validity = CacheValidity::default();
         }
     }
@@ -174,15 +242,15 @@ impl BanList {
     #[cfg(feature = "redis")]
     pub(crate) fn copy(&self, key: KeyHash, time_left: Nanos, asked: Option<u32>, now: Nanos) {
         let ends = now + time_left;
-        let present = self.bans.read().entries.get(&key).copied();
+        let present = self.bans.read().get(key).copied();
         match present {
             Some(own) if own.validity.is_none() && own.ends >= ends => {}
             None if time_left == 0 => {}
-            Some(_) if time_left == 0 => _ = self.bans.write().entries.remove(&key),
+            Some(_) if time_left == 0 => self.bans.write().remove(key),
             _ => {
                 let validity = asked.map(|cost| CacheValidity { until: now + COPY_LIFETIME, cost });
                 let validity = Some(validity.unwrap_or_default());
-                let record = Record { ends, length: 0, forgotten_at: ends, validity };
+                let record = BanRecord { ends, length: 0, forgotten_at: ends, validity };
                 self.bans.write().insert(key, record, now);
             }
         }
@@ -203,6 +271,10 @@ fn count(times: &mut Refusals, terms: &BanTerms, now: Nanos) -> u32 {
         _ => times.push_back((until, 1)),
     }
     total(times)
+}
+
+fn is_live(times: &Refusals, now: Nanos) -> bool {
+    times.back().is_some_and(|&(until, _)| until > now)
 }
 
 fn total(times: &Refusals) -> u32 {

@@ -17,8 +17,8 @@ mod settings;
 pub(crate) mod veto;
 
 pub(crate) use counts::{BanCounts, BanEvent};
-pub(crate) use list::Strike;
 #[cfg(feature = "redis")]
-pub(crate) use list::{BanList, BanTerms};
+pub(crate) use list::BanTerms;
+pub(crate) use list::{BanContents, BanList, BanRecord, Refusals, Strike};
 pub(crate) use rule::Bans;
 pub use settings::{Ban, NewBan};

@@ -16,12 +16,14 @@ pub(crate) struct Bans {
 }
 
 impl Bans {
-    /// Takes over the list of `previous`, unless only one of the two is a shadow.
-    pub(crate) fn new(ban: Ban, is_shadow: bool, previous: Option<&Self>, max_keys: usize) -> Self {
-        let list = match previous {
-            Some(old) if old.is_shadow == is_shadow => old.list.clone(),
-            _ => Arc::new(BanList::new(max_keys)),
-        };
+    /// Takes over a `previous` list, if there is one.
+    pub(crate) fn new(
+        ban: Ban,
+        is_shadow: bool,
+        previous: Option<Arc<BanList>>,
+        max_keys: usize,
+    ) -> Self {
+        let list = previous.unwrap_or_else(|| Arc::new(BanList::new(max_keys)));
         Self { terms: ban.terms(), is_shadow, list }
     }
 

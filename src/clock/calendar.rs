@@ -25,6 +25,9 @@ pub(crate) enum Anchor {
 }
 
 impl Calendar {
+    /// What having no calendar comes to.
+    pub(crate) const EPOCH: Self = Self { is_monthly: false, zone: Zone::UTC, phase: 0 };
+
     /// `None` for windows that simply turn at each `period` from the epoch.
     pub(crate) fn new(
         period: Nanos,
@@ -47,7 +50,7 @@ impl Calendar {
             start.rem_euclid(micros(period))
         };
         let zone = if follows_zone { zone } else { Zone::UTC };
-        (is_monthly || zone != Zone::UTC || phase != 0).then_some(Self { is_monthly, zone, phase })
+        Some(Self { is_monthly, zone, phase }).filter(|calendar| *calendar != Self::EPOCH)
     }
 
     /// The first anchor since the epoch that gives these windows.
@@ -88,7 +91,6 @@ impl Calendar {
     }
 
     /// The start and end of the window that holds `moment`, and the end of the next.
-    #[cfg(feature = "redis")]
     pub(crate) fn boundaries_around(self, period: Nanos, moment: Nanos) -> [Nanos; 3] {
         let end = self.next_boundary(period, moment);
         let in_the_one_before = end.saturating_sub(period + period / 2);

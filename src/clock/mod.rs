@@ -13,7 +13,7 @@ pub(crate) use civil::Date;
 pub use source::ManualClock;
 pub(crate) use source::{Clock, Moment};
 pub(crate) use units::{
-    DAY, DAY_IN_MICROS, MICROSECOND, MILLISECOND, Micros, Nanos, SECOND, from_seconds, nanos,
-    seconds,
+    DAY, DAY_IN_MICROS, END_OF_TIME, MICROSECOND, MILLISECOND, Micros, Nanos, SECOND, from_seconds,
+    nanos, seconds,
 };
 pub(crate) use zone::Zone;

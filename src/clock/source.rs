@@ -33,7 +33,23 @@ use crate::support::runtime;
 /// ```
 #[derive(Debug, Clone, Default)]
 pub struct ManualClock {
-    time: watch::Sender<Nanos>,
+    time: watch::Sender<ManualTime>,
+}
+
+/// How a manual clock stands.
+#[derive(Debug, Clone, Copy, Default)]
+struct ManualTime {
+    date: Nanos,
+    /// All that it has been advanced by, which setting it leaves as it is.
+    elapsed: Nanos,
+}
+
+/// A manual clock as one limiter reads it.
+#[derive(Debug, Clone)]
+pub(crate) struct ManualView {
+    clock: ManualClock,
+    /// The time from which it has [resumed](Clock::resume), and what had elapsed by then.
+    resumed: Option<(Nanos, Nanos)>,
 }
 
 impl ManualClock {
@@ -44,29 +60,44 @@ impl ManualClock {
 
     /// Moves the clock forward. It stops at the year 2200.
     pub fn advance(&self, by: Duration) {
-        self.time.send_modify(|time| *time = time.saturating_add(nanos(by)).min(END_OF_TIME));
+        self.time.send_modify(|time| {
+            time.date = time.date.saturating_add(nanos(by)).min(END_OF_TIME);
+            time.elapsed = time.elapsed.saturating_add(nanos(by));
+        });
     }
 
     /// Sets the clock to a moment from 1970 to 2200, such as that of a line in a log. Setting it back
     /// gives nobody any allowance.
     pub fn set(&self, moment: SystemTime) {
         let since_epoch = moment.duration_since(SystemTime::UNIX_EPOCH).map_or(0, nanos);
-        self.time.send_replace(since_epoch.min(END_OF_TIME));
+        self.time.send_modify(|time| time.date = since_epoch.min(END_OF_TIME));
     }
 
     /// The time that it shows.
     pub fn now(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + Duration::from_nanos(self.since_epoch())
+        SystemTime::UNIX_EPOCH + Duration::from_nanos(self.time.borrow().date)
+    }
+}
+
+impl ManualView {
+    fn now(&self) -> Nanos {
+        self.read(&self.clock.time.borrow())
     }
 
-    fn since_epoch(&self) -> Nanos {
-        *self.time.borrow()
+    fn skew(&self) -> Nanos {
+        let time = self.clock.time.borrow();
+        self.read(&time) - time.date
+    }
+
+    fn read(&self, time: &ManualTime) -> Nanos {
+        let Some((start, elapsed)) = self.resumed else { return time.date };
+        start.saturating_add(time.elapsed - elapsed).clamp(time.date, END_OF_TIME)
     }
 
     /// False if the `fallback` on tokio's timer comes first.
     async fn sleep_until(&self, deadline: Nanos, fallback: Instant) -> bool {
-        let mut time = self.time.subscribe();
-        let mut advanced = pin!(time.wait_for(|&now| now >= deadline));
+        let mut time = self.clock.time.subscribe();
+        let mut advanced = pin!(time.wait_for(|time| self.read(time) >= deadline));
         let mut elapsed = pin!(runtime::sleep_until(fallback));
         poll_fn(|cx| match advanced.as_mut().poll(cx) {
             Poll::Ready(_) => Poll::Ready(true),
@@ -80,7 +111,7 @@ impl ManualClock {
 #[derive(Debug, Clone)]
 pub(crate) enum Clock {
     Wall(Arc<WallClock>),
-    Manual(ManualClock),
+    Manual(ManualView),
 }
 
 /// One moment on a clock and on tokio's timer.
@@ -98,14 +129,28 @@ impl Moment {
 
 impl Clock {
     pub(crate) fn new(manual: Option<ManualClock>) -> Self {
-        manual.map_or_else(|| Self::Wall(Arc::new(WallClock::new())), Self::Manual)
+        match manual {
+            Some(clock) => Self::Manual(ManualView { clock, resumed: None }),
+            None => Self::Wall(Arc::new(WallClock::new())),
+        }
+    }
+
+    /// Runs on from `time`, which an earlier process had reached, if the date is now before that. A date
+    /// that is then set forward first makes up the difference.
+    pub(crate) fn resume(&mut self, time: Nanos) {
+        let setback = time.saturating_sub(self.now());
+        match self {
+            _ if setback == 0 => {}
+            Self::Wall(clock) => clock.run_ahead(setback),
+            Self::Manual(view) => view.resumed = Some((time, view.clock.time.borrow().elapsed)),
+        }
     }
 
     #[inline]
     pub(crate) fn now(&self) -> Nanos {
         match self {
             Self::Wall(clock) => clock.now(),
-            Self::Manual(clock) => clock.since_epoch(),
+            Self::Manual(clock) => clock.now(),
         }
     }
 
@@ -114,7 +159,7 @@ impl Clock {
     pub(crate) fn skew(&self) -> Nanos {
         match self {
             Self::Wall(clock) => clock.skew(),
-            Self::Manual(_) => 0,
+            Self::Manual(clock) => clock.skew(),
         }
     }
 

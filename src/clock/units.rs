@@ -11,7 +11,7 @@ pub(crate) const SECOND: Nanos = 1_000_000_000;
 pub(crate) const DAY: Nanos = 86_400 * SECOND;
 
 /// Clocks stop here, in the year 2200, which leaves room to add any period to a reading.
-pub(super) const END_OF_TIME: Nanos = 7_258_118_400 * SECOND;
+pub(crate) const END_OF_TIME: Nanos = 7_258_118_400 * SECOND;
 
 #[inline]
 pub(crate) fn nanos(duration: Duration) -> Nanos {

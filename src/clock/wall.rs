@@ -8,6 +8,9 @@
 //! If the date has gone forward, this clock jumps with it. If the date has gone back, this clock runs
 //! on, so that nothing freezes, and the difference is its *skew*. Whatever must match the date
 //! subtracts that.
+//!
+//! A process that starts before the date at which its counts were saved begins with such a skew. That is
+//! often a machine whose date has yet to be corrected, so a step forward first takes that skew away.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -31,6 +34,8 @@ pub(crate) struct WallClock {
     /// This clock's reading at the anchor, which grows with each jump.
     origin: AtomicU64,
     skew: AtomicU64,
+    /// The part of the skew that it started with, and that is left.
+    setback: AtomicU64,
     /// In time since the anchor.
     next_check: AtomicU64,
     /// A monotonic moment, and the date that it has been taken to be.
@@ -55,6 +60,7 @@ impl WallClock {
             since_anchor: Stopwatch::since(anchor.into_std()),
             origin: AtomicU64::new(date),
             skew: AtomicU64::new(0),
+            setback: AtomicU64::new(0),
             next_check: AtomicU64::new(CHECK_INTERVAL),
             reference: Mutex::new((moment, date)),
         }
@@ -78,6 +84,12 @@ impl WallClock {
         self.skew.load(Relaxed)
     }
 
+    pub(super) fn run_ahead(&self, setback: Nanos) {
+        for total in [&self.origin, &self.skew, &self.setback] {
+            total.fetch_add(setback, Relaxed);
+        }
+    }
+
     pub(super) fn instant_of(&self, time: Nanos) -> Instant {
         self.anchor + Duration::from_nanos(time.saturating_sub(self.origin.load(Relaxed)))
     }
@@ -93,11 +105,21 @@ impl WallClock {
         }
         let expected = reference.1 + nanos(before.saturating_duration_since(reference.0));
         if date.abs_diff(expected) > TOLERANCE {
-            let total = if date > expected { &self.origin } else { &self.skew };
-            total.fetch_add(date.abs_diff(expected), Relaxed);
+            if date > expected {
+                self.step_forward(date - expected);
+            } else {
+                self.skew.fetch_add(expected - date, Relaxed);
+            }
             *reference = (before, date);
         }
         self.next_check.store(elapsed.saturating_add(CHECK_INTERVAL), Relaxed);
+    }
+
+    fn step_forward(&self, step: Nanos) {
+        let made_up = step.min(self.setback.load(Relaxed));
+        self.setback.fetch_sub(made_up, Relaxed);
+        self.skew.fetch_sub(made_up, Relaxed);
+        self.origin.fetch_add(step - made_up, Relaxed);
     }
 }
 

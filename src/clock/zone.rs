@@ -34,6 +34,20 @@ impl Zone {
         (index + 1 < 1 << ZONE_BITS).then_some(Self(index as u16 + 1))
     }
 
+    /// Without the feature no name is known.
+    #[cfg(not(feature = "time-zone"))]
+    pub(crate) fn named(_: &str) -> Option<Self> {
+        None
+    }
+
+    /// Its IANA name. `None` for UTC.
+    pub(crate) fn name(self) -> Option<String> {
+        #[cfg(feature = "time-zone")]
+        return self.with_rules(|zone| zone.iana_name().map(str::to_owned));
+        #[cfg(not(feature = "time-zone"))]
+        None
+    }
+
     /// When the clocks show a local `time`. If they skip it, that is as long after the skip. If they
     /// repeat it, it is the first time.
     pub(super) fn moment(self, time: Micros) -> Micros {

@@ -27,11 +27,12 @@ impl Context {
         store: &Settings,
         clock: Option<ManualClock>,
     ) -> Result<Arc<Self>, ConfigError> {
-        let clock = Clock::new(clock);
+        let mut clock = Clock::new(clock);
+        let backend = Backend::new(store, &name, &mut clock)?;
         Ok(Arc::new(Self {
-            backend: Backend::new(store, &name, &clock)?,
             #[cfg(feature = "metrics")]
-            reporter: Reporter::new(&name),
+            reporter: Reporter::new(&name, backend.save_stats().is_some()),
+            backend,
             queue: Queue::default(),
             #[cfg(feature = "redis")]
             pending_alerts: Arc::default(),

@@ -88,3 +88,10 @@ impl<T: Owner> Live<T> {
         Ok(())
     }
 }
+
+/// A request that is still open may keep the store, but must not keep its file.
+impl<T: Owner> Drop for Live<T> {
+    fn drop(&mut self) {
+        self.load().rule_set().context.backend.close();
+    }
+}

@@ -11,6 +11,7 @@ use tokio::runtime::Handle;
 
 use super::counters::Event;
 use crate::ban::BanEvent;
+use crate::store::SaveStats;
 use crate::support::registry::{Registration, Registry};
 use crate::support::warnings::Once;
 
@@ -26,6 +27,7 @@ pub(super) trait Report: Send + Sync {
 /// One layer's or limiter's metrics.
 pub(super) struct Reporter {
     limiter: String,
+    is_saved: bool,
     rules: Mutex<Option<Weak<dyn Report>>>,
     series: OnceLock<StoreSeries>,
     warned_of_clash: Once,
@@ -36,6 +38,15 @@ struct StoreSeries {
     keys_held: Gauge,
     keys_evicted: Counter,
     evictions_reported: Mutex<u64>,
+    saves: Option<SaveSeries>,
+}
+
+/// The metrics of a saved store.
+struct SaveSeries {
+    saves: Counter,
+    errors: Counter,
+    unsaved: Gauge,
+    reported: Mutex<SaveStats>,
 }
 
 /// One rule's metrics.
@@ -55,9 +66,10 @@ struct Handles {
 }
 
 impl Reporter {
-    pub(super) fn new(limiter: &str) -> Arc<Self> {
+    pub(super) fn new(limiter: &str, is_saved: bool) -> Arc<Self> {
         Arc::new(Self {
             limiter: limiter.to_owned(),
+            is_saved,
             rules: Mutex::new(None),
             series: OnceLock::new(),
             warned_of_clash: Once::default(),
@@ -77,6 +89,15 @@ impl Reporter {
         }
     }
 
+    pub(super) fn set_saves(&self, stats: SaveStats) {
+        if let Some(series) = self.series.get().and_then(|series| series.saves.as_ref()) {
+            let reported = std::mem::replace(&mut *series.reported.lock(), stats);
+            series.saves.increment(stats.saves - reported.saves);
+            series.errors.increment(stats.errors - reported.errors);
+            series.unsaved.set(u8::from(stats.is_failing || stats.is_waiting));
+        }
+    }
+
     fn start(self: &Arc<Self>) -> StoreSeries {
         describe_counter!("weir_requests_total", "Requests by rule and result.");
         describe_counter!("weir_bans_total", "Bans by rule and result.");
@@ -85,6 +106,9 @@ impl Reporter {
         describe_gauge!("weir_rule_effective_limit", "The count after warm-up and adaptation.");
         describe_gauge!("weir_keys_held", "Keys in memory.");
         describe_counter!("weir_keys_evicted_total", "Keys dropped while they still counted.");
+        describe_counter!("weir_saves_total", "Files that a saved store has written.");
+        describe_counter!("weir_save_errors_total", "Saves that failed.");
+        describe_gauge!("weir_unsaved", "1 while saves fail, or another process has the file.");
 
         let labels = [("limiter", self.limiter.clone())];
         keep_reporting(Subscriber {
@@ -96,6 +120,12 @@ impl Reporter {
             keys_held: gauge!("weir_keys_held", &labels),
             keys_evicted: counter!("weir_keys_evicted_total", &labels),
             evictions_reported: Mutex::new(0),
+            saves: self.is_saved.then(|| SaveSeries {
+                saves: counter!("weir_saves_total", &labels),
+                errors: counter!("weir_save_errors_total", &labels),
+                unsaved: gauge!("weir_unsaved", &labels),
+                reported: Mutex::default(),
+            }),
         }
     }
 
@@ -240,5 +270,6 @@ impl Drop for Handles {
 impl Drop for StoreSeries {
     fn drop(&mut self) {
         self.keys_held.set(0.0);
+        self.saves.iter().for_each(|series| series.unsaved.set(0.0));
     }
 }

@@ -64,8 +64,8 @@ impl CompiledRule {
             Arc::new(Shedder::new(previous, name, adaptive, subject, now))
         });
 
-        let had_own_quotas =
-            previous.is_some_and(|rule| !rule.config.has_plans && rule.has_own_quotas());
+        let had_own_quotas = store.has_saved_plans
+            || previous.is_some_and(|rule| !rule.config.has_plans && rule.has_own_quotas());
         let warmth = previous.and_then(|rule| rule.warm_up.clone());
         let former_params = previous.and_then(|old| {
             if old.store.params == store.params {

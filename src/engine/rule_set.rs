@@ -55,6 +55,8 @@ impl RuleSet {
             let previous = previous.and_then(|set| set.find(&config.name));
             rules.push(CompiledRule::new(context, rules.len(), config, params, previous));
         }
+        let stores = rules.iter().map(|rule| (&*rule.name, &rule.store));
+        context.backend.follow(stores, context.clock.now());
 
         let set = Arc::new(Self {
             context: context.clone(),

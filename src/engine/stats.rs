@@ -7,7 +7,7 @@ use crate::ban::BanEvent;
 use crate::clock::Nanos;
 use crate::key::KeyHash;
 use crate::quota::Quota;
-use crate::store::Fullest;
+use crate::store::{Fullest, SaveStats};
 
 /// The figures of a layer or a limiter. The `metrics` feature reports the same ones, and with
 /// `serde` they serialise under their fields' names.
@@ -21,6 +21,9 @@ pub struct Stats {
     pub keys_held: usize,
     /// Keys dropped at the cap while their state still counted.
     pub keys_evicted: u64,
+    /// How saving has been going, if the store is [saved](crate::MemoryStore::saved_to).
+    #[cfg_attr(feature = "serde", serde(skip_serializing_if = "Option::is_none"))]
+    pub saved: Option<SaveStats>,
     /// How Redis has been doing, if that is the store. Needs the `redis` feature.
     #[cfg(feature = "redis")]
     pub redis: Option<crate::store::RedisStats>,
@@ -78,6 +81,7 @@ impl RuleSet {
             rules: self.rules.iter().map(of_rule).collect(),
             keys_held: backend.keys_held(),
             keys_evicted: backend.keys_evicted(),
+            saved: backend.save_stats(),
             #[cfg(feature = "redis")]
             redis: backend.redis_stats(),
         }
@@ -132,5 +136,8 @@ impl super::metrics::Report for RuleSet {
             }
         }
         self.context.reporter.set_keys(stats.keys_held, stats.keys_evicted);
+        if let Some(saved) = stats.saved {
+            self.context.reporter.set_saves(saved);
+        }
     }
 }

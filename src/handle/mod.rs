@@ -237,7 +237,8 @@ impl Handle {
     }
 
     /// Returns once the store has all that this node has counted: late costs, refunds, and what was
-    /// admitted in an outage. Leased tokens go back too. In memory it is ready at once.
+    /// admitted in an outage. Leased tokens go back too. A [saved store](crate::MemoryStore::saved_to) is
+    /// then on disk, and any other memory store is ready at once.
     ///
     /// Call it last in a graceful shutdown, when every [`ActualCost`](crate::ActualCost) has been dropped. A
     /// request that is still open stays charged at its estimate, or at its total so far if that is more.
@@ -246,7 +247,8 @@ impl Handle {
     /// # Errors
     ///
     /// If a shared store takes none of them for three seconds. They are then kept, and written back if
-    /// the store returns while the process lives.
+    /// the store returns while the process lives. Also if a saved store's file cannot be written within ten
+    /// seconds, or is still another process's.
     pub async fn flush(&self) -> Result<(), StoreError> {
         self.rules.load_full().set.flush().await
     }

@@ -14,11 +14,9 @@ mod value;
 use std::fmt::{self, Display, Write};
 use std::sync::Arc;
 
-pub(crate) use bounded_map::BoundedMap;
+pub(crate) use bounded_map::{BoundedMap, Edit, Pairs};
 pub(crate) use client::{ClientFinder, ClientSettings};
-#[cfg(feature = "redis")]
-pub(crate) use hash::random_hasher;
-pub(crate) use hash::{KeyHash, KeyHasher};
+pub(crate) use hash::{KeyHash, KeyHasher, Secret, random_hasher, random_secret};
 use http::request::Parts;
 pub(crate) use network::Networks;
 pub use proxy_header::ProxyHeader;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 #[cfg(feature = "redis")]
 use super::alerts::DueAlerts;
 use super::amendment::{Adjustment, Amendment, Change};
-use super::memory::{Count, Fullest, KeyTable, Memory};
+use super::memory::{Count, FoundFile, Fullest, KeyTable, Memory, SaveStats, SavedStore};
 #[cfg(feature = "redis")]
 use super::redis::{AlertTicket, RedisBackend, RedisRule, RedisStats};
 use super::rule::{Counts, StoreRule, StoreRules};
@@ -19,10 +19,11 @@ use crate::error::{ConfigError, StoreError};
 use crate::key::{KeyHash, KeyHasher};
 use crate::rule::{RuleConfig, Scope};
 
-/// A limiter's memory store and, if it has one, its Redis.
+/// A limiter's memory store, and its file and its Redis if it has them.
 pub(crate) struct Backend {
     memory: Arc<Memory>,
     hasher: KeyHasher,
+    saved: Option<SavedStore>,
     #[cfg(feature = "redis")]
     redis: Option<Arc<RedisBackend>>,
 }
@@ -35,20 +36,31 @@ enum Keeper<'a> {
 }
 
 impl Backend {
+    /// A saved store has the `clock` run on from the time in its file.
     #[cfg_attr(not(feature = "redis"), expect(unused_variables))]
-    pub(crate) fn new(settings: &Settings, name: &str, clock: &Clock) -> Result<Self, ConfigError> {
+    pub(crate) fn new(
+        settings: &Settings,
+        name: &str,
+        clock: &mut Clock,
+    ) -> Result<Self, ConfigError> {
+        let found = settings.memory.file.as_deref().map(FoundFile::open).transpose()?;
+        clock.resume(found.as_ref().map_or(0, FoundFile::time));
         let memory = Arc::new(Memory::new(&settings.memory, clock)?);
+        let saved = found.map(|found| found.start(memory.clone(), clock.clone())).transpose()?;
+
         Ok(Self {
             #[cfg(feature = "redis")]
             redis: (settings.redis.as_ref())
                 .map(|redis| RedisBackend::new(redis, name, memory.clone(), clock.clone()))
                 .transpose()?,
             memory,
-            hasher: KeyHasher::keyed(),
+            hasher: saved.as_ref().map_or_else(KeyHasher::keyed, SavedStore::hasher),
+            saved,
         })
     }
 
-    /// Makes room for a rule. It takes over the usage of `previous`, if that counted the same things.
+    /// Makes room for a rule. It takes over the usage of `previous`, or else what was saved under its
+    /// name, if that counted the same things.
     pub(crate) fn open(
         &self,
         config: &RuleConfig,
@@ -64,45 +76,70 @@ impl Backend {
                 && (old.venue() == Venue::Redis) == is_in_redis
         };
         let previous = previous.filter(counts_the_same);
+        let saved = self.saved.as_ref().filter(|_| is_saved(&params, is_in_redis));
+        let old = previous.map(StoreRule::state).or_else(|| saved?.wake(&config.name, is_keyed));
 
-        let params = match previous {
+        let params = match &old {
             _ if params.kind.is_counted() => params,
             Some(old) => old.params,
             None => Params::stand_in(),
         };
-        let table = match previous {
+        let table = match &old {
             Some(old) => {
                 if old.params != params {
-                    old.table().convert(params, now);
+                    old.table.convert(params, now);
                 }
-                old.table().clone()
+                old.table.clone()
             }
             None => self.memory.open(params, is_keyed, now),
         };
         table.set_shadow(config.shadow);
 
-        let old_bans = previous.and_then(|old| old.bans.as_deref());
         let max_keys = self.memory.capacity().cap();
-        let bans =
-            config.ban.map(|ban| Box::new(Bans::new(ban, config.shadow, old_bans, max_keys)));
-
+        let bans = config.ban.map(|ban| {
+            let list = old.as_ref().and_then(|old| old.bans_for(config.shadow));
+            Box::new(Bans::new(ban, config.shadow, list, max_keys))
+        });
         let alerts = config.has_alerts().then(|| {
-            let old = previous.and_then(|old| old.alerts.as_deref());
-            let list =
-                old.map_or_else(|| Arc::new(AlertList::new(max_keys)), |old| old.list.clone());
+            let list = old.as_ref().and_then(|old| old.alerts.clone());
+            let list = list.unwrap_or_else(|| Arc::new(AlertList::new(max_keys)));
             Box::new(Alerts { thresholds: config.thresholds.clone(), list })
         });
 
-        let scope = config.scope;
+        let rule = StoreRule {
+            params,
+            scope: config.scope,
+            hasher: self.hasher.clone(),
+            counts: Counts::Memory { gate: table.gate(), table },
+            bans,
+            alerts,
+            has_saved_plans: old.is_some_and(|old| old.has_saved_plans),
+        };
         #[cfg(feature = "redis")]
         if is_in_redis && let Some(redis) = &self.redis {
             let previous = previous.and_then(StoreRule::remote);
-            let counts =
-                Counts::Redis(redis.open(config, params, table, bans.as_deref(), previous));
-            return StoreRule { params, scope, hasher: KeyHasher::Portable, counts, bans, alerts };
+            let counts = Counts::Redis(redis.open(config, &rule, previous));
+            return StoreRule { hasher: KeyHasher::Portable, counts, ..rule };
         }
-        let counts = Counts::Memory { gate: table.gate(), table };
-        StoreRule { params, scope, hasher: self.hasher.clone(), counts, bans, alerts }
+        rule
+    }
+
+    /// Tells a saved store that these are now all the rules, by name.
+    pub(crate) fn follow<'a>(
+        &self,
+        rules: impl Iterator<Item = (&'a str, &'a StoreRule)>,
+        now: Nanos,
+    ) {
+        let Some(saved) = &self.saved else { return };
+        let kept = rules.filter(|(_, rule)| is_saved(&rule.params, rule.venue() == Venue::Redis));
+        saved.follow(kept.map(|(name, rule)| (name.to_owned(), rule.state())).collect(), now);
+    }
+
+    /// Has a saved store write its file once more, and free it.
+    pub(crate) fn close(&self) {
+        if let Some(saved) = &self.saved {
+            saved.close();
+        }
     }
 
     /// The store that has this rule's counts.
@@ -219,13 +256,18 @@ impl Backend {
         }
     }
 
-    /// Returns once a shared store has all that this node has counted.
+    /// Returns once the file and a shared store have all that this node has counted. Each is tried
+    /// even if the other fails.
     pub(crate) async fn flush(&self) -> Result<(), StoreError> {
+        let saved = match &self.saved {
+            Some(saved) => saved.flush().await,
+            None => Ok(()),
+        };
         #[cfg(feature = "redis")]
         if let Some(redis) = &self.redis {
-            return redis.flush().await;
+            redis.flush().await?;
         }
-        Ok(())
+        saved
     }
 
     /// Tells other nodes that `units` more are waiting for a key, or fewer if that is negative.
@@ -385,6 +427,10 @@ impl Backend {
         self.redis.as_ref().map(|redis| redis.stats())
     }
 
+    pub(crate) fn save_stats(&self) -> Option<SaveStats> {
+        self.saved.as_ref().map(SavedStore::stats)
+    }
+
     pub(crate) fn keys_held(&self) -> usize {
         self.memory.capacity().held()
     }
@@ -392,4 +438,9 @@ impl Backend {
     pub(crate) fn keys_evicted(&self) -> u64 {
         self.memory.capacity().evicted()
     }
+}
+
+/// Whether a file keeps a rule. Requests in flight end with their process.
+fn is_saved(params: &Params, is_in_redis: bool) -> bool {
+    !is_in_redis && params.kind != Kind::InFlight
 }

@@ -7,7 +7,7 @@
 //! | `alerts.rs` | which of a key's alerts are due |
 //! | `rule.rs` | what a store keeps for a rule |
 //! | `backend.rs` | the one face that the engine calls |
-//! | `memory/` | this process's counts |
+//! | `memory/` | this process's counts, and the file that can keep them |
 //! | `redis/` | shared counts, which use `memory/` for local rules and in an outage |
 //!
 //! A store checks every charge, and then commits all of them or none. A charge that does not bind,
@@ -28,7 +28,7 @@ pub(crate) use alerts::DueAlerts;
 pub(crate) use amendment::{Adjustment, Amendment, Change, Excess};
 pub(crate) use backend::Backend;
 pub(crate) use memory::Fullest;
-pub use memory::MemoryStore;
+pub use memory::{MemoryStore, SaveStats};
 #[cfg(feature = "redis")]
 pub(crate) use redis::AlertTicket;
 #[cfg(feature = "redis")]

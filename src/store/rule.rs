@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::memory::{Gate, KeyTable};
+use super::memory::{Gate, KeyTable, RuleState};
 #[cfg(feature = "redis")]
 use super::redis::RedisRule;
 use crate::alert::Alerts;
@@ -28,6 +28,8 @@ pub(crate) struct StoreRule {
     pub(super) counts: Counts,
     pub(crate) bans: Option<Box<Bans>>,
     pub(crate) alerts: Option<Box<Alerts>>,
+    /// Whether keys have just come from a file in quotas of their own.
+    pub(crate) has_saved_plans: bool,
 }
 
 /// A rule's counts.
@@ -69,6 +71,17 @@ impl StoreRule {
         match &self.counts {
             Counts::Memory { .. } => None,
             Counts::Redis(remote) => Some(remote),
+        }
+    }
+
+    pub(super) fn state(&self) -> RuleState {
+        RuleState {
+            params: self.params,
+            table: self.table().clone(),
+            bans: self.bans.as_ref().map(|bans| bans.list.clone()),
+            has_shadow_bans: self.bans.as_ref().is_some_and(|bans| bans.is_shadow),
+            alerts: self.alerts.as_ref().map(|alerts| alerts.list.clone()),
+            has_saved_plans: false,
         }
     }
 

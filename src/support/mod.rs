@@ -1,7 +1,7 @@
 //! Small parts that several modules use, and that know nothing of limits.
 
 pub(crate) mod head;
-#[cfg(any(feature = "metrics", feature = "redis"))]
 pub(crate) mod registry;
 pub(crate) mod runtime;
+pub(crate) mod table_copy;
 pub(crate) mod warnings;

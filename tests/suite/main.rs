@@ -34,6 +34,7 @@ mod redis;
 mod respelling;
 mod responses;
 mod routes;
+mod saved;
 mod selling;
 mod sockets;
 mod stacking;

@@ -39,7 +39,19 @@ impl Memory {
     }
 
     pub(crate) fn open(&self, params: Params, is_keyed: bool, now: Nanos) -> Arc<KeyTable> {
-        let table = Arc::new(KeyTable::new(&self.upkeep.capacity, params, is_keyed, now));
+        self.open_with(params, is_keyed, now, |_| {})
+    }
+
+    /// `fill` sees the table before upkeep does.
+    pub(super) fn open_with(
+        &self,
+        params: Params,
+        is_keyed: bool,
+        born: Nanos,
+        fill: impl FnOnce(&KeyTable),
+    ) -> Arc<KeyTable> {
+        let table = Arc::new(KeyTable::new(&self.upkeep.capacity, params, is_keyed, born));
+        fill(&table);
         self.upkeep.add(&table);
         table
     }

@@ -1,8 +1,8 @@
 //! One key and its state, in 24 bytes. The state has three forms, which only this file tells apart.
 
 use crate::algorithm::{
-    BoxedState, Checked, Conversion, Demand, Entries, Move, PackedState, Params, Refund, State,
-    Usage,
+    BoxedState, Carried, Checked, Conversion, Demand, Entries, Move, PackedState, Params, Refund,
+    SkewChange, State, Usage,
 };
 use crate::clock::Nanos;
 use crate::key::KeyHash;
@@ -17,8 +17,14 @@ pub(super) struct Fingerprint {
 impl From<KeyHash> for Fingerprint {
     #[inline]
     fn from(key: KeyHash) -> Self {
-        let [.., a, b, c] = key.low().to_le_bytes();
-        Self { hash: key.high(), check: [a, b, c] }
+        Self { hash: key.high(), check: key.check() }
+    }
+}
+
+/// Only a saved store's hashes can be had back.
+impl From<Fingerprint> for KeyHash {
+    fn from(key: Fingerprint) -> Self {
+        Self::from_short(key.hash, key.check)
     }
 }
 
@@ -169,8 +175,17 @@ impl Entry {
         });
     }
 
-    pub(super) fn realign(&mut self, shard: &Params, now: Nanos, skew: Nanos) {
-        self.edit(shard, shard, |state| state.realign(now, skew));
+    pub(super) fn realign(&mut self, shard: &Params, now: Nanos, change: SkewChange) {
+        self.edit(shard, shard, |state| state.realign(now, change));
+    }
+
+    /// See [`BoxedState::parts`].
+    pub(super) fn parts(&self) -> (State<'_>, Option<Carried>) {
+        match self {
+            Self::Inline { high, low, .. } => (State::packed(join(*high, *low)), None),
+            Self::List { list, .. } => (State::list(list), None),
+            Self::Boxed { state, .. } => state.parts(),
+        }
     }
 
     /// Edits the state as read under a shard's `old` params, and keeps it in its smallest form under

@@ -3,7 +3,7 @@
 //! Each rule has a [`KeyTable`], split by the key's hash into shards, each a hash table behind its
 //! own lock. An entry is 24 bytes: a fingerprint of the key, and its state or a pointer to that.
 //! All the tables share one cap on keys (`capacity.rs`), which `eviction.rs` enforces.
-//! Passing requests do all the `upkeep.rs`, so the store has no thread.
+//! Passing requests do all the `upkeep.rs`, so the store has no thread, unless it is `saved/`.
 //!
 //! A decision (`decide.rs`) is a two-phase commit. For a global, a user and a route rule:
 //!
@@ -29,6 +29,8 @@ mod directory;
 mod entry;
 mod eviction;
 mod gate;
+mod rule_state;
+mod saved;
 mod settings;
 mod shard;
 mod shortlist;
@@ -37,6 +39,9 @@ mod upkeep;
 
 pub(crate) use decide::Memory;
 pub(crate) use gate::Gate;
+pub(super) use rule_state::RuleState;
+pub use saved::SaveStats;
+pub(super) use saved::{FoundFile, SavedStore};
 pub use settings::MemoryStore;
 pub(crate) use shard::Count;
 #[cfg(feature = "redis")]

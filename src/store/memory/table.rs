@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicU64, AtomicUsize};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::capacity::{Capacity, Growth};
-use super::entry::{Fingerprint, Standing};
+use super::entry::{Entry, Fingerprint, Standing};
 use super::gate::Gate;
 use super::shard::{Count, Shard, ShardConfig};
 #[cfg(feature = "redis")]
@@ -17,6 +17,7 @@ use crate::algorithm::{Kind, Params, Refund, Scale};
 use crate::batch::{HoldId, OpenUnits};
 use crate::clock::Nanos;
 use crate::key::KeyHash;
+use crate::support::table_copy::TableCopy;
 
 const MAX_SHARDS: usize = 1_024;
 
@@ -44,7 +45,6 @@ pub(crate) struct KeyTable {
     serial: u64,
     /// The first shard's place in the order of locking.
     first_lock: u64,
-    #[cfg(feature = "redis")]
     born: Nanos,
 }
 
@@ -86,7 +86,6 @@ impl KeyTable {
             cursor: AtomicUsize::new(0),
             serial,
             first_lock: (u64::from(!is_keyed) << 63) | (serial * MAX_SHARDS as u64),
-            #[cfg(feature = "redis")]
             born,
         }
     }
@@ -121,9 +120,12 @@ impl KeyTable {
     }
 
     /// When the rule was created.
-    #[cfg(feature = "redis")]
     pub(crate) fn born(&self) -> Nanos {
         self.born
+    }
+
+    pub(super) fn is_keyed(&self) -> bool {
+        self.is_keyed
     }
 
     #[inline]
@@ -345,6 +347,54 @@ impl KeyTable {
         if shard.standing(place.key, now).is_some_and(is_to_go) {
             self.resized(shard.remove(place.key));
         }
+    }
+}
+
+/// A table's part in a saved store. While it is dormant, its keys count toward nothing.
+impl KeyTable {
+    pub(super) fn shard_count(&self) -> usize {
+        self.shards.len()
+    }
+
+    /// The bytes that `put` makes of one shard's keys, and the latest time that it has seen.
+    pub(super) fn copy_shard(
+        &self,
+        index: usize,
+        cutoff: Nanos,
+        mut put: impl FnMut(&Entry, &Params, &mut Vec<u8>),
+    ) -> (Vec<u8>, Nanos) {
+        let mut latest = 0;
+        let bytes = TableCopy::make(|copy| {
+            latest = self.lock_shard(&self.shards[index]).copy_step(copy, cutoff, &mut put);
+        });
+        (bytes, latest)
+    }
+
+    /// Fills a dormant table with those of a file's entries that still count.
+    pub(super) fn load(&self, entries: Vec<Entry>, now: Nanos) {
+        // They come in the order of their hashes, which crowds a table that has to grow.
+        let each = entries.len() / self.shards.len();
+        self.shards.iter().for_each(|shard| self.lock_shard(shard).reserve(each));
+        for entry in entries {
+            self.lock(entry.key().into()).load(entry);
+        }
+        self.prune_dormant(now);
+    }
+
+    /// Returns the number of keys that are left.
+    pub(super) fn prune_dormant(&self, now: Nanos) -> usize {
+        let prune = |shard| {
+            let mut shard = self.lock_shard(shard);
+            shard.scan(now, now, None::<fn(Fingerprint, Standing)>);
+            shard.len()
+        };
+        self.shards.iter().map(prune).sum()
+    }
+
+    /// Has a dormant table's keys count toward the cap.
+    pub(super) fn wake(&self) {
+        let keys: usize = self.shards.iter().map(|shard| self.lock_shard(shard).len()).sum();
+        self.resized(keys as Growth);
     }
 }
 

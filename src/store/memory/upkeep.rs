@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::capacity::Capacity;
 use super::directory::Directory;
@@ -48,10 +48,15 @@ impl Upkeep {
     pub(super) fn new(cap: usize, clock: Clock) -> Self {
         Self {
             capacity: Arc::new(Capacity::new(cap)),
-            clock,
             next_sweep: AtomicU64::new(0),
-            state: Mutex::default(),
+            state: UpkeepState { skew: clock.skew(), ..UpkeepState::default() }.into(),
+            clock,
         }
+    }
+
+    /// The clock's skew, as the tables know it.
+    pub(super) fn skew(&self) -> Nanos {
+        self.state.lock().skew
     }
 
     pub(super) fn add(&self, table: &Arc<KeyTable>) {
@@ -65,8 +70,24 @@ impl Upkeep {
     #[cold]
     pub(super) fn make_room(&self, table: &KeyTable, newcomer: KeyHash, unpaid: usize, now: Nanos) {
         let mut state = self.state.lock();
-        let UpkeepState { directory, eviction, warned_at, .. } = &mut *state;
+        let UpkeepState { directory, eviction, .. } = &mut *state;
         eviction.admit(table, table.place(newcomer), directory, &self.capacity, now);
+        self.evict(state, table, unpaid, now);
+    }
+
+    /// Brings the store under its cap after many keys have come at once, most of them to `table`.
+    pub(super) fn trim(&self, table: &KeyTable, now: Nanos) {
+        self.evict(self.state.lock(), table, 0, now);
+    }
+
+    fn evict(
+        &self,
+        mut state: MutexGuard<UpkeepState>,
+        table: &KeyTable,
+        unpaid: usize,
+        now: Nanos,
+    ) {
+        let UpkeepState { directory, eviction, warned_at, .. } = &mut *state;
         let lost_state = eviction.make_room(table, unpaid, directory, &self.capacity, now);
         if lost_state && warned_at.is_none_or(|at| now > at + WARNING_INTERVAL) {
             *warned_at = Some(now);

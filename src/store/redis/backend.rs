@@ -19,13 +19,12 @@ use super::transport::{Fault, Job, RedisStats, Reply, Servers};
 use super::waiting::WaitingDecisions;
 use super::wire::{self, Effect, Item, Operation, Time, WriteBack};
 use crate::algorithm::Params;
-use crate::ban::Bans;
 use crate::batch::{HoldId, KeyCharge, Mode, Venue};
 use crate::clock::{Clock, MILLISECOND, Moment, Nanos, nanos};
 use crate::error::{ConfigError, StoreError};
 use crate::key::{KeyHash, KeyHasher};
 use crate::rule::RuleConfig;
-use crate::store::memory::{KeyTable, Memory};
+use crate::store::memory::Memory;
 use crate::store::rule::StoreRule;
 use crate::support::runtime;
 
@@ -84,16 +83,15 @@ impl RedisBackend {
         }))
     }
 
-    /// Makes room for a rule, whose copy on this node is in `table`.
+    /// Makes room for a rule, which has been opened in memory for this node's copy.
     pub(in crate::store) fn open(
         &self,
         config: &RuleConfig,
-        params: Params,
-        table: Arc<KeyTable>,
-        bans: Option<&Bans>,
+        local: &StoreRule,
         previous: Option<&Arc<RedisRule>>,
     ) -> Arc<RedisRule> {
         let name = &config.name;
+        let StoreRule { params, ref bans, .. } = *local;
         let claim = match previous {
             Some(old) if old.params == params => old.claim.clone(),
             _ => Arc::new(KeyClaim::new(&self.places, &self.name, &self.prefix, name, params)),
@@ -108,8 +106,8 @@ impl RedisBackend {
             opens: config.opens(),
             has_excuses: bans.is_some() && may_excuse || config.has_alerts() && config.opens(),
             has_alerts: config.has_alerts(),
-            bans: bans.map(|bans| bans.list.clone()),
-            table,
+            bans: bans.as_ref().map(|bans| bans.list.clone()),
+            table: local.table().clone(),
             peak: previous.map(|old| old.peak.clone()).unwrap_or_default(),
             claim,
         })

@@ -7,6 +7,8 @@ pub(crate) mod logs;
 pub(crate) mod nginx;
 mod pending;
 mod ports;
+#[cfg(unix)]
+pub(crate) mod process;
 #[cfg(feature = "redis")]
 pub(crate) mod redis_server;
 

@@ -6,6 +6,7 @@ mod late;
 mod open;
 #[cfg(feature = "redis")]
 mod restore;
+mod saved;
 mod upkeep;
 
 use std::sync::Arc;
@@ -22,7 +23,7 @@ pub(super) use self::upkeep::GRACE;
 use super::capacity::Growth;
 use super::entry::{Entry, Fingerprint, Standing};
 use super::gate::Gate;
-use crate::algorithm::{Conversion, Gcra, Move, Params, Scale, State, Usage};
+use crate::algorithm::{Conversion, Gcra, Move, Params, Scale, SkewChange, State, Usage};
 use crate::clock::Nanos;
 
 /// What all the shards of one table have in common.
@@ -94,6 +95,8 @@ struct AnnexParts {
     open: OpenKeys,
     /// The next bucket to sweep.
     cursor: usize,
+    /// See [`TableCopy::step`](crate::support::table_copy::TableCopy::step).
+    layout: u32,
 }
 
 impl Annex {
@@ -109,6 +112,15 @@ impl Annex {
 
     fn cursor(&mut self) -> &mut usize {
         &mut self.0.get_or_insert_default().cursor
+    }
+
+    fn layout(&self) -> u32 {
+        self.0.as_ref().map_or(0, |parts| parts.layout)
+    }
+
+    fn change_layout(&mut self) {
+        let layout = &mut self.0.get_or_insert_default().layout;
+        *layout = layout.wrapping_add(1);
     }
 }
 
@@ -207,8 +219,9 @@ impl Shard {
         if self.config.skew == skew {
             return;
         }
+        let change = SkewChange { from: self.config.skew, to: skew };
         for entry in self.entries.iter_mut() {
-            entry.realign(&self.config.params, self.latest, skew);
+            entry.realign(&self.config.params, self.latest, change);
         }
         let params = self.config.params;
         next.take_if(|config| config.params != params);

@@ -30,6 +30,7 @@ impl Shard {
             table.insert_unique(entry.key().hash, entry, |entry| entry.key().hash);
         }
         self.entries = table;
+        self.annex.change_layout();
     }
 
     /// About one visit in 256 pays for a sweep.
