@@ -15,11 +15,11 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio::task::JoinSet;
-use tower_weir::{Handle, RateLimitLayer};
+use tower_weir::{Handle, RateLimitLayer, StoreErrorKind};
 
 use self::auth::ForwardAuth;
-use self::shutdown::Lifecycle;
-use self::store::Store;
+use self::shutdown::{Health, Lifecycle};
+use self::store::{Counts, Store};
 use crate::environment::{self, variable};
 use crate::rules::RulesFile;
 use crate::{envoy, logging};
@@ -79,6 +79,10 @@ async fn serve(arguments: &Arguments) -> Result<()> {
     }
     let limits = layer.iter().map(RateLimitLayer::handle);
     let limits: Vec<_> = limits.chain(envoy.iter().map(|envoy| envoy.limits())).collect();
+    if store.is_saved() {
+        tokio::spawn(save_at_the_signal(limits.clone(), lifecycle.health()));
+    }
+
     let auth = layer.map(|layer| ForwardAuth::new(layer.handle()));
     let router = routes::router(auth, envoy.clone(), metrics, lifecycle.health());
     let result = lifecycle.run(listeners.serve(router, envoy, &lifecycle), arguments.drain).await;
@@ -86,12 +90,21 @@ async fn serve(arguments: &Arguments) -> Result<()> {
     result
 }
 
-/// Gives Redis what was counted without it. A Redis that is still out does not change the exit status.
+/// A supervisor may kill the process before it has drained. The last flush reports any failure.
+async fn save_at_the_signal(limits: Vec<Handle>, health: Health) {
+    health.stopping().await;
+    for limits in limits {
+        _ = limits.flush().await;
+    }
+}
+
+/// Gives Redis or the file what it lacks. A store that fails does not change the exit status.
 async fn flush(limits: Vec<Handle>) {
     let flushes = limits.into_iter().map(|limits| async move { limits.flush().await });
     for error in JoinSet::from_iter(flushes).join_all().await.into_iter().filter_map(Result::err) {
+        let store = if error.kind() == StoreErrorKind::Disk { "the file" } else { "Redis" };
         tracing::error!(
-            "stopping with counts that Redis does not have, which are now lost: {error}"
+            "stopping with counts that {store} does not have, which are now lost: {error}"
         );
     }
 }
@@ -102,7 +115,7 @@ fn start_forward_auth(
     is_sample: bool,
 ) -> Result<Option<RateLimitLayer>> {
     let build = |file: RulesFile| {
-        let builder = store.give_to(file.for_forward_auth()?.name("auth"), "");
+        let builder = store.give_to(file.for_forward_auth()?.name("auth"), Counts::Rules);
         builder.build().map_err(|error| file.locate(&error))
     };
     let Some(path) = arguments.rules.clone() else {
@@ -125,7 +138,7 @@ fn start_envoy(
 ) -> Result<Option<Arc<envoy::Service>>> {
     let options = envoy::Options::from_environment()?;
     let build = |config| -> Result<_> {
-        let builder = store.give_to(RateLimitLayer::builder(), ":envoy");
+        let builder = store.give_to(RateLimitLayer::builder(), Counts::Descriptors);
         Ok(Arc::new(envoy::Service::new(builder, config, options.clone())?))
     };
     let Some(path) = arguments.envoy.clone() else {

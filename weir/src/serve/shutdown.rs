@@ -44,6 +44,10 @@ impl Health {
         *self.0.borrow() == Stage::Serving
     }
 
+    pub(super) async fn stopping(mut self) {
+        _ = self.0.wait_for(|stage| *stage != Stage::Serving).await;
+    }
+
     pub(super) async fn closing(mut self) {
         _ = self.0.wait_for(|stage| *stage == Stage::Closing).await;
     }

@@ -1,6 +1,6 @@
 //! Where the counts are kept: the flags, or else the variables of envoyproxy/ratelimit.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -17,6 +17,9 @@ const START_WAIT: Duration = Duration::from_secs(1);
 #[derive(clap::Args)]
 #[group(id = "store")]
 pub(super) struct Arguments {
+    /// Keep counts and bans over a restart, with no Redis. Those of --envoy go in FILE.envoy
+    #[arg(long, value_name = "FILE")]
+    state: Option<PathBuf>,
     /// Share counts through Redis. For a Cluster or Sentinels, give several with commas
     #[arg(long, value_name = "URL", value_delimiter = ',')]
     redis: Vec<String>,
@@ -54,8 +57,25 @@ enum Policy {
 /// Where this process's layers keep their counts.
 pub(super) struct Store {
     memory: MemoryStore,
+    state: Option<PathBuf>,
     redis: Option<RedisStore>,
     prefix: String,
+}
+
+/// Whose counts a layer has. They are kept apart, since a domain and a rule can have one name.
+#[derive(Clone, Copy)]
+pub(super) enum Counts {
+    Rules,
+    Descriptors,
+}
+
+impl Counts {
+    fn suffix(self, separator: char) -> String {
+        match self {
+            Self::Rules => String::new(),
+            Self::Descriptors => format!("{separator}envoy"),
+        }
+    }
 }
 
 impl Store {
@@ -67,6 +87,17 @@ impl Store {
             Some(redis) => Some(redis),
             None => from_environment()?,
         };
+        ensure!(
+            redis.is_none() || arguments.state.is_none(),
+            "--state saves counts that are in memory, and these are in Redis; remove --state, or else \
+             --redis and REDIS_URL"
+        );
+
+        // With --envoy alone, the library would see only the name beside it.
+        if let Some(folder) = arguments.state.as_ref().filter(|path| path.is_dir()) {
+            bail!("--state {} is a folder; name a file in it", folder.display());
+        }
+
         let outage = match arguments.on_outage {
             Policy::Local => Outage::Local,
             Policy::Allow => Outage::Allow,
@@ -76,15 +107,23 @@ impl Store {
             let redis = redis.timeout(arguments.redis_timeout).replicas(arguments.replicas);
             redis.on_outage(outage).memory(memory.clone()).prefix(&prefix)
         });
-        Ok(Self { memory, redis, prefix })
+        Ok(Self { memory, state: arguments.state.clone(), redis, prefix })
     }
 
-    /// `suffix` keeps a domain's keys apart from those of a rule with the same name.
-    pub(super) fn give_to(&self, builder: RateLimitBuilder, suffix: &str) -> RateLimitBuilder {
-        match &self.redis {
-            Some(redis) => builder.store(redis.clone().prefix(&format!("{}{suffix}", self.prefix))),
-            None => builder.store(self.memory.clone()),
+    pub(super) fn give_to(&self, builder: RateLimitBuilder, counts: Counts) -> RateLimitBuilder {
+        if let Some(redis) = &self.redis {
+            let prefix = format!("{}{}", self.prefix, counts.suffix(':'));
+            return builder.store(redis.clone().prefix(&prefix));
         }
+        let Some(state) = &self.state else { return builder.store(self.memory.clone()) };
+
+        let mut file = state.clone().into_os_string();
+        file.push(counts.suffix('.'));
+        builder.store(self.memory.clone().saved_to(file))
+    }
+
+    pub(super) fn is_saved(&self) -> bool {
+        self.state.is_some()
     }
 
     /// Opens the connections, so that the first requests need not. A Redis that is down stops nothing.

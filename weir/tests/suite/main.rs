@@ -10,4 +10,5 @@ mod redis;
 mod replay;
 mod replay_input;
 mod replay_live;
+mod state;
 mod support;

@@ -159,6 +159,11 @@ impl Weir {
         value.map_or(0, |value| value.parse().unwrap())
     }
 
+    pub(crate) fn terminate(&self) {
+        let signal = format!("kill -TERM {}", self.process.id());
+        assert!(Command::new("sh").args(["-c", &signal]).status().unwrap().success());
+    }
+
     /// Makes a change to the files, and waits until it has been loaded with this result.
     pub(crate) fn reloads(&self, result: &str, change: impl FnOnce(&Folder)) {
         let series = format!("ratelimit_service_config_load_{result}");
