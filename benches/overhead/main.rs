@@ -168,6 +168,27 @@ fn against_itself() {
     }
 }
 
+/// A save that falls within the race is part of its time.
+fn saved_against_unsaved() {
+    table("saved", "not saved");
+    let folder = tempfile::tempdir().unwrap();
+    let by_header = plain().user_key(Key::header("x-user"));
+    for (name, builder) in [
+        ("a saved store, by address", plain()),
+        ("a saved store, by header", by_header),
+        (
+            "a saved store, by header and address",
+            plain().user_key(Key::header("x-user").and(Key::ip())),
+        ),
+    ] {
+        compare(name, || {
+            let builder = builder.per_user(quota(LIVE));
+            let store = MemoryStore::default().saved_to(folder.path().join(name));
+            [builder.clone().store(store), builder].map(|builder| ours(Traffic::USUAL, builder))
+        });
+    }
+}
+
 /// The peer has none of these, so each is set beside its one rule by address.
 fn other_rules() {
     table("this rule", "tower_governor's bucket");
@@ -206,5 +227,6 @@ fn main() {
     against_tower_governor();
     against_tokio_rate_limit();
     against_itself();
+    saved_against_unsaved();
     other_rules();
 }
