@@ -5,7 +5,7 @@ use std::num::NonZeroU64;
 use super::bucket;
 use super::contract::{Checked, Conversion, Demand, PackedState, SkewChange, Usage, Verdict};
 use super::dispatch::State;
-use super::params::Params;
+use super::params::{Kind, Params};
 use super::refund::Refund;
 use super::sliding::Entries;
 use crate::clock::Nanos;
@@ -102,6 +102,12 @@ impl BoxedState {
             return;
         }
 
+        if to.kind == Kind::InFlight {
+            // Slots are never forgotten.
+            self.params = *to;
+            return;
+        }
+
         let late = self.late_until();
         let since = self.carried.map_or(now, |carried| carried.since.min(now));
         let until = self.carried.map_or_else(|| self.expiry(), |carried| carried.until.get());
@@ -153,6 +159,12 @@ impl BoxedState {
     /// Units come back at this state's pace, since nothing moves it to the other.
     pub(crate) fn read_under(&self, limit: u32, cost: u32, now: Nanos) -> (Verdict, Usage) {
         let used = self.params.usage(self.state(), now).used;
+        if self.params.kind == Kind::InFlight {
+            return (
+                Params::in_flight(limit).check_slots(used.into(), cost),
+                Usage { used, next: 0 },
+            );
+        }
         let next = self.until_down_to(&self.params, used.min(limit).saturating_sub(1), now);
         let verdict = match limit.checked_sub(cost) {
             None => Verdict::Never,

@@ -19,6 +19,13 @@ pub(super) fn check(params: &Params, taken: PackedState, cost: u32) -> Checked {
     Checked { verdict, next }
 }
 
+impl Params {
+    /// A cap's verdict on `cost`, with this many slots `taken`.
+    pub(crate) fn check_slots(&self, taken: u64, cost: u32) -> Verdict {
+        if cost == 0 { Verdict::NOW } else { check(self, taken.into(), cost).verdict }
+    }
+}
+
 #[inline]
 pub(super) fn expiry(taken: PackedState) -> Nanos {
     if taken == 0 { 0 } else { Nanos::MAX }

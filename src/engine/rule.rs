@@ -102,7 +102,7 @@ impl CompiledRule {
             ),
             shedder,
             warm_up: (!config.warm_up.is_zero()).then(|| warmth.unwrap_or_default()),
-            has_own_quotas: (config.has_plans || had_own_quotas).into(),
+            has_own_quotas: (config.has_plans || config.has_own_caps || had_own_quotas).into(),
             warned_of_no_window: Once::default(),
             warned_of_lost_alerts: Once::default(),
             name: name.into(),

@@ -189,7 +189,7 @@ impl Handle {
 
     /// Gives one key its whole allowance back under one rule. On Redis that holds for all nodes,
     /// though another may repeat a refusal for up to a second. A ban stays until it is
-    /// [lifted](Self::lift_ban).
+    /// [lifted](Self::lift_ban), and slots [across nodes](Rule::across_nodes) until their requests end.
     ///
     /// # Errors
     ///

@@ -13,6 +13,7 @@ use crate::error::{ConfigError, ConfigErrorKind};
 use crate::key::{
     ClientFinder, Key, KeyHash, KeyHasher, KeySource, MissingKey, Networks, matched_template,
 };
+use crate::quota::Quota;
 use crate::route::{Pattern, Routes, likely_mistake};
 use crate::rule::{OnRequest, Rule, Scope};
 use crate::support::head::Head;
@@ -434,8 +435,15 @@ impl RequestRule {
         }
     }
 
-    /// The params of a request's own quota, if it has one that can work.
+    /// The params of a request's own quota or cap, if it has one that can work.
     fn plan(&self, request: &Parts) -> Option<Params> {
+        if let Some(choose) = &self.given.cap {
+            return match choose(request)? {
+                0 => Params::new(Quota::blocked()).ok(),
+                cap => Some(Params::in_flight(cap)),
+            };
+        }
+
         let quota = self.given.plan.as_ref()?(request)?;
         let params = self.given.config.params_of(quota);
         if let Err(error) = &params

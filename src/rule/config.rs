@@ -27,10 +27,13 @@ pub(crate) struct RuleConfig {
     pub(crate) shadow: bool,
     pub(crate) leased: bool,
     pub(crate) local: bool,
+    pub(crate) across_nodes: bool,
     /// A response may give the charge back.
     pub(crate) refundable: bool,
     /// Requests may bring a quota of their own.
     pub(crate) has_plans: bool,
+    /// Requests may bring a cap of their own.
+    pub(crate) has_own_caps: bool,
     /// A request's cost is an estimate, which its handler may correct.
     pub(crate) has_estimate: bool,
     pub(crate) ban: Option<Ban>,
@@ -89,8 +92,10 @@ impl RuleConfig {
             shadow: false,
             leased: false,
             local: false,
+            across_nodes: false,
             refundable: false,
             has_plans: false,
+            has_own_caps: false,
             has_estimate: false,
             ban: None,
             thresholds: Thresholds::default(),
@@ -123,7 +128,7 @@ impl RuleConfig {
 
     /// Whether it is counted on each node even if the store is shared.
     pub(crate) fn is_local(&self) -> bool {
-        self.local || matches!(self.limit, Limit::InFlight(_))
+        self.local || matches!(self.limit, Limit::InFlight(_)) && !self.across_nodes
     }
 
     /// The params of each rule, or the first fault among them.
@@ -170,6 +175,7 @@ impl RuleConfig {
 
     fn check(&self) -> Result<Params, ConfigError> {
         self.check_options()?;
+        self.check_cap_options()?;
         let params = self.check_limit()?;
         self.check_time_zone(&params)?;
         self.check_alerts(&params).map_err(|error| error.in_setting("alert_at"))?;
@@ -205,6 +211,24 @@ impl RuleConfig {
         Ok(())
     }
 
+    fn check_cap_options(&self) -> Result<(), ConfigError> {
+        let is_cap = matches!(self.limit, Limit::InFlight(_));
+        if self.across_nodes && !is_cap {
+            let fault =
+                "across_nodes is for a cap in flight, and a quota on Redis is shared already";
+            return refuse("across_nodes", fault, "remove it");
+        }
+        if self.across_nodes && self.local {
+            let fault = "a local cap is each node's own";
+            return refuse("across_nodes", fault, "choose across_nodes or local");
+        }
+        if self.has_own_caps && !is_cap {
+            let fault = "cap_from is for a cap in flight, and this rule has a quota";
+            return refuse("cap_from", fault, "use quota_from, or Rule::in_flight");
+        }
+        Ok(())
+    }
+
     fn check_limit(&self) -> Result<Params, ConfigError> {
         let paces_itself = !self.warm_up.is_zero() || self.adaptive.is_some();
         let needs_a_rate = paces_itself || self.leased || self.opens() || self.has_plans;
@@ -215,7 +239,7 @@ impl RuleConfig {
             Limit::InFlight(_) if needs_a_rate => refuse(
                 "in_flight",
                 "a cap on requests in flight cannot warm up, adapt, lease, refund, estimate or take a quota",
-                "put that on a rule with a quota",
+                "put that on a rule with a quota; for a cap by plan, use cap_from",
             ),
             Limit::InFlight(cap) => Ok(Params::in_flight(cap)),
 

@@ -45,6 +45,7 @@ pub struct Rule {
     pub(crate) conditions: Vec<OnRequest<bool>>,
     pub(crate) cost: Option<OnRequest<u32>>,
     pub(crate) plan: Option<OnRequest<Option<Quota>>>,
+    pub(crate) cap: Option<OnRequest<Option<u32>>>,
     pub(crate) refund: Option<Arc<dyn Fn(StatusCode) -> bool + Send + Sync>>,
     pub(crate) routes: Vec<String>,
     pub(crate) except_routes: Vec<String>,
@@ -59,7 +60,7 @@ impl Rule {
         Self::with_limit(name.into(), Limit::Rate(quota))
     }
 
-    /// A cap on requests in flight on this node, whatever the store.
+    /// A cap on requests in flight on this node, or on all of them with [`across_nodes`](Self::across_nodes).
     ///
     /// A slot is held from the call of the service until the response's body ends or is dropped. A
     /// handler can keep it longer, with a [`SlotGuard`](crate::SlotGuard).
@@ -90,6 +91,7 @@ impl Rule {
             conditions: Vec::new(),
             cost: None,
             plan: None,
+            cap: None,
             refund: None,
             routes: Vec::new(),
             except_routes: Vec::new(),
@@ -251,6 +253,48 @@ impl Rule {
         self
     }
 
+    /// Chooses the [cap in flight](Self::in_flight) for each request: a plan's, or one customer's own.
+    /// `None` is the rule's, and 0 refuses as a [blocked](Quota::blocked) quota does.
+    ///
+    /// Requests that are open keep their slots when the cap falls.
+    ///
+    /// ```
+    /// use tower_weir::{Key, Rule};
+    ///
+    /// // An authentication layer puts this in the request's extensions.
+    /// #[derive(Clone)]
+    /// struct Paid;
+    ///
+    /// let streams = Rule::in_flight("streams", 2)
+    ///     .key(Key::bearer())
+    ///     .cap_from(|request| request.extensions.get::<Paid>().map(|_| 20));
+    /// ```
+    pub fn cap_from(
+        mut self,
+        choose: impl Fn(&Parts) -> Option<u32> + Send + Sync + 'static,
+    ) -> Self {
+        self.config.has_own_caps = true;
+        self.cap = Some(Arc::new(choose));
+        self
+    }
+
+    /// With a Redis store, makes a [cap in flight](Self::in_flight) one cap for all nodes. With the memory
+    /// store it is the ordinary cap.
+    ///
+    /// A request stays counted for as long as it runs. The slots of a node that is killed or cut off come
+    /// back within 15 seconds. In an outage under the policy `Local`, each node allows the cap divided by
+    /// `replicas`, and at least one slot.
+    ///
+    /// ```
+    /// use tower_weir::{Key, Rule};
+    ///
+    /// let streams = Rule::in_flight("streams", 5).key(Key::bearer()).across_nodes();
+    /// ```
+    pub fn across_nodes(mut self) -> Self {
+        self.config.across_nodes = true;
+        self
+    }
+
     /// Starts at a third of the rate and burst, and rises evenly to all of it over `ramp`.
     ///
     /// The rule warms while demand across all its keys, refused requests included, is at least the
@@ -351,6 +395,7 @@ impl Rule {
         !self.conditions.is_empty()
             || self.cost.is_some()
             || self.plan.is_some()
+            || self.cap.is_some()
             || self.key.iter().chain(&self.fair_key).any(|key| key.0.has_closure())
     }
 }

@@ -284,7 +284,7 @@ impl Backend {
         match self.keeper(rule) {
             Keeper::Memory(table) => table.fullness_of(key, now),
             #[cfg(feature = "redis")]
-            Keeper::Redis(_, remote) => remote.peak.fullness_of(key, now),
+            Keeper::Redis(redis, remote) => redis.fullness_of(remote, key, now),
         }
     }
 
@@ -413,11 +413,7 @@ impl Backend {
         let in_memory = rule.table().survey(now);
         #[cfg(feature = "redis")]
         if let Keeper::Redis(redis, remote) = self.keeper(rule) {
-            let found = in_memory
-                .filter(|_| redis.has_own_counts())
-                .into_iter()
-                .chain(remote.peak.get(now));
-            return found.max_by(|a, b| a.fullness.total_cmp(&b.fullness));
+            return redis.fullest(remote, in_memory, now);
         }
         in_memory
     }

@@ -72,6 +72,11 @@ impl World<'_> {
         }
     }
 
+    /// Takes all that has been charged as settled, with no alert due for that.
+    pub(crate) fn note_settled_in_silence(&mut self) {
+        self.books.values_mut().for_each(|book| book.alerts.before = book.account.most());
+    }
+
     /// The least and the most of a key's usage that no open request can give back.
     fn settled(&self, key: KeyId) -> (u32, u32) {
         let account = &self.books[&key].account;

@@ -1,5 +1,6 @@
 //! The real layers, their store, and its faults.
 
+use std::path::PathBuf;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc;
@@ -7,6 +8,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use http::StatusCode;
 use http::request::Parts;
+use tempfile::TempDir;
 use tower_weir::{
     Ban, Handle, Key, ManualClock, MemoryStore, Quota, RateLimitBuilder, RateLimitLayer,
     RedisStore, Rule, UsageAlert,
@@ -14,13 +16,15 @@ use tower_weir::{
 
 use crate::ledger::{HOUR, Plan, Seconds, Shape};
 use crate::redis_server::Server;
-use crate::scenario::{RuleSetup, Setup};
+use crate::scenario::{CapSetup, PLANS, RuleSetup, Setup};
 use crate::switch::Switch;
 
 pub(crate) const BAN_LENGTH: Seconds = 3 * HOUR;
 pub(crate) const BAN_WINDOW: Seconds = 2 * HOUR;
 pub(crate) const MAX_KEYS: usize = 60;
 pub(crate) const SHARES: [f64; 2] = [0.5, 1.0];
+/// By plan, of which the first is the rule's own.
+const CAPS: [u32; PLANS] = [3, 1, 6];
 const TIMEOUT: Duration = Duration::from_millis(250);
 
 /// What a request tells the rules.
@@ -38,6 +42,10 @@ pub(crate) struct Fleet<'a> {
     pub(crate) is_frozen: bool,
     /// The alerts of all nodes, each with the moment that it was fired.
     pub(crate) alerts: mpsc::Receiver<(UsageAlert, Seconds)>,
+    alert_sender: mpsc::Sender<(UsageAlert, Seconds)>,
+    prefix: String,
+    /// For the nodes' files. It comes after them, so that it outlasts their last saves.
+    folder: TempDir,
 }
 
 pub(crate) struct Node {
@@ -65,6 +73,19 @@ pub(crate) fn quota(plan: Plan) -> Quota {
             format!("{}/month from 2030-01-{day}", plan.limit).parse().unwrap()
         }
     }
+}
+
+/// The cap in flight that a request meets.
+pub(crate) fn cap_for(setup: CapSetup, order: Order) -> u32 {
+    CAPS[if setup.has_plans { order.plan } else { 0 }]
+}
+
+fn cap(setup: CapSetup) -> Rule {
+    let mut rule = Rule::in_flight("cap", CAPS[0]).key(by_user());
+    if setup.has_plans {
+        rule = rule.cap_from(move |request| Some(cap_for(setup, order(request))));
+    }
+    if setup.is_across_nodes { rule.across_nodes() } else { rule }
 }
 
 fn order(request: &Parts) -> Order {
@@ -113,19 +134,20 @@ pub(crate) fn rule(index: usize, setup: &RuleSetup, own: Option<Plan>) -> Rule {
     if setup.is_local { rule.local() } else { rule }
 }
 
-fn builder(setup: &Setup) -> RateLimitBuilder {
+/// `plans` are the rules' own.
+fn builder(setup: &Setup, plans: &[Option<Plan>]) -> RateLimitBuilder {
     let flood = Rule::new("flood", Quota::per_day(3)).key(by_user()).when(|_| false);
     let mut builder = RateLimitLayer::builder().rule(flood);
     for (index, setup) in setup.rules.iter().enumerate() {
-        builder = builder.rule(rule(index, setup, Some(setup.plans[0])));
+        builder = builder.rule(rule(index, setup, plans[index]));
     }
     if setup.has_own_responses {
         builder = builder.headers_for_every_rule().refusal_status(|refusal| {
             if refusal.is_blocked() { StatusCode::PAYMENT_REQUIRED } else { refusal.status() }
         });
     }
-    if let Some(cap) = setup.cap {
-        builder = builder.rule(Rule::in_flight("cap", cap as u32).key(by_user()));
+    if let Some(setup) = setup.cap {
+        builder = builder.rule(cap(setup));
     }
     if setup.has_queue {
         let paced = Quota::per_hour(2).burst(4).max_wait(duration(HOUR));
@@ -137,35 +159,90 @@ fn builder(setup: &Setup) -> RateLimitBuilder {
 impl<'a> Fleet<'a> {
     pub(crate) async fn new(setup: &Setup, redis: Option<&'a Server>, now: Seconds) -> Self {
         static FLEETS: AtomicU32 = AtomicU32::new(0);
-        let prefix = FLEETS.fetch_add(1, Relaxed).to_string();
-        let (sender, alerts) = mpsc::channel();
-        let mut fleet =
-            Self { nodes: Vec::new(), clock: ManualClock::new(), redis, is_frozen: false, alerts };
+        let (alert_sender, alerts) = mpsc::channel();
+        let mut fleet = Self {
+            nodes: Vec::new(),
+            clock: ManualClock::new(),
+            redis,
+            is_frozen: false,
+            alerts,
+            alert_sender,
+            prefix: FLEETS.fetch_add(1, Relaxed).to_string(),
+            folder: tempfile::tempdir().unwrap(),
+        };
         fleet.set_time(now);
 
-        for _ in 0..setup.nodes {
-            let memory = MemoryStore::with_max_keys(MAX_KEYS);
-            let switch = redis.map(|server| Switch::to(server.port));
-            let sender = sender.clone();
-            let clock = fleet.clock.clone();
-            let builder = builder(setup).clock(clock.clone()).on_alert(move |alert| {
-                let now = clock.now().duration_since(UNIX_EPOCH).unwrap().as_secs();
-                _ = sender.send((alert.clone(), now as Seconds));
-            });
-            let builder = match &switch {
-                None => builder.store(memory),
-                Some(switch) => {
-                    let store = RedisStore::new(&switch.url).unwrap().timeout(TIMEOUT);
-                    let store = store.prefix(&prefix).on_outage(setup.outage);
-                    let store = store.replicas(setup.nodes as u32).memory(memory);
-                    store.check().await.unwrap();
-                    builder.store(store)
-                }
-            };
-            let layer = builder.build().unwrap();
-            fleet.nodes.push(Node { handle: layer.handle(), layer, switch, is_out: false });
+        let plans: Vec<_> = setup.rules.iter().map(|rule| Some(rule.plans[0])).collect();
+        for index in 0..setup.nodes {
+            fleet.nodes.push(fleet.start(index, setup, &plans, MAX_KEYS).await);
         }
         fleet
+    }
+
+    async fn start(
+        &self,
+        index: usize,
+        setup: &Setup,
+        plans: &[Option<Plan>],
+        max_keys: usize,
+    ) -> Node {
+        let mut memory = MemoryStore::with_max_keys(max_keys);
+        if setup.is_saved {
+            memory = memory.saved_to(self.path(index));
+        }
+        let sender = self.alert_sender.clone();
+        let clock = self.clock.clone();
+        let builder = builder(setup, plans).clock(clock.clone()).on_alert(move |alert| {
+            let now = clock.now().duration_since(UNIX_EPOCH).unwrap().as_secs();
+            _ = sender.send((alert.clone(), now as Seconds));
+        });
+
+        let switch = self.redis.map(|server| Switch::to(server.port));
+        let builder = match &switch {
+            None => builder.store(memory),
+            Some(switch) => {
+                let store = RedisStore::new(&switch.url).unwrap().timeout(TIMEOUT);
+                let store = store.prefix(&self.prefix).on_outage(setup.outage);
+                let store = store.replicas(setup.nodes as u32).memory(memory);
+                store.check().await.unwrap();
+                builder.store(store)
+            }
+        };
+        let layer = builder.build().unwrap();
+        Node { handle: layer.handle(), layer, switch, is_out: false }
+    }
+
+    /// Ends a node and starts another, which finds `last_file` if that is given.
+    pub(crate) async fn replace(
+        &mut self,
+        index: usize,
+        setup: &Setup,
+        plans: &[Option<Plan>],
+        max_keys: usize,
+        last_file: Option<Vec<u8>>,
+    ) {
+        drop(self.nodes.remove(index));
+        if let Some(bytes) = last_file {
+            std::fs::write(self.path(index), bytes).unwrap();
+        }
+        let node = self.start(index, setup, plans, max_keys).await;
+        self.nodes.insert(index, node);
+    }
+
+    fn path(&self, node: usize) -> PathBuf {
+        self.folder.path().join(node.to_string())
+    }
+
+    pub(crate) fn file(&self, node: usize) -> Vec<u8> {
+        std::fs::read(self.path(node)).unwrap()
+    }
+
+    /// Deletes those of the fleet's keys in Redis whose names end as `pattern` does.
+    pub(crate) fn delete_keys(&self, pattern: &str) {
+        let server = self.redis.unwrap();
+        for key in server.run::<Vec<String>>(&["KEYS", &format!("{}:{pattern}", self.prefix)]) {
+            server.run::<()>(&["DEL", &key]);
+        }
     }
 
     pub(crate) fn is_shared(&self) -> bool {

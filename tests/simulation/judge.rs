@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tower_weir::{Outage, Reason, Refusal};
 
-use crate::fleet::{BAN_LENGTH, BAN_WINDOW};
+use crate::fleet::{BAN_LENGTH, BAN_WINDOW, Order};
 use crate::ledger::{Account, Plan, Seconds};
 use crate::world::{KeyId, World};
 
@@ -27,7 +27,7 @@ pub(crate) struct Trial {
     claims: Vec<Claim>,
     mishaps: u64,
     /// Set for a request, which also meets the cap and the queue.
-    pub(crate) user: Option<usize>,
+    pub(crate) order: Option<Order>,
     pub(crate) has_waited: bool,
     /// The unconditional charges that had no room, or may have had none.
     overdrawn: Vec<Claim>,
@@ -52,6 +52,11 @@ impl Conduct {
         assert!(!is_shown || self.may_be_banned_until > now, "a ban is shown that nothing earned");
     }
 
+    /// A new process knows only the bans that Redis has.
+    pub(crate) fn forget_on(&mut self, node: usize) {
+        self.known_on.remove(&node);
+    }
+
     pub(crate) fn ban_by_hand(&mut self, node: usize, until: Seconds) {
         // Other nodes may hold a copy of the last ban, or one from an outage.
         self.may_be_banned_until = self.may_be_banned_until.max(until);
@@ -67,7 +72,7 @@ impl Trial {
             node,
             claims,
             mishaps: world.fleet.mishaps(node),
-            user: None,
+            order: None,
             has_waited: false,
             overdrawn: Vec::new(),
             is_surely_overdrawn: false,
@@ -95,7 +100,7 @@ impl World<'_> {
     }
 
     /// Whether Redis failed a node that had no fault, as it can on a machine that stalls.
-    fn had_mishap(&self, trial: &Trial) -> bool {
+    pub(crate) fn had_mishap(&self, trial: &Trial) -> bool {
         !self.fleet.is_out(trial.node) && self.fleet.mishaps(trial.node) > trial.mishaps
     }
 
@@ -121,13 +126,6 @@ impl World<'_> {
             || self.setup.rules[claim.key.0].warms_up
             || self.has_waiters(claim.key.1);
         claim.needs > 0 && (is_uncertain || !claim.fits_beside(self.account(claim).most()))
-    }
-
-    fn is_at_cap(&self, trial: &Trial) -> bool {
-        let is_alike = |it: &&crate::requests::Request| {
-            it.node == trial.node && Some(it.order.user) == trial.user && it.is_in_flight()
-        };
-        self.setup.cap.is_some_and(|cap| self.requests.iter().filter(is_alike).count() >= cap)
     }
 
     /// Moves each key to its claim's plan, which a check does not.
@@ -198,7 +196,8 @@ impl World<'_> {
     }
 
     fn judge_admission(&mut self, trial: &Trial, id: usize) {
-        assert!(!trial.is_surely_overdrawn && !self.is_at_cap(trial), "it passed with no room");
+        assert!(!trial.is_surely_overdrawn, "it passed with no room");
+        assert!(!self.is_at_cap(trial.node, trial.order), "it passed with no slot");
         for claim in &trial.claims {
             let account = self.account(claim);
             assert!(!self.must_refuse(trial, claim), "{claim:?} passed beside {account:?}");
@@ -247,8 +246,12 @@ impl World<'_> {
                     assert!(claims.any(|it| self.may_refuse(trial, it)), "{refusal} with room");
                 }
                 Err(_) => {
-                    let may_be_full = name == "queue" || self.has_waiters(trial.user.unwrap());
-                    assert!(may_be_full || self.is_at_cap(trial), "{refusal} with room");
+                    let may_be_full =
+                        name == "queue" || self.has_waiters(trial.order.unwrap().user);
+                    assert!(
+                        may_be_full || self.may_be_at_cap(trial.node, trial.order),
+                        "{refusal} with room"
+                    );
                     is_by_another = true;
                 }
             }
@@ -370,7 +373,7 @@ impl World<'_> {
         let is_other = |it: &&Claim| it.key != claim.key;
         // On Redis, a node that can refuse by itself asks about nothing else.
         let is_asked = !self.fleet.is_shared()
-            || !self.is_at_cap(trial)
+            || !self.may_be_at_cap(trial.node, trial.order)
                 && !self.setup.has_queue
                 && !trial.claims.iter().filter(is_other).any(|it| self.may_refuse(trial, it));
         let is_plain = self.sees(trial, claim) && !self.setup.rules[0].warms_up;

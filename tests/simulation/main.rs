@@ -12,6 +12,8 @@
 //! | `requests.rs`, `calls.rs` | the steps of a request's life, and those of the handle |
 //! | `judge.rs` | whether a decision kept the laws |
 //! | `alerts.rs` | whether each alert fired when it was due, and once |
+//! | `slots.rs` | what the cap in flight must and may do |
+//! | `restarts.rs` | a node ends, and another takes over its file |
 //!
 //! `WEIR_SEEDS=5000` runs that many seeds, and `WEIR_SEED=17` runs that one and shrinks any failure.
 #![cfg(all(feature = "axum", feature = "redis", feature = "time-zone"))]
@@ -27,7 +29,9 @@ mod ports;
 #[expect(dead_code, reason = "the suite uses more of it")]
 mod redis_server;
 mod requests;
+mod restarts;
 mod scenario;
+mod slots;
 mod switch;
 mod world;
 

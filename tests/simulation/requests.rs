@@ -39,6 +39,8 @@ pub(crate) struct Request {
     own_plans: Vec<Option<Plan>>,
     /// One for each rule, once it is admitted.
     bills: Vec<Bill>,
+    /// Whether Redis is known to have its slot.
+    pub(crate) is_slot_in_redis: bool,
 }
 
 /// What a request has been charged under one rule.
@@ -114,6 +116,7 @@ impl World<'_> {
             plans: (0..self.own_plans.len()).map(|rule| self.plan(rule, order.plan)).collect(),
             own_plans: (0..self.own_plans.len()).map(|rule| self.plan(rule, 0)).collect(),
             bills: Vec::new(),
+            is_slot_in_redis: false,
         }
     }
 
@@ -157,9 +160,16 @@ impl World<'_> {
 
         let claims = self.claims(&request);
         let mut trial = Trial::begin(self, request.node, claims.clone());
-        trial.user = Some(request.order.user);
+        trial.order = Some(request.order);
         trial.has_waited = has_waited;
-        match request.progress(|| delayed() > delayed_before).await {
+        let progress = request.progress(|| delayed() > delayed_before).await;
+        request.is_slot_in_redis = !self.fleet.is_out(request.node) && !self.had_mishap(&trial);
+        // A slot may have been granted, and its answer lost or the request refused by another call.
+        if !request.is_slot_in_redis || !matches!(progress, Progress::Called) {
+            self.note_release(request.node, request.order.user);
+        }
+
+        match progress {
             Progress::Queued => {
                 self.note_plans(&trial, false);
                 self.requests.push(request);
@@ -326,7 +336,11 @@ impl World<'_> {
             }
         }
         let request = &self.requests[index];
-        if request.reply.is_none() && request.cost.is_none() {
+        let is_over = request.reply.is_none() && request.cost.is_none();
+        if !request.is_in_flight() {
+            self.note_release(request.node, request.order.user);
+        }
+        if is_over {
             self.requests.remove(index);
         }
     }

@@ -33,13 +33,21 @@ pub(crate) struct RuleSetup {
     pub(crate) offset: i8,
 }
 
+/// Each user's cap on requests in flight.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct CapSetup {
+    pub(crate) has_plans: bool,
+    pub(crate) is_across_nodes: bool,
+}
+
 #[derive(Debug, Clone)]
 pub(crate) struct Setup {
     pub(crate) rules: Vec<RuleSetup>,
     pub(crate) nodes: usize,
     pub(crate) outage: Outage,
-    /// Each user's cap on requests in flight.
-    pub(crate) cap: Option<usize>,
+    pub(crate) cap: Option<CapSetup>,
+    /// Whether each node's memory is saved to a file.
+    pub(crate) is_saved: bool,
     /// Whether a further rule makes requests wait, for up to an hour.
     pub(crate) has_queue: bool,
     /// Whether the headers list every rule, and a blocked plan gets 402.
@@ -142,6 +150,14 @@ pub(crate) enum Step {
         node: usize,
     },
     Freeze,
+    /// A node is stopped or killed, and starts again with this cap on keys.
+    Restart {
+        node: usize,
+        is_killed: bool,
+        max_keys: usize,
+    },
+    /// Redis loses what nodes hold under the cap in flight.
+    LoseLeases,
     /// Ends every fault, flushes every node, and compares the books.
     Audit,
 }
@@ -213,7 +229,10 @@ impl Draw {
             rules,
             nodes,
             outage: self.one_of(&[Outage::Local, Outage::Local, Outage::Local, Outage::Refuse]),
-            cap: self.chance(25).then_some(3),
+            cap: self
+                .chance(35)
+                .then(|| CapSetup { has_plans: self.chance(50), is_across_nodes: self.chance(70) }),
+            is_saved: self.chance(60),
             has_queue: self.chance(20),
             has_own_responses: self.chance(50),
         }
@@ -254,7 +273,7 @@ impl Draw {
         let user = self.index(USERS);
         let rule = self.index(setup.rules.len());
         let which = self.index(12);
-        match self.0.u32(0..if is_shared { 200 } else { 190 }) {
+        match self.0.u32(0..if is_shared { 206 } else { 195 }) {
             0..56 => Step::Request { node, user, cost: self.cost() },
             56..59 => Step::Abandon { node, user, cost: self.cost() },
             59..87 => Step::State { which, total: self.cost() },
@@ -277,8 +296,14 @@ impl Draw {
             165..179 => Step::Advance { hours: self.one_of(&[1, 1, 1, 2, 3, 7, 30, 2_000]) },
             179..180 => Step::Flood { node },
             180..190 => Step::Audit,
-            190..196 => Step::Cut { node },
-            196..197 => Step::Freeze,
+            190..195 => Step::Restart {
+                node,
+                is_killed: self.chance(50),
+                max_keys: self.one_of(&[60, 60, 2_000]),
+            },
+            195..201 => Step::Cut { node },
+            201..202 => Step::Freeze,
+            202..203 => Step::LoseLeases,
             _ => Step::Flush { node },
         }
     }
@@ -286,8 +311,11 @@ impl Draw {
 
 impl fmt::Display for Setup {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { nodes, outage, cap, has_queue, .. } = self;
-        write!(f, "{nodes} nodes, outage {outage:?}, cap {cap:?}, queue {has_queue}")?;
+        let Self { nodes, outage, cap, has_queue, is_saved, .. } = self;
+        write!(
+            f,
+            "{nodes} nodes, outage {outage:?}, cap {cap:?}, queue {has_queue}, saved {is_saved}"
+        )?;
         self.rules.iter().enumerate().try_for_each(|(index, rule)| write!(f, "\n{index}: {rule:?}"))
     }
 }

@@ -58,6 +58,8 @@ pub(crate) struct World<'a> {
     pub(crate) conduct: [Conduct; USERS],
     pub(crate) requests: Vec<Request>,
     pub(crate) last_request: usize,
+    /// The nodes that may have released a user's slots, and not told Redis yet, each with that user.
+    pub(crate) stale_leases: BTreeSet<(usize, usize)>,
     pub(crate) tally: Tally,
 }
 
@@ -76,6 +78,7 @@ impl<'a> World<'a> {
             conduct: Default::default(),
             requests: Vec::new(),
             last_request: 0,
+            stale_leases: BTreeSet::new(),
             tally: Tally::default(),
         }
     }
@@ -116,9 +119,13 @@ impl<'a> World<'a> {
             Step::SetQuota { rule, plan } => self.set_quota(rule, plan),
             Step::Advance { hours } => self.advance(hours).await,
             Step::Flood { node } => self.flood(node).await,
-            Step::Flush { node } => self.flush(node).await,
+            Step::Flush { node } => _ = self.flush(node).await,
             Step::Cut { node } => self.cut(node),
             Step::Freeze => self.fleet.freeze(),
+            Step::Restart { node, is_killed, max_keys } => {
+                self.restart(node, is_killed, max_keys).await
+            }
+            Step::LoseLeases => self.lose_leases().await,
             Step::Audit => self.audit().await,
         }
     }
@@ -234,14 +241,19 @@ impl<'a> World<'a> {
         self.serve_waiters().await;
     }
 
-    pub(crate) async fn flush(&mut self, node: usize) {
-        if !self.fleet.is_out(node) && self.fleet.nodes[node].handle.flush().await.is_ok() {
+    /// Whether it succeeded.
+    pub(crate) async fn flush(&mut self, node: usize) -> bool {
+        let is_done =
+            !self.fleet.is_out(node) && self.fleet.nodes[node].handle.flush().await.is_ok();
+        if is_done {
             self.books.values_mut().for_each(|book| book.mark_written(node));
+            self.note_slots_told(node);
         }
+        is_done
     }
 
     /// The first law: the books balance.
-    async fn audit(&mut self) {
+    pub(crate) async fn audit(&mut self) {
         self.requests.retain(|request| !request.is_waiting());
         self.fleet.restore().await;
         for node in 0..self.setup.nodes {
@@ -252,6 +264,7 @@ impl<'a> World<'a> {
                 self.peek(self.last_request % self.setup.nodes, (rule, user)).await;
             }
         }
+        self.audit_slots().await;
     }
 }
 

@@ -66,6 +66,65 @@ async fn a_slot_comes_back_after_a_disconnect_a_panic_or_an_error() {
 }
 
 on_each_store!(
+    async fn a_cap_across_nodes_answers_as_the_ordinary_one(store: Store) {
+        let shared = Rule::in_flight("all", 3).across_nodes();
+        let own =
+            Rule::in_flight("r", 2).key(Key::header("x-user")).cost(stated_cost).across_nodes();
+        let rig = store.rig(limits().rule(shared).rule(own).per_user(Quota::per_hour(3)));
+        let stream =
+            |name, cost| send(app(&rig.layer), get("/stream").header("x-user", name).cost(cost));
+
+        let first = stream("a", 2).await;
+        assert_eq!(first.header("ratelimit"), Some("\"r\";r=0"));
+        assert_eq!(stream("a", 1).await.verdict(), (429, Some(1)));
+        assert_eq!(stream("b", 3).await.verdict(), (429, None));
+        let others = [stream("b", 1).await, stream("c", 0).await];
+        assert_eq!(stream("d", 1).await.verdict(), (503, Some(1)));
+        assert_eq!((rig.left("b").await, rig.left("d").await, rig.stats("all").used), (1, 2, 3));
+
+        drop((first, others));
+        assert_eq!(rig.passes(3, user("a")).await, 2);
+        rig.handle().flush().await.unwrap();
+        assert_eq!((rig.left("a").await, rig.stats("all").used), (2, 0));
+    }
+
+    async fn each_plan_has_its_own_cap(store: Store) {
+        let cap = Rule::in_flight("r", 1).key(Key::header("x-user"));
+        let cap = cap.cap_from(|request| request.extensions.get().copied());
+        for cap in [cap.clone(), cap.across_nodes()] {
+            let rig = store.rig(limits().rule(cap));
+            let call = |plan: u32| get("/stream").header("x-user", "a").with(plan);
+            let stream = |plan| send(app(&rig.layer), call(plan));
+
+            let mut open = vec![stream(3).await, stream(3).await, stream(3).await];
+            assert_eq!(
+                open[2].header("ratelimit-policy"),
+                Some("\"r\";q=3;qu=\"concurrent-requests\"")
+            );
+            assert_eq!(stream(3).await.verdict(), (429, Some(1)));
+            let read = rig.handle().peek("r", "a").await.unwrap();
+            assert_eq!((read.used(), read.limit(), read.reset()), (3, 3, secs(0)));
+            let head = Request::from(call(5)).into_parts().0;
+            assert_eq!(rig.handle().usage(&head).await.unwrap()[0].remaining(), 2);
+            let check = [tower_weir::Charge::new("r", "a").check_only()];
+            let decision = rig.handle().check(&check).await.unwrap();
+            assert_eq!(decision.refusal().unwrap().retry_after(), Some(secs(1)));
+
+            // A smaller plan waits for the open requests, however long they take.
+            rig.advance(secs(86_400));
+            open.pop();
+            assert_eq!(stream(2).await.status(), 429);
+            assert_eq!(rig.send(user("a")).await.status(), 429);
+            open.pop();
+            assert_eq!(stream(2).await.status(), 200);
+            drop(open);
+
+            let suspended = stream(0).await;
+            assert!(suspended.verdict() == (429, None) && suspended.refusal().is_blocked());
+            assert_eq!(rig.passes(2, user("a")).await, 2);
+        }
+    }
+
     async fn a_cap_is_part_of_the_one_decision(store: Store) {
         let cap = Rule::in_flight("cap", 1).key(Key::header("x-user"));
         let rig = store.rig(limits().rule(cap).per_user(Quota::per_hour(2)));
@@ -130,4 +189,16 @@ async fn a_websocket_keeps_its_slot_until_it_closes() {
     assert_eq!(connect().await.0, "429");
     drop(first);
     eventually("the slot is free", async || connect().await.0 == "101").await;
+}
+
+#[test]
+fn a_caps_options_on_the_wrong_rule_are_errors() {
+    let rate = || Rule::new("r", Quota::per_second(1));
+    for (rule, setting) in [
+        (rate().across_nodes(), "across_nodes"),
+        (Rule::in_flight("r", 1).across_nodes().local(), "across_nodes"),
+        (rate().cap_from(|_| None), "cap_from"),
+    ] {
+        assert_eq!(limits().rule(rule).build().unwrap_err().setting(), Some(setting));
+    }
 }

@@ -25,12 +25,15 @@ pub(super) struct ScriptAnswer {
     pub(super) lifetime: Nanos,
     /// Units leased beyond the cost.
     pub(super) granted: u32,
-    /// For a refusal: the units of the open requests that Redis lists, on all nodes.
+    /// For a refusal: the units of the open requests that Redis lists, on all nodes. Under a cap, the
+    /// slots of nodes that may have died.
     pub(super) open: u32,
     /// For a claim of alerts: the levels that have fired, and those of them that this claim has won.
     pub(super) levels: (Levels, Levels),
     /// Whether Redis has listed it as open, and so must be told when it ends.
     pub(super) is_listed: bool,
+    /// Under a cap: whether the node holds slots, and Redis had no lease for them.
+    pub(super) is_forgotten: bool,
     pub(super) limit: u32,
     /// The units that are waiting for the key, on all nodes.
     pub(super) announced: u32,
@@ -72,6 +75,7 @@ pub(super) fn answers(reply: &[u8]) -> impl Iterator<Item = ScriptAnswer> {
             open: if is_taken { 0 } else { units },
             levels: ((units >> Levels::BITS) as Levels, units as Levels),
             is_listed: flags & 4 != 0,
+            is_forgotten: flags & 8 != 0,
             limit,
             announced,
             ban,

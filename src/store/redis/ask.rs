@@ -15,6 +15,7 @@ use super::keys::Sides;
 use super::leases::Refill;
 use super::over_limit::Shortage;
 use super::rule::RedisRule;
+use super::slots::SlotRequest;
 use super::transport::{Fault, JobKind, Reply, Spread, Undo};
 use super::wire::{Effect, Item, Operation};
 use crate::algorithm::{Refund, Verdict};
@@ -40,6 +41,8 @@ struct Group {
     members: SmallVec<[(usize, Option<HoldId>); 4]>,
     /// Whether the keys beside the counts are left out. While a slot migrates, they can be on another server.
     is_bare: bool,
+    /// While its call is out: a request for each member that is a cap, by the member's index.
+    slots: Vec<(usize, SlotRequest)>,
 }
 
 /// A lease's refill for each charge that has claimed one.
@@ -76,7 +79,7 @@ impl RedisBackend {
         let open =
             batch.charges.iter().enumerate().filter(|(_, it)| is_open(rules, it, wants_usage));
         let members = open.map(|(index, charge)| (index, charge.opens.then(|| self.new_hold())));
-        let all = Group { members: members.collect(), is_bare: false };
+        let all = Group { members: members.collect(), is_bare: false, slots: Vec::new() };
         let mut groups = split(rules, batch, all, self.servers.widest_job());
 
         let mut outcome = CallFaults::default();
@@ -112,13 +115,13 @@ impl RedisBackend {
         self: &Arc<Self>,
         rules: &dyn StoreRules,
         batch: &mut Batch,
-        group: Group,
+        mut group: Group,
         result: Result<Reply, Fault>,
         refills: &mut Refills<'_>,
         outcome: &mut CallFaults,
     ) -> SmallVec<[Group; 2]> {
         match result {
-            Ok(reply) => self.accept_all(rules, batch, &group, &reply, refills),
+            Ok(reply) => self.accept_all(rules, batch, &mut group, &reply, refills),
             Err(Fault::KeysApart) if group.members.len() > 1 => {
                 let count = group.members.len();
                 let mut parts = split(rules, batch, group, self.servers.widest_job());
@@ -141,16 +144,28 @@ impl RedisBackend {
         rules: &dyn StoreRules,
         batch: &Batch,
         ask: Ask,
-        group: Group,
+        mut group: Group,
         refills: &Refills<'_>,
         deadline: Instant,
     ) -> impl Future<Output = (Group, Result<Reply, Fault>)> + use<'a> {
         let now = batch.question.now;
+        // After a refusal the rest are asked only for their waits.
+        let is_dry_run = ask != Ask::Commit || batch.is_refused();
+        let request_slots = |&(index, _): &(usize, _)| {
+            let charge = &batch.charges[index];
+            let remote = rules.store_rule(charge.rule).remote()?;
+            let units = if is_dry_run { 0 } else { charge.units_taken() };
+            let is_cap = remote.is_cap() && charge.awaits(Venue::Redis);
+            is_cap.then(|| (index, self.request_slots(remote, charge.key, units)))
+        };
+        group.slots = group.members.iter().filter_map(request_slots).collect();
+
         let members = group.members.iter().filter_map(|&(index, hold)| {
             let charge = &batch.charges[index];
             let rule = rules.store_rule(charge.rule);
             let refill = refills.get(index).and_then(Option::as_ref);
-            Some(JobMember { charge, hold, rule, remote: rule.remote()?, refill })
+            let slots = group.slots.iter().find(|(member, _)| *member == index).map(|it| &it.1);
+            Some(JobMember { charge, hold, rule, remote: rule.remote()?, refill, slots })
         });
         let members: SmallVec<[JobMember; 4]> = members.collect();
 
@@ -161,8 +176,6 @@ impl RedisBackend {
             write_backs.extend(members.iter().filter_map(pending));
         }
 
-        // After a refusal the rest are asked only for their waits.
-        let is_dry_run = ask != Ask::Commit || batch.is_refused();
         let action = if is_dry_run { Operation::DryRun } else { Operation::Charge };
         let items = members.iter().map(|member| member.item(&batch.question, group.is_bare));
         let mut job = self.job(action, now, items, &write_backs);
@@ -170,6 +183,7 @@ impl RedisBackend {
         let token = Token::default();
         let watch = self.abandoned.watch(&token);
         *job.undo.get_mut() = (!is_dry_run).then(|| self.undo(&members, token, now));
+        drop(members);
 
         async move {
             let result = self.servers.run(job, deadline).await;
@@ -196,6 +210,10 @@ impl RedisBackend {
         Box::new(move |reply| {
             let answers = receipts.into_iter().zip(answer::answers(&reply.answers));
             for ((remote, mut receipt), answer) in answers.filter(|(_, answer)| answer.is_taken) {
+                if remote.is_cap() {
+                    backend.disown_slots(&remote, receipt.key);
+                    continue;
+                }
                 receipt.refund.mark = answer.mark;
                 receipt.refund.cost = receipt.refund.cost.saturating_add(answer.granted);
                 receipt.admission = answer.admission(reply.stamp);
@@ -209,7 +227,7 @@ impl RedisBackend {
         self: &Arc<Self>,
         rules: &dyn StoreRules,
         batch: &mut Batch,
-        group: &Group,
+        group: &mut Group,
         reply: &Reply,
         refills: &mut Refills<'_>,
     ) {
@@ -220,7 +238,9 @@ impl RedisBackend {
             let rule = rules.store_rule(charge.rule);
             let Some(remote) = rule.remote() else { continue };
 
-            if charge.awaits(Venue::Redis) {
+            if let Some((_, slots)) = group.slots.iter_mut().find(|(member, _)| *member == index) {
+                slots.accept(charge, &answer, reply.is_read_only);
+            } else if charge.awaits(Venue::Redis) {
                 let params = charge.configured(&rule.params);
                 if !answer.is_in_other_params {
                     remote.peak.observe(charge.key, params, &answer, question.now);
@@ -386,7 +406,9 @@ fn split(
     };
     group.members.sort_by_key(place);
     let parts = group.members.chunk_by(|a, b| widest == Spread::OneTag && place(a) == place(b));
-    parts.map(|members| Group { members: members.into(), is_bare: group.is_bare }).collect()
+    parts
+        .map(|members| Group { members: members.into(), is_bare: group.is_bare, slots: Vec::new() })
+        .collect()
 }
 
 /// One charge on its way into a job.
@@ -396,6 +418,7 @@ struct JobMember<'a> {
     rule: &'a StoreRule,
     remote: &'a Arc<RedisRule>,
     refill: Option<&'a Refill<'a>>,
+    slots: Option<&'a SlotRequest>,
 }
 
 impl JobMember<'_> {
@@ -409,7 +432,7 @@ impl JobMember<'_> {
     }
 
     fn item(&self, question: &Question, is_bare: bool) -> Item {
-        let Self { charge, hold, rule, remote, refill } = *self;
+        let Self { charge, hold, rule, remote, refill, slots } = *self;
         let item = RedisBackend::item(rule, remote, charge, question.now);
         let ban = rule.bans_on(charge).map(|bans| remote.names.ban(charge.key, bans.is_shadow));
         Item {
@@ -425,6 +448,7 @@ impl JobMember<'_> {
             max_delay: charge.configured(&rule.params).max_delay(question.timeout_for(charge)),
             late: question.late,
             hold,
+            statement: slots.map(|slots| slots.statement),
             ..item
         }
     }

@@ -15,16 +15,17 @@ use super::leases::Leases;
 use super::over_limit::OverLimitCache;
 use super::rule::RedisRule;
 use super::settings::{Outage, RedisStore};
+use super::slots::Holdings;
 use super::transport::{Fault, Job, RedisStats, Reply, Servers};
 use super::waiting::WaitingDecisions;
 use super::wire::{self, Effect, Item, Operation, Time, WriteBack};
-use crate::algorithm::Params;
-use crate::batch::{HoldId, KeyCharge, Mode, Venue};
+use crate::algorithm::{Kind, Params};
+use crate::batch::{HoldId, KeyCharge, Mode};
 use crate::clock::{Clock, MILLISECOND, Moment, Nanos, nanos};
 use crate::error::{ConfigError, StoreError};
 use crate::key::{KeyHash, KeyHasher};
 use crate::rule::RuleConfig;
-use crate::store::memory::Memory;
+use crate::store::memory::{Fullest, Memory};
 use crate::store::rule::StoreRule;
 use crate::support::runtime;
 
@@ -39,6 +40,7 @@ pub(in crate::store) struct RedisBackend {
     pub(super) outage: Outage,
     pub(super) replicas: u32,
     pub(super) leases: Leases,
+    pub(super) slots: Holdings,
     pub(super) over_limit: OverLimitCache,
     pub(super) waiting: WaitingDecisions,
     pub(super) journal: Journal,
@@ -75,6 +77,7 @@ impl RedisBackend {
             outage: settings.outage,
             replicas: settings.replicas,
             leases: Leases::new(),
+            slots: Holdings::new(wire::random_id()),
             over_limit: OverLimitCache::default(),
             waiting: WaitingDecisions::new(),
             prefix: settings.prefix.clone(),
@@ -97,9 +100,10 @@ impl RedisBackend {
             _ => Arc::new(KeyClaim::new(&self.places, &self.name, &self.prefix, name, params)),
         };
         let may_excuse = config.opens() || !config.warm_up.is_zero() || config.leased;
+        let names = KeyNames::new(&self.prefix, name);
 
         Arc::new(RedisRule {
-            names: KeyNames::new(&self.prefix, name),
+            names: if params.kind == Kind::InFlight { names.for_slots() } else { names },
             params,
             is_leased: config.leased,
             has_plans: config.has_plans || config.quota().is_none(),
@@ -121,9 +125,33 @@ impl RedisBackend {
         self.servers.health().stats(self.journal.unconfirmed(u64::MAX))
     }
 
-    /// Whether memory has counted something that Redis has not.
-    pub(in crate::store) fn has_own_counts(&self) -> bool {
-        !self.journal.is_empty()
+    /// A rule's fullest key as far as this node knows, given the fullest of its `copies`.
+    pub(in crate::store) fn fullest(
+        &self,
+        remote: &RedisRule,
+        copies: Option<Fullest>,
+        now: Nanos,
+    ) -> Option<Fullest> {
+        if remote.is_cap() {
+            return self.slots.fullest(remote, None);
+        }
+        // Unless the journal has writes, the copies have nothing that Redis has not.
+        let found =
+            copies.filter(|_| !self.journal.is_empty()).into_iter().chain(remote.peak.get(now));
+        found.max_by(|a, b| a.fullness.total_cmp(&b.fullness))
+    }
+
+    /// The share of its limit that one key is using, as far as this node knows.
+    pub(in crate::store) fn fullness_of(
+        &self,
+        remote: &RedisRule,
+        key: KeyHash,
+        now: Nanos,
+    ) -> f64 {
+        if remote.is_cap() {
+            return self.slots.fullest(remote, Some(key)).map_or(0.0, |found| found.fullness);
+        }
+        remote.peak.fullness_of(key, now)
     }
 
     /// The key under which memory stands in for Redis. Anyone can compute a shared digest, and so
@@ -192,13 +220,15 @@ impl RedisBackend {
         self.servers.run_detached(self.job(action, now, [item], &[]));
     }
 
-    /// Resets those of the keys that are in Redis, in one call where the server allows that.
+    /// Resets those of the keys that are in Redis, in one call where the server allows that. A shared cap
+    /// is left as it is, since its nodes would put their slots back.
     pub(in crate::store) async fn reset(
         &self,
         keys: &[(&StoreRule, KeyHash)],
         now: Nanos,
     ) -> Result<(), StoreError> {
-        let keys: Vec<_> = keys.iter().filter(|(rule, _)| rule.venue() == Venue::Redis).collect();
+        let has_count = |rule: &StoreRule| rule.remote().is_some_and(|remote| !remote.is_cap());
+        let keys: Vec<_> = keys.iter().filter(|(rule, _)| has_count(rule)).collect();
         let run = async |keys: &[&(&StoreRule, KeyHash)], has_sides: bool| {
             let remotes = keys.iter().filter_map(|(rule, key)| Some((&**rule.remote()?, *key)));
             let remotes: Vec<_> = remotes.collect();

@@ -69,7 +69,9 @@ impl RedisBackend {
             {
                 self.return_tokens(unspent, now);
             }
-            if may_repeat {
+            if may_repeat && remote.is_cap() {
+                self.refuse_if_full(remote, charge);
+            } else if may_repeat {
                 self.repeat_refusal(rule, charge, &batch.question);
             }
         }

@@ -13,6 +13,7 @@ const CLUSTER_SLOTS: u16 = 16_384;
 pub(super) struct KeyNames {
     head: String,
     middle: String,
+    tail: &'static str,
 }
 
 impl KeyNames {
@@ -20,15 +21,23 @@ impl KeyNames {
         Self {
             head: format!("{}:{FORMAT}:{{", escape(prefix)),
             middle: format!("}}:{}:", escape(rule)),
+            tail: "",
         }
     }
 
+    /// A cap's keys have names of their own, so that none is ever read as a count.
+    pub(super) fn for_slots(self) -> Self {
+        Self { tail: ":slots", ..self }
+    }
+
     pub(super) fn of(&self, key: KeyHash) -> Vec<u8> {
-        let mut name = Vec::with_capacity(self.head.len() + self.middle.len() + 36);
+        let mut name =
+            Vec::with_capacity(self.head.len() + self.middle.len() + 36 + self.tail.len());
         name.extend(self.head.as_bytes());
         name.extend(hex(key.hash_tag().to_be_bytes()));
         name.extend(self.middle.as_bytes());
         name.extend(hex(key.to_bytes()));
+        name.extend(self.tail.as_bytes());
         name
     }
 

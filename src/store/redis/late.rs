@@ -26,6 +26,9 @@ impl RedisBackend {
         receipt: &Receipt,
         now: Nanos,
     ) {
+        if remote.is_cap() {
+            return self.release_slots(remote, receipt.key, receipt.refund.cost);
+        }
         self.amend(remote, receipt, &Amendment::last(Change::Lower(receipt.refund.cost)), now);
     }
 

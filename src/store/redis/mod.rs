@@ -15,7 +15,7 @@
 //! a moment a refused request can make another look over its limit.
 //!
 //! Whatever changes a count after its decision goes through `late.rs` into the `journal/`, which
-//! `write_back.rs` sends until Redis has confirmed it.
+//! `write_back.rs` sends until Redis has confirmed it. A cap in flight has `slots/` instead.
 //!
 //! The key names (`keys.rs`) and the stored bytes are format 1, which docs/redis-format.md describes.
 
@@ -39,6 +39,7 @@ mod probes;
 mod read;
 mod rule;
 mod settings;
+mod slots;
 mod transport;
 mod waiting;
 mod wire;

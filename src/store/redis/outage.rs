@@ -53,6 +53,9 @@ impl RedisBackend {
         }
         self.servers.health().fell_back();
         self.catch_up(batch);
+        if self.outage != Outage::Refuse {
+            self.take_slots_in_outage(rules, batch, ask);
+        }
         match self.outage {
             Outage::Local => self.decide_by_share(rules, batch, ask),
             Outage::Allow => self.answer_uncounted(rules, batch, ask, |_| Verdict::NOW),

@@ -10,7 +10,7 @@ use crate::store::memory::Fullest;
 
 /// The fullest key that has been seen lately.
 #[derive(Default)]
-pub(in crate::store) struct Peak(Mutex<Option<Sighting>>);
+pub(super) struct Peak(Mutex<Option<Sighting>>);
 
 /// How full one key was when Redis last answered for it.
 struct Sighting {
@@ -47,7 +47,7 @@ impl Peak {
         self.0.lock().take_if(|sighting| sighting.key == key);
     }
 
-    pub(in crate::store) fn fullness_of(&self, key: KeyHash, now: Nanos) -> f64 {
+    pub(super) fn fullness_of(&self, key: KeyHash, now: Nanos) -> f64 {
         self.0
             .lock()
             .as_ref()
@@ -55,7 +55,7 @@ impl Peak {
             .map_or(0.0, |seen| seen.fullness_at(now))
     }
 
-    pub(in crate::store) fn get(&self, now: Nanos) -> Option<Fullest> {
+    pub(super) fn get(&self, now: Nanos) -> Option<Fullest> {
         let peak = self.0.lock();
         peak.as_ref().map(|seen| Fullest { fullness: seen.fullness_at(now), limit: seen.limit })
     }

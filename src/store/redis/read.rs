@@ -68,9 +68,14 @@ impl RedisBackend {
                 return Err(StoreErrorKind::Unavailable.error(cause));
             }
             let Some(remote) = rules.store_rule(charge.rule).remote() else { continue };
-            let count = self.known_count(remote, charge.key, charge.scale(), batch.question.now);
             charge.answer.verdict = Some(Verdict::NOW);
-            charge.answer.usage = count.map_or(Usage::default(), |count| count.usage);
+            charge.answer.usage = if remote.is_cap() {
+                Usage { used: self.slots.total(remote.key(charge.key)), next: 0 }
+            } else {
+                let count =
+                    self.known_count(remote, charge.key, charge.scale(), batch.question.now);
+                count.map_or(Usage::default(), |count| count.usage)
+            };
         }
         Ok(())
     }

@@ -6,7 +6,7 @@ use super::clash::KeyClaim;
 use super::keys::{KeyNames, Sides};
 use super::over_limit::{OverLimitCache, RuleKey};
 use super::peak::Peak;
-use crate::algorithm::Params;
+use crate::algorithm::{Kind, Params};
 use crate::ban::BanList;
 use crate::clock::Nanos;
 use crate::key::KeyHash;
@@ -27,13 +27,18 @@ pub(in crate::store) struct RedisRule {
     pub(super) bans: Option<Arc<BanList>>,
     /// This node's copy of each key, for an outage.
     pub(in crate::store) table: Arc<KeyTable>,
-    pub(in crate::store) peak: Arc<Peak>,
+    pub(super) peak: Arc<Peak>,
     pub(in crate::store) claim: Arc<KeyClaim>,
 }
 
 impl RedisRule {
     pub(super) fn key(&self, key: KeyHash) -> RuleKey {
         (self.table.serial(), key)
+    }
+
+    /// Whether it is a cap in flight, which has leases in the place of counts.
+    pub(super) fn is_cap(&self) -> bool {
+        self.params.kind == Kind::InFlight
     }
 
     /// The keys that a late write or a reset needs beside the count.

@@ -7,6 +7,7 @@ use bytes::BufMut;
 use super::journal::{Admitted, Deed, Landing, LateCharge, Origin, SentWrites, Write};
 use super::keys::Sides;
 use super::rule::RedisRule;
+use super::slots::Statement;
 use super::transport::{Job, Script, Spread};
 use crate::algorithm::{Kind, Params, Scale};
 use crate::ban::BanTerms;
@@ -25,6 +26,7 @@ const SOURCE: &str = concat!(
     include_str!("lua/excuses.lua"),
     include_str!("lua/ban.lua"),
     include_str!("lua/alert.lua"),
+    include_str!("lua/slots.lua"),
     include_str!("lua/convert.lua"),
     include_str!("lua/amend.lua"),
     include_str!("lua/write_back.lua"),
@@ -63,6 +65,8 @@ pub(super) enum Operation {
     SetBan = 9,
     /// Mark the thresholds that a key's settled usage has reached.
     ClaimAlerts = 10,
+    /// Say what this node holds under caps in flight, and renew that.
+    StateSlots = 11,
 }
 
 /// What a charge's job does with an item.
@@ -92,6 +96,8 @@ pub(super) struct Item {
     pub(super) terms: Option<BanTerms>,
     /// For a job that claims alerts.
     pub(super) shares: Vec<f64>,
+    /// For a cap in flight.
+    pub(super) statement: Option<Statement>,
     /// For a strike: the most that the key can be using for the refused cost to fit.
     pub(super) room: Option<u32>,
     /// The units that must fit, and those that are then taken.
@@ -122,6 +128,7 @@ impl Item {
             effect: Effect::Check,
             terms: None,
             shares: Vec::new(),
+            statement: None,
             room: None,
             cost: 0,
             units: 0,
@@ -171,6 +178,9 @@ impl Item {
         out.put_f64_le(self.late as f64);
         out.put_f64_le(self.hold.map_or(0, HoldId::get) as f64);
 
+        if let Some(Statement { holder, number, released, since, least, most }) = self.statement {
+            return pack_numbers(&[holder, number, released, since, least, most], out);
+        }
         if !self.shares.is_empty() {
             return pack_string(out, |out| self.shares.iter().for_each(|&it| out.put_f64_le(it)));
         }

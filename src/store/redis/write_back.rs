@@ -212,13 +212,16 @@ impl RedisBackend {
             let now = backend.clock.now();
             backend.leases.empty_all(now).into_iter().for_each(|it| backend.return_tokens(it, now));
             let number = backend.journal.last_number();
+            let statement = backend.slots.last_number();
+            let left =
+                || backend.journal.unconfirmed(number) + backend.slots.unconfirmed(statement);
             let rounds = async {
                 loop {
                     backend.round(true).await;
                     sleep(FLUSH_INTERVAL).await;
                 }
             };
-            until_done(|| backend.journal.unconfirmed(number), rounds).await
+            until_done(left, rounds).await
         };
         let stopped =
             |_| Err(StoreErrorKind::Unavailable.error("the background thread has stopped"));

@@ -22,7 +22,7 @@ fn member(first: Option<&[String; 2]>) -> (Server, [String; 2]) {
     (server, ports)
 }
 
-async fn start() -> ([Server; 3], [String; 2]) {
+pub(super) async fn start() -> ([Server; 3], [String; 2]) {
     let (first, ports) = member(None);
     let servers = [first, member(Some(&ports)).0, member(Some(&ports)).0];
     for (server, [from, to]) in

@@ -17,6 +17,7 @@ mod selling;
 mod sentinel;
 mod shares;
 mod sharing;
+mod slots;
 
 use futures_util::future::join_all;
 use tower_weir::{Key, KeyValue, ManualClock, Quota, RateLimitBuilder, RedisStats, RedisStore};

@@ -4,7 +4,7 @@
 -- By key: its `value`, and the `lifetime` to write it with if it has changed.
 local besides
 -- Each is defined when a job first needs it.
-local history, excuses, amendments
+local history, excuses, amendments, slots
 
 local function read_beside(key)
   besides = besides or {}

@@ -10,7 +10,7 @@ local call, pack, unpack = redis.call, struct.pack, struct.unpack
 local ceil = math.ceil
 
 -- Kinds up to a leaky bucket are buckets.
-local LEAKY_BUCKET, SLIDING_LOG = 2, 5
+local LEAKY_BUCKET, SLIDING_LOG, IN_FLIGHT = 2, 5, 6
 -- A stored value is the params, then four times that every state has, then its own state.
 local STATE_OFFSET = 39 + 4 * 8
 -- A key's first read ends at this byte, which takes in a window of eight entries.

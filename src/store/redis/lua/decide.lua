@@ -27,7 +27,7 @@ local function decide(job, at, key_index, last_key_index, is_admitted)
 
   -- `cost` must fit, and `units` are then taken. `extra` is further units wanted for a lease.
   -- `limit` and `interval` are after warm-up. `late` is how late the charge is for its turn.
-  -- `id` is that of a request which stays open, and `more` a calendar's boundaries.
+  -- `id` is that of a request which stays open, and `more` a calendar's boundaries or a cap's statement.
   local params, kind, role, effect, sides, cost, units, extra, limit, tick, interval, max_delay, withheld, late, id,
     more, next_at = unpack(ITEM, job, at)
   local key, next_key_index, later_answers, ban = KEYS[key_index], key_index + 1, '', 0
@@ -44,6 +44,17 @@ local function decide(job, at, key_index, last_key_index, is_admitted)
       is_admitted, later_answers = decide(job, next_at, next_key_index, last_key_index, is_admitted)
     end
     return is_admitted, pack(ANSWER, PASS, 0, 0, 0, 0, 0, 0, 0, 0, 0, ban, later_answers)
+  end
+
+  if kind == IN_FLIGHT then
+    slots = slots or define_slots()
+    local cap, fits = slots.check(key, more, cost, limit, is_as_found)
+    is_admitted = is_admitted and (fits or not is_bound)
+    if next_key_index <= last_key_index then
+      is_admitted, later_answers = decide(job, next_at, next_key_index, last_key_index, is_admitted)
+    end
+    local is_taken = is_admitted and fits and effect == TAKE and ban == 0 and units > 0
+    return is_admitted, slots.commit(cap, is_taken and units, ban_key ~= nil, ban, later_answers)
   end
 
   -- Bring the key into the charge's params. A read leaves it in its own, and brings only its limit.

@@ -6,7 +6,7 @@
 -- server sends alike. at_once.lua has made the first jobs, if they were usual. Nothing more is written
 -- until every job is decided.
 
-local CHARGE, DRY_RUN = 1, 2
+local CHARGE, DRY_RUN, STATE_SLOTS = 1, 2, 11
 local write_back
 
 for index = first_job, job_count do
@@ -32,7 +32,10 @@ for index = first_job, job_count do
 
     stamp, answers = redis_clock + 2 * index, ''
     local last_key = first_key + item_keys - 1
-    if is_ok and action > DRY_RUN then
+    if action == STATE_SLOTS then
+      slots = slots or define_slots()
+      is_ok, result, answers = pcall(slots.state, job, HEADER_SIZE + 1, first_key, last_key)
+    elseif is_ok and action > DRY_RUN then
       amendments = amendments or define_amendments()
       is_ok, result, answers = pcall(amendments.apply, job, HEADER_SIZE + 1, first_key, last_key, action)
     elseif is_ok and item_keys > 0 then

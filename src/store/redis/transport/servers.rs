@@ -67,6 +67,11 @@ impl Servers {
         self.state(hash_tag) != BreakerState::Open
     }
 
+    /// Alike for the keys that one server holds.
+    pub(in crate::store::redis) fn holder_id(&self, hash_tag: u16) -> usize {
+        Arc::as_ptr(&self.pool.holder(hash_tag)).addr()
+    }
+
     /// Whether decisions on these keys are charged in Redis.
     pub(in crate::store::redis) fn is_charged(&self, hash_tag: u16) -> bool {
         self.state(hash_tag) == BreakerState::Closed
