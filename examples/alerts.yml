@@ -11,6 +11,15 @@ groups:
           summary: "Rule {{ $labels.rule }} has been over 90% of its limit for a minute"
           description: "For a keyed rule, one client is enough to cause this."
 
+      - alert: RateLimitCountsUnsaved
+        expr: weir_unsaved > 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} would lose its counts in a restart"
+          description: "Its disk is full, or another process has its file. Its log names the cause."
+
       - alert: RateLimitRedisOutage
         expr: weir_redis_outage > 0
         for: 15s

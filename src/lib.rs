@@ -32,6 +32,7 @@
 //! | weigh requests, sell plans, try a rule out, cap requests in flight | [`Rule`] |
 //! | charge what a request turned out to cost | [`Rule::estimate`], [`ActualCost`] |
 //! | lock a client out for a while | [`Ban`] |
+//! | keep counts over a restart | [`MemoryStore::saved_to`] |
 //! | shed load | [`Adaptive`] |
 //! | change limits or read figures while serving | [`Handle`] |
 //! | decide with no service, as a gateway does | [`Handle::check`], [`Handle::check_request`] |
@@ -113,11 +114,11 @@ mod manual {
         overload: "../docs/overload.md",
         testing: "../docs/testing.md",
         memory: "../docs/memory.md",
-        recipes: "../docs/recipes.md",
         responses: "../docs/responses.md",
         routes: "../docs/routes.md",
+        saving: "../docs/saving.md",
     }
 
     #[cfg(feature = "redis")]
-    pages!(redis: "../docs/redis.md");
+    pages!(recipes: "../docs/recipes.md", redis: "../docs/redis.md");
 }
