@@ -3,6 +3,22 @@
 //! By Little's law a backlog's latency is in proportion to the requests in flight, so each sample gives
 //! the limit that would have met the aim. Every cut is a trial: if latency does not fall with the load,
 //! the service is slow and not overloaded, and its traffic is given back.
+//!
+//! ```text
+//!    overload                 over the aim
+//!        │        ┌──────────────────────────────┐
+//!        ▼        ▼         within the aim       │      now and then
+//!      ┌───────────┐ ───────────────────────► ┌────────┐ ──────────► ┌───────┐
+//!      │   Trial   │                          │ Steady │             │ Probe │
+//!      └───────────┘ ◄──┐                     └────────┘ ◄────────── └───────┘
+//!            │          │ late                             measured
+//!    no help │     ┌──────────┐
+//!            └───► │ Regrowth │
+//!                  └──────────┘
+//! ```
+//!
+//! A trial that helped, but not enough, is followed by another. Any phase but a probe goes to regrowth if
+//! the lane is slow with hardly any load, and ends the bound once nothing has been shed for a while.
 
 use super::goal::Goal;
 use super::sample::{Reading, Samples};
@@ -13,6 +29,18 @@ use crate::clock::{Nanos, SECOND};
 pub(super) const LIGHT_LOAD: f64 = 3.0;
 /// The share of the load that is left by a cut made with no replies to go by.
 const BLIND_CUT: f64 = 0.4;
+/// With so few, there is no queue at all.
+const NO_QUEUE: f64 = 1.5;
+/// The share of the load that is left by a probe.
+const PROBE_CUT: f64 = 0.5;
+/// A probe that finds this share of the latency at rest, or less, is made again.
+const REMEASURE_BELOW: f64 = 0.8;
+/// After a cut that was of no use, the limit is this many times the load before it, and these few more.
+const RESTORED: (f64, f64) = (3.0, 4.0);
+/// In regrowth, each sample that is on time allows this many times its load.
+const REGROWTH: f64 = 2.5;
+/// Otherwise one sample allows at most this many times its load.
+const MAX_RISE: f64 = 2.0;
 /// The bound is not needed once nothing has been shed for this long and this many requests, or for the
 /// longer time whatever the traffic.
 const CALM: Nanos = SECOND;
@@ -46,6 +74,21 @@ pub(super) struct Controls<'a> {
     pub(super) now: Nanos,
 }
 
+/// A sample, and what it means for a bound.
+struct Evidence<'a> {
+    reading: &'a Reading,
+    finding: Finding,
+    is_late: bool,
+    is_over_aim: bool,
+    /// The latency that the service has whatever its load, if the sample shows that.
+    at_rest: Option<f64>,
+    /// The limit that the sample alone would lead to.
+    wanted: f64,
+}
+
+/// What a bound becomes: its limit and phase, or nothing if it is no longer needed.
+type Next = Option<(f64, Phase)>;
+
 impl Controls<'_> {
     /// Takes `latency` as the best that the service can do. Older samples no longer matter.
     pub(super) fn accept(&mut self, latency: f64) {
@@ -71,7 +114,11 @@ impl Bound {
 
     /// Halves the load of this sample, to see what that does, and then goes back to `limit`.
     pub(super) fn probe(reading: &Reading, limit: f64, lane: &mut Controls) -> Self {
-        Self::new(reading.load / 2.0, Phase::Probe(lane.trial(Some(reading)), limit), lane.now)
+        Self::new(
+            PROBE_CUT * reading.load,
+            Phase::Probe(lane.trial(Some(reading)), limit),
+            lane.now,
+        )
     }
 
     fn new(limit: f64, phase: Phase, now: Nanos) -> Self {
@@ -116,66 +163,137 @@ impl Bound {
             }
             finding = trial.judge(reading);
         }
-        let is_late = lane.goal.is_missed(reading);
-        lane.goal.observe(reading, false);
-        let at_rest = latency_at_rest(reading, finding, is_behind_others, lane.goal);
-        let is_over_aim = reading.latency > lane.goal.aim();
-        let wanted = limit_for(reading, lane.goal);
-        // One sample that is not late may be chance, so it moves the limit half way.
-        let moved = if is_late { self.limit.min(wanted) } else { self.limit.midpoint(wanted) };
-        let calm = if self.admitted_since_shed >= CALM_REQUESTS { CALM } else { LONG_CALM };
 
-        let (limit, phase) = match (self.phase, at_rest) {
-            (Phase::Probe(_, limit), Some(_)) => {
-                lane.accept(reading.latency.max(lane.goal.rest()));
-                (limit, Phase::Steady)
-            }
-            (Phase::Probe(trial, limit), None)
-                if finding != Finding::TooSoon || trial.is_stuck() =>
-            {
-                if lane.goal.is_raised() && !is_late && reading.latency < 0.8 * lane.goal.rest() {
-                    // The latency at rest was taken for more than it is, and may be less still.
-                    lane.accept(reading.latency);
-                    return Some(Self::probe(reading, reading.load, lane));
-                }
-                (limit, Phase::Steady)
-            }
-            (probe @ Phase::Probe(..), None) if !is_late => (self.limit, probe),
-            // Capacity that falls during a cut also hides its effect, so one more cut makes sure.
-            (Phase::Trial(trial), Some(_))
-                if trial.follows_help && reading.load > 2.0 * LIGHT_LOAD =>
-            {
-                let trial = lane.trial(Some(reading));
-                (self.limit.min(trial.telling_limit()), Phase::Trial(trial))
-            }
-            (phase, Some(latency)) if is_over_aim => {
-                lane.accept(latency);
-                let before =
-                    if let Phase::Trial(trial) = phase { trial.load_before() } else { 0.0 };
-                (3.0 * before.max(reading.load) + 4.0, Phase::Regrowth)
-            }
-            _ if !is_late && lane.now >= self.shed_at + lane.goal.at_least(calm) => return None,
-            (Phase::Regrowth, _) if !is_late => {
-                (self.limit.max(2.5 * reading.load), Phase::Regrowth)
-            }
-            _ if !is_over_aim => (self.limit.max(moved), Phase::Steady),
-            (Phase::Trial(trial), _) if finding == Finding::TooSoon => {
-                (moved.max(trial.telling_limit().min(self.limit)), Phase::Trial(trial))
-            }
-            _ => {
-                let mut trial = lane.trial(Some(reading));
-                trial.follows_help = finding == Finding::Helped;
-                (moved, Phase::Trial(trial))
-            }
-        };
+        let seen = self.weigh(reading, finding, is_behind_others, lane.goal);
+        let (limit, phase) = match std::mem::replace(&mut self.phase, Phase::Steady) {
+            Phase::Steady => self.when_steady(&seen, lane),
+            Phase::Trial(trial) => self.in_trial(trial, &seen, lane),
+            Phase::Probe(trial, limit) => Some(self.in_probe(trial, limit, &seen, lane)),
+            Phase::Regrowth => self.in_regrowth(&seen, lane),
+        }?;
         Some(Self { limit: limit.max(1.0), phase, ..self })
     }
+
+    fn weigh<'a>(
+        &self,
+        reading: &'a Reading,
+        finding: Finding,
+        is_behind_others: bool,
+        goal: &mut Goal,
+    ) -> Evidence<'a> {
+        let is_late = goal.is_missed(reading);
+        goal.observe(reading, false);
+        let exact = limit_for(reading, goal);
+        Evidence {
+            reading,
+            finding,
+            is_late,
+            is_over_aim: reading.latency > goal.aim(),
+            at_rest: latency_at_rest(reading, finding, is_behind_others, goal),
+            // One sample that is not late may be chance, so it moves the limit half way.
+            wanted: if is_late { self.limit.min(exact) } else { self.limit.midpoint(exact) },
+        }
+    }
+
+    fn when_steady(&self, seen: &Evidence, lane: &mut Controls) -> Next {
+        if let Some(latency) = seen.slow_service() {
+            return Some(give_back(latency, seen.reading.load, lane));
+        }
+        (!self.is_calm(seen, lane)).then(|| self.follow(seen, lane))
+    }
+
+    fn in_trial(&self, trial: Trial, seen: &Evidence, lane: &mut Controls) -> Next {
+        // Capacity that falls during a cut also hides its effect, so one more cut makes sure.
+        if seen.at_rest.is_some() && trial.follows_help && seen.reading.load > 2.0 * LIGHT_LOAD {
+            let again = lane.trial(Some(seen.reading));
+            return Some((self.limit.min(again.telling_limit()), Phase::Trial(again)));
+        }
+        if let Some(latency) = seen.slow_service() {
+            return Some(give_back(latency, trial.load_before().max(seen.reading.load), lane));
+        }
+        if self.is_calm(seen, lane) {
+            return None;
+        }
+
+        if seen.is_over_aim && seen.finding == Finding::TooSoon {
+            let limit = seen.wanted.max(trial.telling_limit().min(self.limit));
+            return Some((limit, Phase::Trial(trial)));
+        }
+        Some(self.follow(seen, lane))
+    }
+
+    /// `limit` is the one to go back to.
+    fn in_probe(
+        &self,
+        trial: Trial,
+        limit: f64,
+        seen: &Evidence,
+        lane: &mut Controls,
+    ) -> (f64, Phase) {
+        let Evidence { reading, is_late, .. } = *seen;
+        if seen.at_rest.is_some() {
+            lane.accept(reading.latency.max(lane.goal.rest()));
+            return (limit, Phase::Steady);
+        }
+        if seen.finding == Finding::TooSoon && !trial.is_stuck() {
+            return if is_late {
+                self.follow(seen, lane)
+            } else {
+                (self.limit, Phase::Probe(trial, limit))
+            };
+        }
+
+        // The latency at rest was taken for more than it is, and may be less still.
+        if lane.goal.is_raised() && !is_late && reading.latency < REMEASURE_BELOW * lane.goal.rest()
+        {
+            lane.accept(reading.latency);
+            let again = lane.trial(Some(reading));
+            return (PROBE_CUT * reading.load, Phase::Probe(again, reading.load));
+        }
+        (limit, Phase::Steady)
+    }
+
+    fn in_regrowth(&self, seen: &Evidence, lane: &mut Controls) -> Next {
+        if seen.is_late || seen.slow_service().is_some() || self.is_calm(seen, lane) {
+            return self.when_steady(seen, lane);
+        }
+        Some((self.limit.max(REGROWTH * seen.reading.load), Phase::Regrowth))
+    }
+
+    /// Raises the limit if the sample is within the aim, and otherwise tries a cut.
+    fn follow(&self, seen: &Evidence, lane: &mut Controls) -> (f64, Phase) {
+        if !seen.is_over_aim {
+            return (self.limit.max(seen.wanted), Phase::Steady);
+        }
+        let mut trial = lane.trial(Some(seen.reading));
+        trial.follows_help = seen.finding == Finding::Helped;
+        (seen.wanted, Phase::Trial(trial))
+    }
+
+    fn is_calm(&self, seen: &Evidence, lane: &Controls) -> bool {
+        let calm = if self.admitted_since_shed >= CALM_REQUESTS { CALM } else { LONG_CALM };
+        !seen.is_late && lane.now >= self.shed_at + lane.goal.at_least(calm)
+    }
+}
+
+impl Evidence<'_> {
+    /// The service's latency, if that is over the aim and no cut can lower it.
+    fn slow_service(&self) -> Option<f64> {
+        self.at_rest.filter(|_| self.is_over_aim)
+    }
+}
+
+/// Takes `latency` as the service's own, and gives back the traffic that had this `load` in flight.
+fn give_back(latency: f64, load: f64, lane: &mut Controls) -> (f64, Phase) {
+    lane.accept(latency);
+    let (times, more) = RESTORED;
+    (times * load + more, Phase::Regrowth)
 }
 
 /// The load at which this sample would have met the aim. The extra one keeps a lane from being
 /// squeezed out by others that share its workers.
 fn limit_for(reading: &Reading, goal: &Goal) -> f64 {
-    reading.load * (goal.aim() / reading.latency.max(1e-9)).min(2.0) + 1.0
+    reading.load * (goal.aim() / reading.latency.max(1e-9)).min(MAX_RISE) + 1.0
 }
 
 /// The latency that the service has whatever its load, if this sample shows that.
@@ -194,6 +312,6 @@ fn latency_at_rest(
             Some(latency)
         }
         _ if goal.is_missed(reading) && reading.load <= LIGHT_LOAD => Some(reading.latency),
-        _ => (reading.load < 1.5).then_some(reading.latency),
+        _ => (reading.load < NO_QUEUE).then_some(reading.latency),
     }
 }

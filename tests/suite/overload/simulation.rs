@@ -13,11 +13,12 @@ use axum::response::IntoResponse;
 use axum::{Extension, Router, routing};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use http::{Request, Response, StatusCode};
-use tokio::sync::Semaphore;
+use http::{Request, Response, StatusCode, Uri};
+use tokio::sync::{Semaphore, oneshot};
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tower::{Layer, ServiceExt, service_fn};
-use tower_weir::{Headers, RateLimitLayer, Rule};
+use tower_weir::{Headers, RateLimitBuilder, RateLimitLayer};
 
 /// What a service does with a request, given the time in seconds and a random number from 0 to 1.
 pub(crate) type Handler = Arc<dyn Fn(f64, f64) -> BoxFuture<'static, StatusCode> + Send + Sync>;
@@ -65,6 +66,14 @@ impl Pool {
     /// So many workers that nobody queues.
     pub(crate) fn unlimited() -> Self {
         Self::new(Semaphore::MAX_PERMITS)
+    }
+
+    /// Keeps this many workers from their jobs, until the result is dropped.
+    pub(crate) fn take_away(&self, workers: u32) -> impl Sized + use<> {
+        let away = self.workers.clone().acquire_many_owned(workers);
+        let (back, is_back) = oneshot::channel::<()>();
+        tokio::spawn(async move { drop((away.await, is_back.await)) });
+        back
     }
 
     pub(crate) fn taking(&self, milliseconds: f64) -> Handler {
@@ -140,29 +149,64 @@ async fn matched_path(route: &str) -> MatchedPath {
     response.extensions().get::<MatchedPath>().unwrap().clone()
 }
 
+/// A layer, and all that has been sent through it. It needs a runtime whose time is paused.
+pub(crate) struct Simulation {
+    pub(crate) layer: RateLimitLayer,
+    start: Instant,
+    attempts: Arc<Mutex<Vec<Attempt>>>,
+    next_seed: u64,
+}
+
+impl Simulation {
+    pub(crate) fn new(limits: RateLimitBuilder, seed: u64) -> Self {
+        Self {
+            layer: limits.headers(Headers::None).build().unwrap(),
+            start: Instant::now(),
+            attempts: Arc::default(),
+            next_seed: seed << 32,
+        }
+    }
+
+    /// Offers the traffic for `seconds`. Requests that are then open carry on.
+    pub(crate) async fn offer(&mut self, clients: impl IntoIterator<Item = Clients>, seconds: f64) {
+        let mut streams = JoinSet::new();
+        for (kind, clients) in clients.into_iter().enumerate() {
+            let random = Random(self.next_seed);
+            self.next_seed += 1;
+            let attempts = self.attempts.clone();
+            streams.spawn(send(self.layer.clone(), kind, clients, random, self.start, attempts));
+        }
+        sleep(Duration::from_secs_f64(seconds)).await;
+    }
+
+    /// The last `seconds`.
+    pub(crate) fn last(&self, seconds: f64) -> Range<f64> {
+        let now = self.start.elapsed().as_secs_f64();
+        now - seconds..now
+    }
+
+    pub(crate) fn outcome(&self) -> Outcome {
+        Outcome(self.attempts.lock().unwrap().clone())
+    }
+}
+
 /// Offers the traffic for `seconds`, on a runtime of its own.
 pub(crate) fn simulate(
-    rule: Option<Rule>,
+    limits: RateLimitBuilder,
     clients: Vec<Clients>,
     seconds: f64,
     seed: u64,
 ) -> Outcome {
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     runtime.enable_time().start_paused(true).build().unwrap().block_on(async {
-        let builder = RateLimitLayer::builder().headers(Headers::None);
-        let layer =
-            rule.into_iter().fold(builder, |builder, rule| builder.rule(rule)).build().unwrap();
-        let (start, attempts) = (Instant::now(), Arc::new(Mutex::new(Vec::new())));
-        for (kind, clients) in clients.into_iter().enumerate() {
-            let random = Random(seed << 32 | kind as u64);
-            tokio::spawn(offer(layer.clone(), kind, clients, random, start, attempts.clone()));
-        }
-        sleep(Duration::from_secs_f64(seconds)).await;
-        Outcome(std::mem::take(&mut attempts.lock().unwrap()))
+        let mut simulation = Simulation::new(limits, seed);
+        simulation.offer(clients, seconds).await;
+        simulation.outcome()
     })
 }
 
-async fn offer(
+/// Sends one kind of request, without end.
+async fn send(
     layer: RateLimitLayer,
     kind: usize,
     clients: Clients,
@@ -177,12 +221,14 @@ async fn offer(
             if patience.is_some() { tokio::spawn(work).map(Result::unwrap).boxed() } else { work };
         work.map(|status| Ok::<Response<Body>, Infallible>(status.into_response()))
     }));
-    let (path, mut time) = (matched_path(&route).await, 0.0);
+    let path = matched_path(&route).await;
+    let uri: Uri = route.parse().unwrap();
+    let mut time = start.elapsed().as_secs_f64();
     loop {
         time += -random.next().ln() / rate(time);
         sleep_until(start + Duration::from_secs_f64(time)).await;
         let user = users.start + (random.next() * 1e9) as u32 % users.len() as u32;
-        let request = Request::get("/").extension(path.clone()).extension(user);
+        let request = Request::get(&uri).extension(path.clone()).extension(user);
         let request = request.extension(random.next()).body(()).unwrap();
         let (service, attempts) = (service.clone(), attempts.clone());
         tokio::spawn(async move {

@@ -5,7 +5,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use tower_weir::{Adaptive, Key, Quota, Rule};
+use tower_weir::{Adaptive, Key, Quota, RateLimitBuilder, RateLimitLayer, Rule};
 
 use super::simulation::{Clients, Job, Outcome, Pool, simulate};
 
@@ -33,7 +33,8 @@ impl Workload {
     }
 
     pub(crate) fn run_under(&self, rule: Option<Rule>, seed: u64) -> Outcome {
-        simulate(rule, (self.clients)(), self.measured.end, seed)
+        let limits = rule.into_iter().fold(RateLimitLayer::builder(), RateLimitBuilder::rule);
+        simulate(limits, (self.clients)(), self.measured.end, seed)
     }
 
     pub(crate) fn goodput(&self, outcome: &Outcome) -> f64 {
