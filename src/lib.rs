@@ -74,7 +74,7 @@ mod support;
 
 pub use ban::{Ban, NewBan};
 pub use clock::ManualClock;
-pub use control::Adaptive;
+pub use control::{Adaptive, Priority};
 pub use engine::{Allowance, Headers, Reason, Refusal, RuleStats, Stats, UsageAlert};
 pub use error::{ConfigError, ConfigErrorKind, StoreError, StoreErrorKind};
 pub use handle::{Charge, Decision, Handle, LookupError, Outcome, Status};

@@ -1,5 +1,6 @@
 //! What a request wants of one key.
 
+use crate::control::Priority;
 use crate::key::KeyHash;
 
 /// Units that a request wants from one key of one rule.
@@ -24,6 +25,7 @@ pub(crate) struct Claim {
     pub(crate) is_as_found: bool,
     /// A hash of the request's `fair_by` key.
     pub(crate) client: [u8; 3],
+    pub(crate) priority: Priority,
 }
 
 /// Where a rule is counted, and so who must answer its claims.
@@ -62,6 +64,7 @@ impl Claim {
         wants_receipt: false,
         is_as_found: false,
         client: [0; 3],
+        priority: Priority::Normal,
     };
 
     /// The units that it takes if it is admitted.

@@ -58,6 +58,8 @@ pub(crate) struct Question {
     pub(crate) wants_usage: bool,
     /// Whether the caller needs Redis's answer to each charge, even if the node could refuse by itself.
     pub(crate) wants_all: bool,
+    /// Whether the adaptive rules that leave it out are to be told how long it takes.
+    pub(crate) is_watched: bool,
 }
 
 /// How a batch is put to a store.

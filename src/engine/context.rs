@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::metrics::Reporter;
 use super::queue::Queue;
 use crate::clock::{Clock, ManualClock};
+use crate::control::BoundedRules;
 use crate::error::ConfigError;
 use crate::store::{Backend, Settings};
 
@@ -15,6 +16,7 @@ pub(crate) struct Context {
     pub(super) clock: Clock,
     pub(super) backend: Backend,
     pub(super) queue: Queue,
+    pub(super) bounded_rules: BoundedRules,
     #[cfg(feature = "redis")]
     pub(super) pending_alerts: Arc<super::alerts::PendingAlerts>,
     #[cfg(feature = "metrics")]
@@ -34,6 +36,7 @@ impl Context {
             reporter: Reporter::new(&name, backend.save_stats().is_some()),
             backend,
             queue: Queue::default(),
+            bounded_rules: BoundedRules::default(),
             #[cfg(feature = "redis")]
             pending_alerts: Arc::default(),
             name,

@@ -212,6 +212,9 @@ impl RuleSet {
             let rule = &self.rules[charge.rule];
             if charge.answer.is_refused() {
                 rule.count_refusal();
+                if rule.can_shed() && self.is_shed(charge) {
+                    rule.count_shed(charge.priority);
+                }
             } else if !is_refused && !has_waited(index) {
                 rule.count(if charge.delay() > 0 { Event::Delayed } else { Event::Allowed });
             }

@@ -91,6 +91,11 @@ impl RuleSet {
         refusal
     }
 
+    /// Whether a charge that was refused gave way to other requests, and was not over its own quota.
+    pub(super) fn is_shed(&self, charge: &KeyCharge) -> bool {
+        self.explain(charge).0 == Reason::Overloaded
+    }
+
     /// Whose fault one charge's refusal is, and how long it lasts.
     pub(crate) fn explain(&self, charge: &KeyCharge) -> (Reason, Option<Nanos>) {
         let rule = &self.rules[charge.rule];

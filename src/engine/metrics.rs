@@ -11,6 +11,7 @@ use tokio::runtime::Handle;
 
 use super::counters::Event;
 use crate::ban::BanEvent;
+use crate::control::{ByPriority, Priority};
 use crate::store::SaveStats;
 use crate::support::registry::{Registration, Registry};
 use crate::support::warnings::Once;
@@ -54,6 +55,8 @@ pub(super) struct RuleSeries {
     reporter: Arc<Reporter>,
     rule: String,
     handles: OnceLock<Handles>,
+    /// Only a rule that can shed has these.
+    shed: OnceLock<ByPriority<Counter>>,
 }
 
 /// One rule's registered series.
@@ -100,6 +103,7 @@ impl Reporter {
 
     fn start(self: &Arc<Self>) -> StoreSeries {
         describe_counter!("weir_requests_total", "Requests by rule and result.");
+        describe_counter!("weir_shed_total", "Requests that gave way to others, by priority.");
         describe_counter!("weir_bans_total", "Bans by rule and result.");
         describe_gauge!("weir_rule_used", "Units in use by the rule's fullest key.");
         describe_gauge!("weir_rule_utilisation", "The fullest key's share of its limit.");
@@ -158,12 +162,26 @@ impl RuleSeries {
             reporter: reporter.clone(),
             rule: rule.to_owned(),
             handles: OnceLock::new(),
+            shed: OnceLock::new(),
         })
     }
 
     #[inline]
     pub(super) fn count(&self, event: Event) {
         self.handles().requests[event as usize].increment(1);
+    }
+
+    pub(super) fn count_shed(&self, priority: Priority, count: u64) {
+        let register = |priority: Priority| {
+            let limiter = self.reporter.limiter.clone();
+            let labels = [
+                ("limiter", limiter),
+                ("rule", self.rule.clone()),
+                ("priority", priority.to_string()),
+            ];
+            counter!("weir_shed_total", &labels)
+        };
+        self.shed.get_or_init(|| ByPriority::from_fn(register))[priority].increment(count);
     }
 
     pub(super) fn count_bans(&self, event: BanEvent, count: u64) {

@@ -11,6 +11,7 @@ use super::rule_set::{Owner, RuleSet};
 use super::settlement::Settlement;
 use crate::algorithm::Kind;
 use crate::batch::{Batch, KeyCharge, Receipt};
+use crate::clock::Nanos;
 use crate::control::{Ending, Ticket};
 use crate::store::{Amendment, Change};
 
@@ -32,6 +33,8 @@ enum Duty {
     Slot(Receipt),
     /// An adaptive rule's interest in how long the service takes.
     Timed { rule: usize, ticket: Ticket },
+    /// The same, from a rule that did not count the request.
+    Watched { rule: usize, began: Nanos },
 }
 
 impl RuleSet {
@@ -39,7 +42,9 @@ impl RuleSet {
     #[inline]
     pub(crate) fn needs_permit(&self, batch: &Batch) -> bool {
         let needs_one = |charge: &KeyCharge| self.rules[charge.rule].needs_permit();
-        self.needs_permits && (self.has_estimates || batch.charges.iter().any(needs_one))
+        let is_watched = batch.question.is_watched;
+        self.needs_permits
+            && (self.has_estimates || is_watched || batch.charges.iter().any(needs_one))
     }
 }
 
@@ -90,6 +95,10 @@ impl<R: Owner> Permit<R> {
             is_refundable |= charge.answer.hold.is_some();
         }
 
+        if batch.question.is_watched {
+            let began = batch.question.now;
+            self.duties.extend(set.watchers(batch).map(|rule| Duty::Watched { rule, began }));
+        }
         if is_refundable && batch.question.wants_usage {
             self.shown = set.shown(batch).collect();
         }
@@ -159,6 +168,11 @@ impl<R: Owner> Permit<R> {
             Duty::Timed { rule, ticket } => {
                 if let Some(shedder) = &set.rules[rule].shedder {
                     shedder.end(ticket, ending, set.clock().now());
+                }
+            }
+            Duty::Watched { rule, began } => {
+                if let Some(shedder) = &set.rules[rule].shedder {
+                    shedder.end_uncounted(began, set.clock().now());
                 }
             }
             Duty::Refundable(receipt, ref text) => {

@@ -1,8 +1,8 @@
 //! One rule, ready for requests: its place in the store, its controls and its counters.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 
@@ -14,7 +14,7 @@ use crate::algorithm::{Kind, Params, Scale, Verdict};
 use crate::ban::BanCounts;
 use crate::batch::{Ask, Batch, Cause, Claim, KeyCharge, Mode};
 use crate::clock::{Nanos, nanos, seconds};
-use crate::control::{Shedder, WarmUp};
+use crate::control::{ByPriority, Priority, Shedder, WarmUp};
 use crate::key::KeyHash;
 use crate::rule::{RuleConfig, Scope};
 use crate::store::StoreRule;
@@ -35,6 +35,8 @@ pub(crate) struct CompiledRule {
     #[cfg(feature = "metrics")]
     pub(super) series: Arc<RuleSeries>,
     pub(super) bans: Arc<BanCounts>,
+    /// Requests that it turned away for want of room in the service.
+    pub(super) shed: Arc<ByPriority<AtomicU64>>,
     pub(super) shedder: Option<Arc<Shedder>>,
     pub(super) warm_up: Option<Arc<Mutex<WarmUp>>>,
     /// Whether any of its keys may be counted under a quota other than the rule's.
@@ -61,7 +63,7 @@ impl CompiledRule {
             let rate = if params.kind.is_counted() { params } else { Params::stand_in() };
             let subject = (&rate, config.scope != Scope::Everyone);
             let previous = previous.and_then(|rule| rule.shedder.as_deref());
-            Arc::new(Shedder::new(previous, name, adaptive, subject, now))
+            Arc::new(Shedder::new(previous, name, adaptive, subject, &context.bounded_rules, now))
         });
 
         let had_own_quotas = store.has_saved_plans
@@ -92,6 +94,7 @@ impl CompiledRule {
             former_params,
             uncounted: (!params.kind.is_counted()).then(|| Box::new(params)),
             bans: previous.map(|rule| rule.bans.clone()).unwrap_or_default(),
+            shed: previous.map(|rule| rule.shed.clone()).unwrap_or_default(),
             index,
             claim,
             counters: previous.map(|rule| rule.counters.clone()).unwrap_or_default(),
@@ -154,11 +157,19 @@ impl CompiledRule {
         self.shedder.is_some() || self.claim.opens || self.params().kind == Kind::InFlight
     }
 
+    /// Whether it can turn a request away for want of room in the service, and so needs its priority.
+    pub(crate) fn can_shed(&self) -> bool {
+        let is_shared_cap =
+            self.params().kind == Kind::InFlight && self.store.scope != Scope::Client;
+        self.shedder.is_some() || self.config.reserve.is_some() || is_shared_cap
+    }
+
     /// Whether a request that it passes with no wait needs nothing of it but a count.
     pub(crate) fn is_plain(&self) -> bool {
         self.warm_up.is_none()
             && self.uncounted.is_none()
             && self.config.ban.is_none()
+            && self.config.reserve.is_none()
             && !self.config.has_plans
             && !self.config.has_alerts()
             && !self.needs_permit()
@@ -219,6 +230,12 @@ impl CompiledRule {
         self.counters.count(event);
         #[cfg(feature = "metrics")]
         self.series.count(event);
+    }
+
+    pub(super) fn count_shed(&self, priority: Priority) {
+        self.shed[priority].fetch_add(1, Relaxed);
+        #[cfg(feature = "metrics")]
+        self.series.count_shed(priority, 1);
     }
 
     pub(super) fn count_refusal(&self) {

@@ -32,6 +32,8 @@ pub(crate) struct RuleSet {
     /// The newest set of this line, for a request that is charged again long after it was decided.
     pub(super) latest: Arc<Mutex<Weak<Self>>>,
     pub(super) on_alert: Option<AlertHook>,
+    /// The indices of the rules that have a shedder.
+    pub(super) adaptive_rules: Box<[usize]>,
     // Whether any rule has such work, so that a set with none never looks for it.
     pub(crate) may_shed: bool,
     pub(super) needs_permits: bool,
@@ -58,13 +60,16 @@ impl RuleSet {
         let stores = rules.iter().map(|rule| (&*rule.name, &rule.store));
         context.backend.follow(stores, context.clock.now());
 
+        let adaptive = rules.iter().filter(|rule| rule.shedder.is_some());
+        let adaptive_rules: Box<[_]> = adaptive.map(|rule| rule.index).collect();
         let set = Arc::new(Self {
             context: context.clone(),
             by_name: rules.iter().map(|rule| (rule.name.clone(), rule.index)).collect(),
             latest: previous.map(|set| set.latest.clone()).unwrap_or_default(),
             has_alerts: rules.iter().any(|rule| rule.config.has_alerts()),
             on_alert,
-            may_shed: rules.iter().any(|rule| rule.shedder.is_some()),
+            may_shed: !adaptive_rules.is_empty(),
+            adaptive_rules,
             needs_permits: rules.iter().any(CompiledRule::needs_permit),
             may_queue: rules.iter().any(CompiledRule::may_queue),
             has_bans: rules.iter().any(|rule| rule.config.ban.is_some()),

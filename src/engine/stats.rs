@@ -1,10 +1,13 @@
 //! A limiter's figures at one moment.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::counters::Event;
 use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
 use crate::ban::BanEvent;
 use crate::clock::Nanos;
+use crate::control::Priority;
 use crate::key::KeyHash;
 use crate::quota::Quota;
 use crate::store::{Fullest, SaveStats};
@@ -51,6 +54,13 @@ pub struct RuleStats {
     pub rejected: u64,
     /// Requests that it would have refused, were it not a shadow rule.
     pub shadow_rejected: u64,
+    /// Of the requests that it refused, or would have as a shadow rule, those of low priority that gave
+    /// way to others: they were shed, or met a full shared cap or a [reserve](crate::Rule::reserve).
+    pub shed_low: u64,
+    /// The same, of normal priority.
+    pub shed_normal: u64,
+    /// The same, of critical priority.
+    pub shed_critical: u64,
     /// Bans that it started, by hand too. A shadow rule's held nobody back.
     pub bans: u64,
     /// Bans that there was no room for.
@@ -112,6 +122,9 @@ impl RuleSet {
             delayed: rule.counters.total(Event::Delayed),
             rejected: rule.counters.total(Event::Rejected),
             shadow_rejected: rule.counters.total(Event::ShadowRejected),
+            shed_low: rule.shed[Priority::Low].load(Relaxed),
+            shed_normal: rule.shed[Priority::Normal].load(Relaxed),
+            shed_critical: rule.shed[Priority::Critical].load(Relaxed),
             bans: rule.bans.total(BanEvent::Started) + rule.bans.total(BanEvent::Shadow),
             bans_dropped: rule.bans.total(BanEvent::Dropped),
             used,
@@ -128,8 +141,11 @@ impl super::metrics::Report for RuleSet {
         let stats = self.stats();
         for (rule, stats) in self.rules.iter().zip(&stats.rules) {
             rule.series.set(stats.used, stats.utilisation, stats.effective_limit);
+            // A series that starts at zero lets a monitor see its first increase.
+            if rule.can_shed() {
+                Priority::ALL.into_iter().for_each(|priority| rule.series.count_shed(priority, 0));
+            }
             if rule.config.ban.is_some() {
-                // A series that starts at zero lets a monitor see its first increase.
                 for event in [BanEvent::Started, BanEvent::Shadow, BanEvent::Dropped] {
                     rule.series.count_bans(event, 0);
                 }

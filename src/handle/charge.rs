@@ -4,6 +4,7 @@ use smallvec::SmallVec;
 
 use crate::algorithm::{Kind, Params, Scale, Verdict};
 use crate::batch::{Batch, Claim, KeyCharge, Mode};
+use crate::control::Priority;
 use crate::engine::CompiledRule;
 use crate::error::{ConfigError, ConfigErrorKind};
 use crate::key::{KeyHash, KeyValue};
@@ -30,13 +31,22 @@ pub struct Charge<'a> {
     cost: u32,
     mode: Mode,
     is_shadow: bool,
+    priority: Priority,
     pub(crate) quota: Option<Quota>,
 }
 
 impl<'a> Charge<'a> {
     /// One unit, under the rule's own quota. The rule's routes and closures play no part.
     pub fn new(rule: &'a str, key: impl Into<KeyValue>) -> Self {
-        Self { rule, key: key.into(), cost: 1, mode: Mode::Ordinary, is_shadow: false, quota: None }
+        Self {
+            rule,
+            key: key.into(),
+            cost: 1,
+            mode: Mode::Ordinary,
+            is_shadow: false,
+            priority: Priority::Normal,
+            quota: None,
+        }
     }
 
     /// Takes this many units instead. A cost of 0 always passes.
@@ -74,6 +84,13 @@ impl<'a> Charge<'a> {
     /// or delays the decision. If it is added up with a charge that is no shadow, the sum is none.
     pub fn shadow(mut self) -> Self {
         self.is_shadow = true;
+        self
+    }
+
+    /// Gives it a priority other than normal, for an adaptive rule or a [reserve](crate::Rule::reserve).
+    /// Charges that are added up have the lowest of theirs.
+    pub fn priority(mut self, priority: Priority) -> Self {
+        self.priority = priority;
         self
     }
 
@@ -119,6 +136,7 @@ impl<'a> Charge<'a> {
             mode: self.mode,
             binds: rule.claim.binds && !self.is_shadow,
             opens: false,
+            priority: self.priority,
             // A late write that names no quota is made in the one that its key has.
             is_as_found: self.mode.is_forced() && self.quota.is_none() && rule.has_own_quotas(),
             ..rule.claim
@@ -137,7 +155,8 @@ impl<'a> Charge<'a> {
             }
         };
         let binds = earlier.binds || self.claim(rule).binds;
-        *earlier = earlier.restated(Claim { cost, binds, ..earlier.claim() });
+        let priority = earlier.priority.min(self.priority);
+        *earlier = earlier.restated(Claim { cost, binds, priority, ..earlier.claim() });
     }
 }
 

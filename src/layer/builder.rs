@@ -11,12 +11,13 @@ use http::{Extensions, StatusCode};
 use super::wrap::RateLimitLayer;
 use crate::ban::NewBan;
 use crate::clock::ManualClock;
+use crate::control::Priority;
 use crate::engine::{Context, Headers, Live, Refusal, UsageAlert};
 use crate::error::{ConfigError, ConfigErrorKind};
 use crate::handle::Handle;
 use crate::key::{ClientFinder, ClientSettings, Key, KeyHasher, Networks, ProxyHeader};
 use crate::quota::Quota;
-use crate::request::{HttpRules, MatcherSettings, ResponseSettings};
+use crate::request::{HttpRules, MatcherSettings, PrioritySettings, ResponseSettings};
 use crate::rule::{Names, OnRequest, Rule};
 use crate::store::{Settings, Store};
 use crate::support::warnings::Warnings;
@@ -48,6 +49,7 @@ pub struct RateLimitBuilder {
     exempt_routes: Vec<String>,
     exempt_networks: Vec<String>,
     exempt_conditions: Vec<OnRequest<bool>>,
+    priorities: PrioritySettings,
     responses: ResponseSettings,
     store: Settings,
     clock: Option<ManualClock>,
@@ -188,6 +190,43 @@ impl RateLimitBuilder {
         condition: impl Fn(&Parts) -> bool + Send + Sync + 'static,
     ) -> Self {
         self.exempt_conditions.push(Arc::new(condition));
+        self
+    }
+
+    /// Gives requests that match a [pattern](Rule::route) a priority. If several patterns match, the
+    /// most specific decides, as in a router.
+    ///
+    /// A path that can be read in several ways has the lowest of their priorities, so
+    /// `/checkout/../search` is not critical.
+    ///
+    /// ```
+    /// # use tower_weir::{Priority, RateLimitLayer};
+    /// RateLimitLayer::builder()
+    ///     .route_priority("POST /checkout", Priority::Critical)
+    ///     .route_priority("/feeds/{*rest}", Priority::Low);
+    /// ```
+    pub fn route_priority(mut self, pattern: &str, priority: Priority) -> Self {
+        self.priorities.routes.push((pattern.to_owned(), priority));
+        self
+    }
+
+    /// Chooses each request's priority. One that it calls normal has its [route's](Self::route_priority).
+    ///
+    /// It runs once for a request, and only if a rule needs to know. Raise a priority only on what
+    /// authentication has checked, since a client can send any header.
+    ///
+    /// ```
+    /// # use tower_weir::{Priority, RateLimitLayer};
+    /// #[derive(Clone)]
+    /// struct SignedIn;
+    ///
+    /// RateLimitLayer::builder().priority(|request| match request.extensions.get::<SignedIn>() {
+    ///     Some(_) => Priority::Normal,
+    ///     None => Priority::Low,
+    /// });
+    /// ```
+    pub fn priority(mut self, choose: impl Fn(&Parts) -> Priority + Send + Sync + 'static) -> Self {
+        self.priorities.choose = Some(Arc::new(choose));
         self
     }
 
@@ -381,6 +420,7 @@ impl RateLimitBuilder {
             exempt_routes: self.exempt_routes,
             exempt_networks: Networks::parse(&self.exempt_networks, "exempt_networks")?,
             exempt_conditions: self.exempt_conditions,
+            priorities: self.priorities,
         };
         HttpRules::new(context, matching.into(), self.responses, rules.collect(), previous)
     }

@@ -30,7 +30,8 @@ impl HttpRules {
     #[inline(never)]
     fn admit_to_several(&self, request: &Head, headers: &mut Option<RateLimitHeaders>) -> bool {
         let mut claims = Claims::new();
-        self.matcher.claims(&self.set, request, &mut claims).is_continue()
+        !self.set.watches_uncounted()
+            && self.matcher.claims(&self.set, request, &mut claims).is_continue()
             && self.admit(&claims, &mut [Usage::default(); MAX_CLAIMS], headers)
     }
 

@@ -6,35 +6,23 @@ use std::sync::Arc;
 use http::request::Parts;
 use smallvec::SmallVec;
 
-use crate::algorithm::{Params, Scale, Verdict};
-use crate::batch::{Batch, Cause, Claim, KeyCharge};
+use super::priorities::Priorities;
+use super::rule::{RequestRule, Routed, RuleRef};
+use super::settings::MatcherSettings;
+use crate::algorithm::Verdict;
+use crate::batch::{Batch, Cause, Claim};
 use crate::engine::{CompiledRule, Lookup, RuleSet};
-use crate::error::{ConfigError, ConfigErrorKind};
-use crate::key::{
-    ClientFinder, Key, KeyHash, KeyHasher, KeySource, MissingKey, Networks, matched_template,
-};
-use crate::quota::Quota;
-use crate::route::{Pattern, Routes, likely_mistake};
-use crate::rule::{OnRequest, Rule, Scope};
+use crate::error::ConfigError;
+use crate::key::{KeyHash, KeyHasher, KeySource, MissingKey, Networks, matched_template};
+use crate::route::Routes;
+use crate::rule::{Rule, Scope};
 use crate::support::head::Head;
-use crate::support::warnings::{Once, Warnings};
 
 /// The most claims that a request can be admitted on at once. One with more gets the full decision.
 pub(super) const MAX_CLAIMS: usize = 6;
 
 /// The claims of a request that may be admitted at once.
 pub(super) type Claims = SmallVec<[Claim; MAX_CLAIMS]>;
-
-/// The settings that stay when the rules are replaced.
-pub(crate) struct MatcherSettings {
-    pub(crate) clients: ClientFinder,
-    pub(crate) exempt_routes: Vec<String>,
-    pub(crate) exempt_networks: Networks,
-    pub(crate) exempt_conditions: Vec<OnRequest<bool>>,
-    pub(crate) warnings: Warnings,
-    /// For `fair_by` keys, which never leave this node.
-    pub(crate) fair_hasher: KeyHasher,
-}
 
 /// Finds the rules that apply to a request, and its keys under them.
 pub(crate) struct Matcher {
@@ -44,52 +32,13 @@ pub(crate) struct Matcher {
     /// The rules with no route.
     everywhere: Box<[RuleRef]>,
     routes: Routes<Routed>,
+    priorities: Option<Priorities>,
     /// Whether any closure of the user's needs the request's `Parts`.
     pub(crate) needs_parts: bool,
     /// Whether any rule counts by address.
     pub(crate) uses_address: bool,
     /// Whether there is one rule, and no route or exempt network that could leave a request out of it.
     pub(super) has_one_rule_for_all: bool,
-}
-
-/// The parts of a rule that choose and name its requests, checked.
-pub(crate) struct RequestRule {
-    pub(crate) key: Option<Arc<KeySource>>,
-    fair_key: Option<Arc<KeySource>>,
-    except_networks: Networks,
-    /// Whether each request on its routes is one [`Claim`], and needs nothing else of it.
-    is_plain: bool,
-    warned_of_missing_key: Once,
-    warned_of_plan: Once,
-    /// As the user gave it.
-    pub(crate) given: Rule,
-}
-
-/// A rule's index, with the top bit set if it has no key. These sort in the order that memory usually
-/// locks in, which saves it sorting.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct RuleRef(u32);
-
-impl RuleRef {
-    const NO_KEY: u32 = 1 << 31;
-
-    fn new(rule: &Rule, index: usize) -> Self {
-        Self(index as u32 | if rule.key.is_none() { Self::NO_KEY } else { 0 })
-    }
-
-    #[inline]
-    fn index(self) -> usize {
-        (self.0 & !Self::NO_KEY) as usize
-    }
-}
-
-/// What a route pattern leads to.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Routed {
-    Rule(RuleRef),
-    /// Leaving out this rule.
-    Exception(usize),
-    Exemption,
 }
 
 /// The last key that was found, since the rules for one user usually follow each other.
@@ -121,6 +70,8 @@ impl Matcher {
             rules.push(compiled.map_err(|error| error.in_rule(&name))?);
         }
         everywhere.sort_unstable();
+        let parse = |text: &str| settings.pattern(None, "route_priority", text);
+        let priorities = Priorities::new(&settings.priorities, parse)?;
 
         Ok(Self {
             has_one_rule_for_all: rules.len() == 1
@@ -129,7 +80,9 @@ impl Matcher {
                 && settings.exempt_networks.is_empty(),
             everywhere: everywhere.into(),
             routes,
+            priorities,
             needs_parts: !settings.exempt_conditions.is_empty()
+                || settings.priorities.choose.is_some()
                 || rules.iter().any(|rule| rule.given.has_closure()),
             uses_address: rules
                 .iter()
@@ -205,6 +158,7 @@ impl Matcher {
     /// Adds to `batch` a charge for each rule of `set` that applies to the request.
     #[inline]
     pub(crate) fn select(&self, set: &RuleSet, request: &Head, batch: &mut Batch) {
+        batch.question.is_watched = set.watches_uncounted();
         if self.is_exempt(request) {
             return;
         }
@@ -214,6 +168,9 @@ impl Matcher {
         });
         if set.may_shed {
             self.describe_work(request, batch);
+        }
+        if let Some(priorities) = &self.priorities {
+            give_priority(priorities, set, request, batch);
         }
     }
 
@@ -409,6 +366,17 @@ impl Matcher {
     }
 }
 
+#[inline(never)]
+fn give_priority(priorities: &Priorities, set: &RuleSet, request: &Head, batch: &mut Batch) {
+    if !batch.charges.iter().any(|charge| set.rules[charge.rule].can_shed()) {
+        return;
+    }
+    let priority = priorities.of(request);
+    for charge in &mut batch.charges {
+        *charge = charge.restated(Claim { priority, ..charge.claim() });
+    }
+}
+
 /// Has the rule refuse a request for having no key.
 #[cold]
 fn reject(compiled: &CompiledRule, batch: &mut Batch) -> ControlFlow<()> {
@@ -420,116 +388,4 @@ fn reject(compiled: &CompiledRule, batch: &mut Batch) -> ControlFlow<()> {
     // The request is malformed, so what the other rules would say does not matter.
     batch.charges.retain(|charge| charge.blocks());
     Break(())
-}
-
-impl RequestRule {
-    /// Gives a charge the request's own quota, and marks an estimate as one.
-    fn customise(&self, compiled: &CompiledRule, request: &Parts, charge: &mut KeyCharge) {
-        if let Some(params) = self.plan(request)
-            && params != *compiled.params()
-        {
-            charge.set_params(params, Scale::WHOLE);
-        }
-        if compiled.config.has_estimate {
-            charge.estimate(compiled.params());
-        }
-    }
-
-    /// The params of a request's own quota or cap, if it has one that can work.
-    fn plan(&self, request: &Parts) -> Option<Params> {
-        if let Some(choose) = &self.given.cap {
-            return match choose(request)? {
-                0 => Params::new(Quota::blocked()).ok(),
-                cap => Some(Params::in_flight(cap)),
-            };
-        }
-
-        let quota = self.given.plan.as_ref()?(request)?;
-        let params = self.given.config.params_of(quota);
-        if let Err(error) = &params
-            && self.warned_of_plan.is_first()
-        {
-            tracing::warn!(
-                rule = ?self.given.config.name,
-                %quota,
-                "a quota chosen for a request cannot work, so the rule's own applies: {error}"
-            );
-        }
-        params.ok()
-    }
-}
-
-impl MatcherSettings {
-    /// Checks a rule, and adds its patterns to `routes`.
-    fn compile(
-        &self,
-        given: Rule,
-        index: usize,
-        routes: &mut Routes<Routed>,
-    ) -> Result<RequestRule, ConfigError> {
-        if given.is_for_charges() && !given.routes.is_empty() {
-            let fault = "only a caller's charges are counted under this rule, so its route would be ignored";
-            let remedy = "remove the route, or use Rule::new with a key that requests have";
-            return Err(ConfigErrorKind::Key.error(fault, remedy).in_setting("key"));
-        }
-
-        let name = Some(given.name());
-        let mut patterns = Vec::new();
-        for text in &given.routes {
-            let pattern = self.pattern(name, "route", text)?;
-            routes.add_rule(&pattern, Routed::Rule(RuleRef::new(&given, index)));
-            patterns.push(pattern);
-        }
-        for text in &given.except_routes {
-            routes.add_exemption(
-                &self.pattern(name, "except_route", text)?,
-                Routed::Exception(index),
-            );
-        }
-
-        let bind = |key: &Option<Key>, setting| {
-            let bound = key.as_ref().map(|key| key.0.bind(&patterns));
-            bound.transpose().map_err(|error| error.in_setting(setting))
-        };
-        let key = bind(&given.key, "key")?;
-        let fair_key = bind(&given.fair_key, "fair_by")?;
-
-        for mistake in key.iter().chain(&fair_key).filter_map(|key| key.likely_mistake()) {
-            self.warnings.warn(name, mistake);
-        }
-        let is_shared_at_times =
-            |key: &Arc<KeySource>| key.names_a_client() && key.may_name_no_client();
-        if given.config.ban.is_some() && key.as_ref().is_some_and(is_shared_at_times) {
-            let message = "the key can fall back on the route alone, so one client could get a route \
-                           banned for all; fall back on Key::ip() instead";
-            self.warnings.warn(name, message.to_owned());
-        }
-
-        Ok(RequestRule {
-            key,
-            fair_key,
-            except_networks: Networks::parse(&given.except_networks, "except_networks")?,
-            is_plain: false,
-            warned_of_missing_key: Once::default(),
-            warned_of_plan: Once::default(),
-            given,
-        })
-    }
-
-    fn pattern(
-        &self,
-        rule: Option<&str>,
-        setting: &'static str,
-        text: &str,
-    ) -> Result<Pattern, ConfigError> {
-        let pattern =
-            Pattern::parse(text).map_err(|error| error.in_setting(setting).with_value(text))?;
-        if let Some(advice) = likely_mistake(text) {
-            let message = format!(
-                "pattern {text:?} is read in axum's syntax, so it may miss the paths meant; {advice}"
-            );
-            self.warnings.warn(rule, message);
-        }
-        Ok(pattern)
-    }
 }

@@ -2,7 +2,11 @@
 
 mod at_once;
 mod matcher;
+mod priorities;
+mod rule;
 mod rules;
+mod settings;
 
-pub(crate) use matcher::MatcherSettings;
+pub(crate) use priorities::PrioritySettings;
 pub(crate) use rules::{HttpRules, ResponseSettings};
+pub(crate) use settings::MatcherSettings;

@@ -8,7 +8,8 @@ use axum_core::response::Response;
 use http::request::Parts;
 use http::{Extensions, StatusCode};
 
-use super::matcher::{Matcher, MatcherSettings};
+use super::matcher::Matcher;
+use super::settings::MatcherSettings;
 use crate::algorithm::Usage;
 use crate::ban::NewBan;
 use crate::batch::{Batch, Cause};

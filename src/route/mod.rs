@@ -9,12 +9,14 @@
 //! therefore add rules, but never remove one. Nearly every request has one path in its usual
 //! spelling, and takes one walk of the trie (`trie.rs`) with no allocation.
 
+mod choice;
 mod lint;
 mod paths;
 mod pattern;
 mod spelling;
 mod trie;
 
+pub(crate) use choice::RouteChoice;
 use http::Method;
 pub(crate) use lint::likely_mistake;
 use paths::Paths;

@@ -24,6 +24,8 @@ pub(crate) struct RuleConfig {
     pub(crate) adaptive: Option<Adaptive>,
     /// Requests bring a `fair_by` key.
     pub(crate) is_fair: bool,
+    /// The share of the limit that is for critical requests alone.
+    pub(crate) reserve: Option<f64>,
     pub(crate) shadow: bool,
     pub(crate) leased: bool,
     pub(crate) local: bool,
@@ -89,6 +91,7 @@ impl RuleConfig {
             warm_up: Duration::ZERO,
             adaptive: None,
             is_fair: false,
+            reserve: None,
             shadow: false,
             leased: false,
             local: false,

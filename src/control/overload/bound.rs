@@ -86,6 +86,15 @@ struct Evidence<'a> {
     wanted: f64,
 }
 
+/// Whose backlog, apart from a lane's own, could explain its latency.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Ahead {
+    Nobody,
+    OtherLanes,
+    /// Requests that the rule does not count, and so cannot cut.
+    Uncounted,
+}
+
 /// What a bound becomes: its limit and phase, or nothing if it is no longer needed.
 type Next = Option<(f64, Phase)>;
 
@@ -145,12 +154,11 @@ impl Bound {
         now < self.shed_at + goal.at_least(CALM)
     }
 
-    /// The bound after this sample, or `None` if it is no longer needed. With `is_behind_others`,
-    /// another lane has a backlog that could explain the latency.
+    /// The bound after this sample, or `None` if it is no longer needed.
     pub(super) fn steer(
         mut self,
         reading: &Reading,
-        is_behind_others: bool,
+        ahead: Ahead,
         lane: &mut Controls,
     ) -> Option<Self> {
         let mut finding = Finding::TooSoon;
@@ -164,7 +172,7 @@ impl Bound {
             finding = trial.judge(reading);
         }
 
-        let seen = self.weigh(reading, finding, is_behind_others, lane.goal);
+        let seen = self.weigh(reading, finding, ahead, lane.goal);
         let (limit, phase) = match std::mem::replace(&mut self.phase, Phase::Steady) {
             Phase::Steady => self.when_steady(&seen, lane),
             Phase::Trial(trial) => self.in_trial(trial, &seen, lane),
@@ -178,7 +186,7 @@ impl Bound {
         &self,
         reading: &'a Reading,
         finding: Finding,
-        is_behind_others: bool,
+        ahead: Ahead,
         goal: &mut Goal,
     ) -> Evidence<'a> {
         let is_late = goal.is_missed(reading);
@@ -189,7 +197,7 @@ impl Bound {
             finding,
             is_late,
             is_over_aim: reading.latency > goal.aim(),
-            at_rest: latency_at_rest(reading, finding, is_behind_others, goal),
+            at_rest: latency_at_rest(reading, finding, ahead, goal),
             // One sample that is not late may be chance, so it moves the limit half way.
             wanted: if is_late { self.limit.min(exact) } else { self.limit.midpoint(exact) },
         }
@@ -297,14 +305,13 @@ fn limit_for(reading: &Reading, goal: &Goal) -> f64 {
 }
 
 /// The latency that the service has whatever its load, if this sample shows that.
-fn latency_at_rest(
-    reading: &Reading,
-    finding: Finding,
-    is_behind_others: bool,
-    goal: &Goal,
-) -> Option<f64> {
+fn latency_at_rest(reading: &Reading, finding: Finding, ahead: Ahead, goal: &Goal) -> Option<f64> {
+    let is_behind_others = ahead != Ahead::Nobody;
     // Lanes that share workers would otherwise take turns at raising each other's goals.
-    if reading.failed_after.is_some() || is_behind_others && goal.is_raised() {
+    if reading.failed_after.is_some()
+        || ahead == Ahead::Uncounted
+        || is_behind_others && goal.is_raised()
+    {
         return None;
     }
     match finding {

@@ -3,12 +3,14 @@
 //! A lane measures all the time. It has no bound until its [`Onset`] sees overload, and loses it again
 //! once nothing is being shed.
 
-use super::bound::{Bound, Controls, LIGHT_LOAD, LONG_CALM};
+use super::bound::{Ahead, Bound, Controls, LIGHT_LOAD, LONG_CALM};
 use super::fairness::Fairness;
 use super::goal::Goal;
 use super::in_flight::InFlight;
+use super::levels::Levels;
 use super::onset::Onset;
 use super::sample::{Reading, Samples};
+use super::uncounted::Plateau;
 use super::work::{Ending, Work};
 use crate::clock::{Nanos, SECOND, from_seconds, seconds};
 
@@ -28,7 +30,9 @@ pub(super) struct Lane {
     in_flight: InFlight,
     /// Requests that have passed the bound, and are waiting for a shared store.
     pub(super) expected: u32,
+    levels: Levels,
     fairness: Fairness,
+    plateau: Plateau,
     samples: Samples,
     /// The last sample's latency in seconds, and when the newest that has been read began.
     latency: f64,
@@ -46,7 +50,9 @@ impl Lane {
             bound: None,
             in_flight: InFlight::new(target / 4, in_flight, now),
             expected: 0,
+            levels: Levels::default(),
             fairness: Fairness::default(),
+            plateau: Plateau::default(),
             samples: Samples::default(),
             latency: 0.0,
             sampled_at: 0,
@@ -88,16 +94,18 @@ impl Lane {
     }
 
     pub(super) fn has_room(&self, work: Work, now: Nanos) -> bool {
-        let Some(limit) = self.bound.as_ref().map(Bound::limit) else { return true };
+        let Some(bound) = self.bound.as_ref().map(Bound::limit) else { return true };
         // Light clients may go beyond the limit, so heavy ones meet it first.
-        let limit = limit + self.fairness.priority(work) * (limit / 4.0 + 4.0);
+        let allowance = self.fairness.lightness(work) * (bound / 4.0 + 4.0);
+        let limit = self.levels.limit(work.priority, bound) + allowance;
         let is_trickle = self.expected == 0
             && self.is_silent(now)
             && now >= self.in_flight.newest() + self.goal.at_least(TRICKLE);
         self.load() + f64::from(self.expected) + 1.0 <= limit || is_trickle
     }
 
-    pub(super) fn shed(&mut self, now: Nanos) {
+    pub(super) fn shed(&mut self, work: Work, now: Nanos) {
+        self.levels.count_shed(work.priority);
         if let Some(bound) = &mut self.bound {
             bound.count_shed(now);
         }
@@ -105,6 +113,7 @@ impl Lane {
 
     /// `began` is later than that of any request before it.
     pub(super) fn begin(&mut self, work: Work, began: Nanos) {
+        self.levels.count_admitted(work.priority);
         self.fairness.record(work, began);
         self.in_flight.add(began);
         self.samples.begin(began, self.in_flight(), from_seconds(self.goal.deadline() / 4.0));
@@ -139,8 +148,7 @@ impl Lane {
         self.samples.take_reading(now)
     }
 
-    /// With `is_behind_others`, another lane's [congestion](Self::congestion) could explain the reading.
-    pub(super) fn act_on(&mut self, reading: &Reading, is_behind_others: bool, now: Nanos) {
+    pub(super) fn act_on(&mut self, reading: &Reading, ahead: Ahead, now: Nanos) {
         if reading.is_outlier && !self.is_bounded() && !self.goal.is_missed(reading) {
             return;
         }
@@ -158,7 +166,9 @@ impl Lane {
             if self.goal.is_new() {
                 self.goal.observe(reading, false);
             }
-            match bound.steer(reading, is_behind_others, &mut self.controls(now)) {
+            let is_level = self.plateau.has_lasted(reading.latency, now);
+            let ahead = if ahead == Ahead::Uncounted && is_level { Ahead::Nobody } else { ahead };
+            match bound.steer(reading, ahead, &mut self.controls(now)) {
                 Some(bound) => self.bound = Some(bound),
                 None => self.lift(),
             }
@@ -232,6 +242,7 @@ impl Lane {
 
     fn lift(&mut self) {
         self.bound = None;
+        self.plateau = Plateau::default();
         self.onset.reset(self.load());
         self.goal.end_overload();
     }

@@ -14,7 +14,9 @@
 //! | `trial.rs` | whether a cut helped |
 //! | `sample.rs`, `in_flight.rs` | what a lane measures: replies, and requests that have none yet |
 //! | `rate.rs` | the rate that gauges allow |
-//! | `fairness.rs` | how much each `fair_by` key has lately been served |
+//! | `levels.rs` | how far each priority may go beyond a lane's bound |
+//! | `uncounted.rs` | whether load that the rule leaves out explains its latency |
+//! | `fairness.rs`, `flood.rs`, `sketch.rs` | what each `fair_by` key has been served, and has asked for |
 //! | `load.rs`, `cgroup.rs` | CPU and memory use |
 
 mod adaptive;
@@ -22,9 +24,11 @@ mod bound;
 #[cfg(feature = "system-load")]
 mod cgroup;
 mod fairness;
+mod flood;
 mod goal;
 mod in_flight;
 mod lane;
+mod levels;
 #[cfg(feature = "system-load")]
 mod load;
 mod onset;
@@ -32,10 +36,12 @@ mod rate;
 mod routes;
 mod sample;
 mod shedder;
+mod sketch;
 mod trial;
+mod uncounted;
 mod work;
 
 pub use adaptive::Adaptive;
 pub(crate) use routes::Ticket;
-pub(crate) use shedder::{Reservation, Shedder};
+pub(crate) use shedder::{BoundedRules, Reservation, Shedder};
 pub(crate) use work::{Ending, Work};

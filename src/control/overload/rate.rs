@@ -3,6 +3,7 @@
 use super::fairness::Fairness;
 use super::work::Work;
 use crate::clock::{MILLISECOND, Nanos, seconds};
+use crate::control::priority::{ByPriority, Priority};
 
 const SAMPLE: Nanos = 500 * MILLISECOND;
 const GAIN: f64 = 0.25;
@@ -10,6 +11,12 @@ const GAIN: f64 = 0.25;
 const LEAD: f64 = 1.5;
 /// The bucket holds this many seconds' worth.
 const BURST: f64 = 0.25;
+/// A light client may run up a debt of a burst and these few units more.
+const CREDIT: f64 = 4.0;
+/// Each priority stands this many credits above the next, so that fairness never crosses a level.
+const LEVEL: f64 = 2.0;
+/// While lower priorities are being served, a cut leaves this many times the critical rate.
+const CRITICAL_MARGIN: f64 = 1.1;
 
 /// In units a second.
 #[derive(Debug, Clone, Copy)]
@@ -29,9 +36,11 @@ pub(super) struct AdaptiveRate {
     tokens: f64,
     refilled_at: Nanos,
     fairness: Fairness,
+    /// Whether the bucket has a level above the burst, which is all that low requests may take.
+    has_low_level: bool,
     sample_began: Nanos,
     /// Units in this sample.
-    admitted: f64,
+    admitted: ByPriority<f64>,
     shed: f64,
 }
 
@@ -40,6 +49,8 @@ pub(super) struct Traffic {
     seconds: f64,
     admitted: f64,
     offered: f64,
+    /// What critical requests need, if a cut can be made from the others.
+    spared: f64,
 }
 
 impl AdaptiveRate {
@@ -55,8 +66,9 @@ impl AdaptiveRate {
                     tokens: 0.0,
                     refilled_at: now,
                     fairness: Fairness::default(),
+                    has_low_level: false,
                     sample_began: now,
-                    admitted: 0.0,
+                    admitted: ByPriority::default(),
                     shed: 0.0,
                 }
             }
@@ -69,10 +81,16 @@ impl AdaptiveRate {
 
     /// A cost above the burst passes on a full bucket, and leaves a debt.
     pub(super) fn admits(&mut self, work: Work, now: Nanos) -> bool {
+        self.has_low_level |= work.priority == Priority::Low;
         let Some(burst) = self.refill(now) else { return true };
         // Light clients may run up a debt, so heavy ones are refused first.
-        let credit = self.fairness.priority(work) * (burst + 4.0);
-        let admits = self.tokens + credit >= f64::from(work.cost).min(burst);
+        let credits = self.fairness.lightness(work)
+            + match work.priority {
+                Priority::Low => -LEVEL,
+                Priority::Normal => 0.0,
+                Priority::Critical => LEVEL,
+            };
+        let admits = self.tokens + credits * (burst + CREDIT) >= f64::from(work.cost).min(burst);
         if !admits {
             self.shed += f64::from(work.cost);
         }
@@ -88,7 +106,7 @@ impl AdaptiveRate {
 
     pub(super) fn begin(&mut self, work: Work, now: Nanos) {
         self.fairness.record(work, now);
-        self.admitted += f64::from(work.cost);
+        self.admitted[work.priority] += f64::from(work.cost);
         self.take(work.cost.into());
     }
 
@@ -99,10 +117,13 @@ impl AdaptiveRate {
             return None;
         }
         let seconds = seconds(elapsed);
-        let admitted = self.admitted / seconds;
-        let offered = (self.admitted + self.shed) / seconds;
-        (self.sample_began, self.admitted, self.shed) = (now, 0.0, 0.0);
-        Some(Traffic { seconds, admitted, offered })
+        let by_level = std::mem::take(&mut self.admitted);
+        let admitted = Priority::ALL.iter().map(|&level| by_level[level]).sum::<f64>() / seconds;
+        let offered = admitted + std::mem::take(&mut self.shed) / seconds;
+        let needed = CRITICAL_MARGIN * by_level[Priority::Critical] / seconds;
+        let spared = if admitted > CRITICAL_MARGIN * needed { needed } else { 0.0 };
+        self.sample_began = now;
+        Some(Traffic { seconds, admitted, offered, spared })
     }
 
     /// A pressure is a gauge's reading divided by its target. One that is unreadable limits nothing.
@@ -130,8 +151,9 @@ impl AdaptiveRate {
     fn refill(&mut self, now: Nanos) -> Option<f64> {
         let rate = self.rate?;
         let burst = (rate * BURST).max(1.0);
+        let most = if self.has_low_level { burst + LEVEL * (burst + CREDIT) } else { burst };
         self.tokens =
-            (self.tokens + rate * seconds(now.saturating_sub(self.refilled_at))).min(burst);
+            (self.tokens + rate * seconds(now.saturating_sub(self.refilled_at))).min(most);
         self.refilled_at = self.refilled_at.max(now);
         Some(burst)
     }
@@ -150,7 +172,7 @@ fn next_rate(
         // The first cut starts from the rate in use, however far above it the quota is.
         let in_use = Some(traffic.admitted).filter(|&admitted| admitted > 0.0);
         let from = rate.into_iter().chain(in_use).min_by(f64::total_cmp).unwrap_or(range.quota);
-        return Some((from * change).max(range.floor));
+        return Some((from * change).max(traffic.spared.min(from)).max(range.floor));
     }
     // A long gap between requests counts as the samples that it spans.
     let samples = if change > 1.0 { traffic.seconds.clamp(1.0, 64.0) } else { 1.0 };

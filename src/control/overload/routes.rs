@@ -7,7 +7,9 @@
 use std::collections::HashMap;
 use std::hash::BuildHasherDefault;
 
+use super::bound::Ahead;
 use super::lane::Lane;
+use super::uncounted::Uncounted;
 use super::work::{Ending, Work};
 use crate::clock::{Nanos, SECOND, seconds};
 
@@ -39,6 +41,7 @@ pub(super) struct RouteLanes {
     mean_cost: Option<f64>,
     /// The common lane's last reply, and the last one before it on another route.
     latest: [Option<TimedReply>; 2],
+    uncounted: Uncounted,
 }
 
 /// A reply's route and latency, and when it came.
@@ -84,6 +87,7 @@ impl RouteLanes {
             newest: 0,
             mean_cost: None,
             latest: [None; 2],
+            uncounted: Uncounted::default(),
         }
     }
 
@@ -109,7 +113,7 @@ impl RouteLanes {
         {
             return true;
         }
-        self.lanes[lane].1.shed(now);
+        self.lanes[lane].1.shed(work, now);
         false
     }
 
@@ -161,6 +165,18 @@ impl RouteLanes {
         }
     }
 
+    /// Takes in the reply to a request that the rule did not count.
+    pub(super) fn end_uncounted(&mut self, latency: Nanos, now: Nanos) {
+        let now = now.saturating_sub(self.origin);
+        if latency > self.target / UNLIKE {
+            self.uncounted.record(seconds(latency), now);
+        }
+        // The rule's own requests may have stopped, and its bounds must still be lifted.
+        if now > self.newest + SECOND {
+            (0..self.lanes.len()).for_each(|lane| self.update(lane, now));
+        }
+    }
+
     /// The units a second that are allowed, if any lane has a bound.
     pub(super) fn rate(&mut self, now: Nanos) -> Option<f64> {
         let now = now.saturating_sub(self.origin);
@@ -179,13 +195,22 @@ impl RouteLanes {
 
     fn update(&mut self, lane: usize, now: Nanos) {
         while let Some(reading) = self.lanes[lane].1.take_reading(now) {
-            let mut others = self.lanes.iter().enumerate().filter(|&(index, _)| index != lane);
-            let is_behind_others = others.any(|(_, (_, other))| {
-                other.congestion(now).is_some_and(|latency| latency >= reading.latency / 2.0)
-            });
-            self.lanes[lane].1.act_on(&reading, is_behind_others, now);
+            let ahead = self.ahead_of(lane, reading.latency, now);
+            self.lanes[lane].1.act_on(&reading, ahead, now);
         }
         self.lanes[lane].1.check_silence(now);
+    }
+
+    fn ahead_of(&self, lane: usize, latency: f64, now: Nanos) -> Ahead {
+        let others = self.lanes.iter().enumerate().filter(|&(index, _)| index != lane);
+        let mut backlogs = others.filter_map(|(_, (_, other))| other.congestion(now));
+        if backlogs.any(|theirs| theirs >= latency / 2.0) {
+            Ahead::OtherLanes
+        } else if self.uncounted.could_explain(latency, now) {
+            Ahead::Uncounted
+        } else {
+            Ahead::Nobody
+        }
     }
 
     /// Notes how a reply in the common lane stands to the other routes' latest.

@@ -1,17 +1,19 @@
 //! One adaptive rule's overload control: its latency target and its gauges together.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
 use super::adaptive::{Adaptive, Gauge, Signal};
+use super::flood::Floods;
 use super::rate::{AdaptiveRate, Range};
 use super::routes::{RouteLanes, Ticket};
 use super::work::{Ending, Work};
 use crate::algorithm::Params;
 use crate::clock::{Nanos, nanos, seconds};
+use crate::control::priority::Priority;
 
 const DEFAULT_FLOOR: f64 = 0.01;
 
@@ -20,13 +22,20 @@ pub(crate) struct Shedder {
     /// It outlasts a change of rules, since requests that began under the old ones are still in it.
     latency: Option<Arc<Latency>>,
     gauges: Option<Gauges>,
+    /// Set once a request with a `fair_by` key has had a priority other than normal.
+    floods: OnceLock<Arc<Mutex<Floods>>>,
 }
+
+/// How many of a layer's rules have a bound in flight. Only then is load that they leave out watched.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct BoundedRules(Arc<AtomicUsize>);
 
 /// The part of a shedder that follows a latency target.
 struct Latency {
     routes: Mutex<RouteLanes>,
     /// Whether any lane has a bound, so that a request can usually pass without the lock.
     is_bounded: AtomicBool,
+    bounded_rules: BoundedRules,
 }
 
 /// The part of a shedder that follows CPU, memory or a user's figure.
@@ -53,13 +62,15 @@ impl Shedder {
         rule: &str,
         settings: &Adaptive,
         (params, keyed): (&Params, bool),
+        bounded_rules: &BoundedRules,
         now: Nanos,
     ) -> Self {
         let latency = settings.latency.map(nanos).map(|target| {
             let kept = previous.and_then(|old| old.latency.clone());
             kept.filter(|old| old.routes.lock().target() == target).unwrap_or_else(|| {
                 let routes = Mutex::new(RouteLanes::new(target, now));
-                Arc::new(Latency { routes, is_bounded: false.into() })
+                let bounded_rules = bounded_rules.clone();
+                Arc::new(Latency { routes, is_bounded: false.into(), bounded_rules })
             })
         });
         let gauges = (!settings.gauges.is_empty()).then(|| {
@@ -76,14 +87,17 @@ impl Shedder {
                     .then(super::load::Load::shared),
             }
         });
-        Self { latency, gauges }
+        let floods = previous.map(|old| old.floods.clone()).unwrap_or_default();
+        Self { latency, gauges, floods }
     }
 
     /// Whether a request may go on. This takes nothing, since another rule may yet refuse it.
     pub(crate) fn admits(&self, work: Work, now: Nanos) -> bool {
-        let bounded = self.latency.as_ref().filter(|latency| latency.is_bounded.load(Relaxed));
+        let work = self.judge(work, |floods| floods.count_asked(work, now));
         self.gauges.as_ref().is_none_or(|gauges| gauges.at(now).admits(work, now))
-            && bounded.is_none_or(|latency| latency.change(|routes| routes.admits(work, now)))
+            && self
+                .bounded()
+                .is_none_or(|latency| latency.change(|routes| routes.admits(work, now)))
     }
 
     pub(crate) fn reserve(self: &Arc<Self>, work: Work) -> Reservation {
@@ -93,6 +107,7 @@ impl Shedder {
 
     /// A request is handed to the service. If there is a ticket, it is for [`end`](Self::end).
     pub(crate) fn begin(&self, work: Work, now: Nanos) -> Option<Ticket> {
+        let work = self.judge(work, |floods| floods.count_served(work));
         if let Some(gauges) = &self.gauges {
             gauges.limit.lock().begin(work, now);
         }
@@ -105,11 +120,39 @@ impl Shedder {
         }
     }
 
+    /// Whether it wants to [hear](Self::end_uncounted) of the requests that its rule leaves out.
+    pub(crate) fn is_bounded(&self) -> bool {
+        self.bounded().is_some()
+    }
+
+    pub(crate) fn end_uncounted(&self, began: Nanos, now: Nanos) {
+        if let Some(latency) = self.bounded() {
+            latency.change(|routes| routes.end_uncounted(now.saturating_sub(began), now));
+        }
+    }
+
     /// The units a second that are allowed, unless nothing is being shed.
     pub(crate) fn rate(&self, now: Nanos) -> Option<f64> {
         let by_latency = self.latency.as_ref().and_then(|it| it.change(|routes| routes.rate(now)));
         let by_gauges = self.gauges.as_ref().and_then(|gauges| gauges.at(now).rate());
         by_latency.into_iter().chain(by_gauges).min_by(f64::total_cmp)
+    }
+
+    fn bounded(&self) -> Option<&Latency> {
+        self.latency.as_deref().filter(|latency| latency.is_bounded.load(Relaxed))
+    }
+
+    /// The request with the priority that its client has earned, once `count` has recorded it.
+    #[inline]
+    fn judge(&self, work: Work, count: impl FnOnce(&mut Floods)) -> Work {
+        let floods = match (work.client, work.priority) {
+            (None, _) => None,
+            (Some(_), Priority::Normal) => self.floods.get(),
+            (Some(_), _) => Some(self.floods.get_or_init(Arc::default)),
+        };
+        let Some(mut floods) = floods.map(|floods| floods.lock()) else { return work };
+        count(&mut floods);
+        floods.judge(work)
     }
 
     fn expect(&self, work: Work, change: i32) {
@@ -132,8 +175,30 @@ impl Latency {
     fn change<T>(&self, change: impl FnOnce(&mut RouteLanes) -> T) -> T {
         let mut routes = self.routes.lock();
         let result = change(&mut routes);
-        self.is_bounded.store(routes.is_bounded(), Relaxed);
+        self.set_bounded(routes.is_bounded());
         result
+    }
+
+    fn set_bounded(&self, is_bounded: bool) {
+        if self.is_bounded.load(Relaxed) == is_bounded {
+            return;
+        }
+        self.is_bounded.store(is_bounded, Relaxed);
+        let count = &self.bounded_rules.0;
+        _ = if is_bounded { count.fetch_add(1, Relaxed) } else { count.fetch_sub(1, Relaxed) };
+    }
+}
+
+impl Drop for Latency {
+    fn drop(&mut self) {
+        self.set_bounded(false);
+    }
+}
+
+impl BoundedRules {
+    #[inline]
+    pub(crate) fn any(&self) -> bool {
+        self.0.load(Relaxed) > 0
     }
 }
 

@@ -1,6 +1,8 @@
 //! A request, as overload control sees it.
 
-/// The route, client and cost of one request.
+use crate::control::priority::Priority;
+
+/// The route, client, cost and priority of one request.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Work {
     /// A hash of its route, or zero if the router names none.
@@ -8,6 +10,7 @@ pub(crate) struct Work {
     /// A hash of its `fair_by` key, if the rule has one.
     pub(crate) client: Option<u32>,
     pub(crate) cost: u32,
+    pub(crate) priority: Priority,
 }
 
 /// How a request that reached the service ended.

@@ -54,6 +54,20 @@ impl RuleSet {
         batch.charges.iter().filter_map(reserve).collect()
     }
 
+    /// Whether any rule wants to hear how long the requests take that it leaves out.
+    #[inline]
+    pub(crate) fn watches_uncounted(&self) -> bool {
+        self.may_shed && self.context.bounded_rules.any()
+    }
+
+    /// Those rules, for this batch.
+    pub(in crate::engine) fn watchers(&self, batch: &Batch) -> impl Iterator<Item = usize> {
+        let is_counted = |rule| batch.charges.iter().any(|it| it.rule == rule && it.cost > 0);
+        self.adaptive_rules.iter().copied().filter(move |&rule| {
+            self.rules[rule].shedder.as_ref().is_some_and(|it| it.is_bounded()) && !is_counted(rule)
+        })
+    }
+
     pub(in crate::engine) fn work(&self, charge: &KeyCharge, question: &Question) -> Work {
         let is_fair = self.rules[charge.rule].config.is_fair;
         let [a, b, c] = charge.client;
@@ -61,6 +75,7 @@ impl RuleSet {
             route: question.route,
             client: is_fair.then_some(u32::from_le_bytes([a, b, c, 0])),
             cost: charge.cost,
+            priority: charge.priority,
         }
     }
 }

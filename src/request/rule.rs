@@ -1,0 +1,95 @@
+//! A rule as requests meet it: its keys and closures, and what its patterns lead to.
+
+use std::sync::Arc;
+
+use http::request::Parts;
+
+use crate::algorithm::{Params, Scale};
+use crate::batch::KeyCharge;
+use crate::engine::CompiledRule;
+use crate::key::{KeySource, Networks};
+use crate::quota::Quota;
+use crate::rule::Rule;
+use crate::support::warnings::Once;
+
+/// The parts of a rule that choose and name its requests, checked.
+pub(crate) struct RequestRule {
+    pub(crate) key: Option<Arc<KeySource>>,
+    pub(super) fair_key: Option<Arc<KeySource>>,
+    pub(super) except_networks: Networks,
+    /// Whether each request on its routes is one [`Claim`], and needs nothing else of it.
+    pub(super) is_plain: bool,
+    pub(super) warned_of_missing_key: Once,
+    pub(super) warned_of_plan: Once,
+    /// As the user gave it.
+    pub(crate) given: Rule,
+}
+
+/// A rule's index, with the top bit set if it has no key. These sort in the order that memory usually
+/// locks in, which saves it sorting.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct RuleRef(u32);
+
+impl RuleRef {
+    const NO_KEY: u32 = 1 << 31;
+
+    pub(super) fn new(rule: &Rule, index: usize) -> Self {
+        Self(index as u32 | if rule.key.is_none() { Self::NO_KEY } else { 0 })
+    }
+
+    #[inline]
+    pub(super) fn index(self) -> usize {
+        (self.0 & !Self::NO_KEY) as usize
+    }
+}
+
+/// What a route pattern leads to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Routed {
+    Rule(RuleRef),
+    /// Leaving out this rule.
+    Exception(usize),
+    Exemption,
+}
+
+impl RequestRule {
+    /// Gives a charge the request's own quota, and marks an estimate as one.
+    pub(super) fn customise(
+        &self,
+        compiled: &CompiledRule,
+        request: &Parts,
+        charge: &mut KeyCharge,
+    ) {
+        if let Some(params) = self.plan(request)
+            && params != *compiled.params()
+        {
+            charge.set_params(params, Scale::WHOLE);
+        }
+        if compiled.config.has_estimate {
+            charge.estimate(compiled.params());
+        }
+    }
+
+    /// The params of a request's own quota or cap, if it has one that can work.
+    pub(super) fn plan(&self, request: &Parts) -> Option<Params> {
+        if let Some(choose) = &self.given.cap {
+            return match choose(request)? {
+                0 => Params::new(Quota::blocked()).ok(),
+                cap => Some(Params::in_flight(cap)),
+            };
+        }
+
+        let quota = self.given.plan.as_ref()?(request)?;
+        let params = self.given.config.params_of(quota);
+        if let Err(error) = &params
+            && self.warned_of_plan.is_first()
+        {
+            tracing::warn!(
+                rule = ?self.given.config.name,
+                %quota,
+                "a quota chosen for a request cannot work, so the rule's own applies: {error}"
+            );
+        }
+        params.ok()
+    }
+}
