@@ -137,11 +137,16 @@ impl Clock {
 
     /// Runs on from `time`, which an earlier process had reached, if the date is now before that. A date
     /// that is then set forward first makes up the difference.
-    pub(crate) fn resume(&mut self, time: Nanos) {
-        let setback = time.saturating_sub(self.now());
+    ///
+    /// If that process was itself `skew` ahead of the date, what the date has gained since was downtime.
+    pub(crate) fn resume(&mut self, time: Nanos, skew: Nanos) {
+        let date = self.now();
+        if date >= time {
+            return;
+        }
+        let time = (time + date.saturating_sub(time - skew)).min(END_OF_TIME);
         match self {
-            _ if setback == 0 => {}
-            Self::Wall(clock) => clock.run_ahead(setback),
+            Self::Wall(clock) => clock.run_ahead(time - date),
             Self::Manual(view) => view.resumed = Some((time, view.clock.time.borrow().elapsed)),
         }
     }

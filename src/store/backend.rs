@@ -44,7 +44,8 @@ impl Backend {
         clock: &mut Clock,
     ) -> Result<Self, ConfigError> {
         let found = settings.memory.file.as_deref().map(FoundFile::open).transpose()?;
-        clock.resume(found.as_ref().map_or(0, FoundFile::time));
+        let (time, skew) = found.as_ref().map_or((0, 0), FoundFile::time);
+        clock.resume(time, skew);
         let memory = Arc::new(Memory::new(&settings.memory, clock)?);
         let saved = found.map(|found| found.start(memory.clone(), clock.clone())).transpose()?;
 
@@ -358,6 +359,7 @@ impl Backend {
             redis.reset(keys, now).await?;
         }
         for (rule, key) in keys.iter().filter(|(rule, _)| rule.venue() == Venue::Memory) {
+            self.saved.iter().for_each(|saved| saved.note_reset(rule.table(), *key));
             self.memory.reset(rule.table(), *key, now);
         }
         Ok(())
@@ -421,6 +423,11 @@ impl Backend {
     #[cfg(feature = "redis")]
     pub(crate) fn redis_stats(&self) -> Option<RedisStats> {
         self.redis.as_ref().map(|redis| redis.stats())
+    }
+
+    /// Whether another process's counts have been added to these, with no request to fire their alerts.
+    pub(crate) fn has_merged_counts(&self) -> bool {
+        self.saved.as_ref().is_some_and(SavedStore::has_taken_over)
     }
 
     pub(crate) fn save_stats(&self) -> Option<SaveStats> {

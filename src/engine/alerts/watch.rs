@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::rise::Rise;
 use super::usage_alert::UsageAlert;
 use crate::algorithm::Kind;
-use crate::batch::{Batch, Receipt};
+use crate::batch::{Batch, KeyCharge, Receipt, Venue};
 use crate::engine::allowance::{Allowance, Figures};
 use crate::engine::rule::CompiledRule;
 use crate::engine::rule_set::RuleSet;
@@ -16,7 +16,13 @@ impl RuleSet {
     /// Looks at the keys that a decision has charged for good.
     #[inline(never)]
     pub(in crate::engine) fn watch_batch(self: &Arc<Self>, batch: &Batch) {
-        for charge in batch.charges.iter().filter(|charge| charge.answer.mark.is_some()) {
+        // A key that a merge has filled will have no further admission to fire its alerts.
+        let is_merged = self.context.backend.has_merged_counts();
+        let may_have_risen = |charge: &&KeyCharge| {
+            let is_full = || charge.venue == Venue::Memory && charge.answer.is_refused();
+            charge.answer.mark.is_some() || is_merged && is_full() && charge.answer.has_usage()
+        };
+        for charge in batch.charges.iter().filter(may_have_risen) {
             let rule = &self.rules[charge.rule];
             if rule.store.alerts.is_none() {
                 continue;
@@ -49,7 +55,7 @@ impl RuleSet {
         let Some(rule) = latest.successor(&self.rules[receipt.rule]) else { return };
         let Some(alerts) = &rule.store.alerts else { return };
         #[cfg(feature = "redis")]
-        if rule.store.venue() == crate::batch::Venue::Redis {
+        if rule.store.venue() == Venue::Redis {
             return latest.ask_about_alerts(rule, receipt, text, rise);
         }
 

@@ -9,7 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::capacity::{Capacity, Growth};
 use super::entry::{Entry, Fingerprint, Standing};
 use super::gate::Gate;
-use super::shard::{Count, Shard, ShardConfig};
+use super::shard::{Count, SavedHold, Shard, ShardConfig};
 #[cfg(feature = "redis")]
 use super::shard::{ForeignCount, Part};
 use crate::algorithm::{Kind, Params, Refund, Scale};
@@ -368,6 +368,10 @@ impl KeyTable {
             latest = self.lock_shard(&self.shards[index]).copy_step(copy, cutoff, &mut put);
         });
         (bytes, latest)
+    }
+
+    pub(super) fn copy_holds(&self, shard: usize) -> Vec<(Fingerprint, SavedHold)> {
+        self.lock_shard(&self.shards[shard]).copy_holds()
     }
 
     /// Fills a dormant table with those of a file's entries that still count.

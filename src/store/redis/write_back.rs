@@ -242,7 +242,7 @@ async fn until_done(
             return Ok(());
         }
         if progress.has_stalled(left) {
-            let cause = "it has not taken this node's late writes";
+            let cause = "it has not taken this node's late writes or releases";
             return Err(StoreErrorKind::Timeout.error(cause));
         }
         // Counting a long journal takes time.

@@ -282,3 +282,28 @@ async fn it_has_keys_of_its_own_in_format_1() {
     assert!(take(&rig, "{ada}", 1).await.is_empty());
     assert_eq!(in_use(&rig, "{ada}").await, Some(5));
 }
+
+#[tokio::test]
+async fn in_an_outage_an_idle_node_takes_one_request_that_costs_more_than_its_share() {
+    let server = Server::start();
+    let out = node(cap(4), local(&server.url(), 3));
+    with_outage(&server, &[&out], async || {
+        let heavy = async |cost| out.handle().check(&[Charge::new("r", "a").cost(cost)]).await;
+        assert!(heavy(5).await.unwrap().refusal().is_some());
+        let first = heavy(2).await.unwrap();
+        assert!(first.refusal().is_none());
+        assert!(heavy(2).await.unwrap().refusal().is_some());
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn utilisation_is_of_the_cap_that_a_key_last_asked_under() {
+    let server = Server::start();
+    let by_plan = cap(4).cap_from(|request| request.extensions.get().copied());
+    let rig = node(by_plan, local(&server.url(), 1));
+    let _slots = take(&rig, "a", 4).await;
+    assert_eq!(rig.passes(1, user("a").with(50_u32)).await, 1);
+    assert_eq!(rig.passes(1, user("a")).await, 0);
+    assert_eq!(rig.stats("r").utilisation, 1.0);
+}

@@ -69,3 +69,16 @@ async fn a_day_still_turns_at_midnight() {
         assert_eq!(rig.send(user(name)).await.verdict(), (429, Some(4 * 3_600)));
     }
 }
+
+#[tokio::test]
+async fn after_one_save_far_in_the_future_later_downtime_still_refills() {
+    let machine = Machine::new();
+    let settings = only(Quota::per_hour(3));
+    machine.set_date(START + 365 * DAY);
+    drop(machine.start(settings.clone()));
+
+    for hours in 0..3 {
+        machine.set_date(START + hours * HOUR);
+        assert_eq!(machine.start(settings.clone()).passes(9, user("ada")).await, 3);
+    }
+}

@@ -4,6 +4,8 @@ mod clocks;
 mod files;
 mod format;
 #[cfg(unix)]
+mod overlap;
+#[cfg(unix)]
 mod processes;
 mod restarts;
 

@@ -86,8 +86,7 @@ async fn serve(arguments: &Arguments) -> Result<()> {
     let auth = layer.map(|layer| ForwardAuth::new(layer.handle()));
     let router = routes::router(auth, envoy.clone(), metrics, lifecycle.health());
     let result = lifecycle.run(listeners.serve(router, envoy, &lifecycle), arguments.drain).await;
-    flush(limits).await;
-    result
+    result.and(flush(limits).await)
 }
 
 /// A supervisor may kill the process before it has drained. The last flush reports any failure.
@@ -98,15 +97,20 @@ async fn save_at_the_signal(limits: Vec<Handle>, health: Health) {
     }
 }
 
-/// Gives Redis or the file what it lacks. A store that fails does not change the exit status.
-async fn flush(limits: Vec<Handle>) {
+/// Gives Redis or the file what it lacks. Only a file that fails changes the exit status.
+async fn flush(limits: Vec<Handle>) -> Result<()> {
+    let mut is_saved = true;
     let flushes = limits.into_iter().map(|limits| async move { limits.flush().await });
     for error in JoinSet::from_iter(flushes).join_all().await.into_iter().filter_map(Result::err) {
-        let store = if error.kind() == StoreErrorKind::Disk { "the file" } else { "Redis" };
+        let is_the_file = error.kind() == StoreErrorKind::Disk;
+        is_saved &= !is_the_file;
+        let store = if is_the_file { "the file" } else { "Redis" };
         tracing::error!(
             "stopping with counts that {store} does not have, which are now lost: {error}"
         );
     }
+    anyhow::ensure!(is_saved, "the last counts could not be saved");
+    Ok(())
 }
 
 fn start_forward_auth(

@@ -77,3 +77,12 @@ fn a_state_that_cannot_be_kept_stops_the_start() {
         assert!(!ended.is_success && ended.stderr.contains(cause), "{arguments}: {}", ended.stderr);
     }
 }
+
+#[test]
+fn a_last_save_that_fails_is_an_error() {
+    let mut weir = files().serve(&format!("{FLAGS} --drain 0"));
+    assert_eq!(passes(&weir, 1), [1, 1]);
+    std::fs::create_dir(weir.folder.path("counts.new")).unwrap();
+    weir.terminate();
+    assert!(!weir.process.wait().unwrap().success());
+}

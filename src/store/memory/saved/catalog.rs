@@ -5,22 +5,30 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
+use super::overlap::Overlap;
 use super::read::{Contents, RuleContents};
 use super::takeover;
 use crate::alert::AlertList;
 use crate::ban::{BanContents, BanList};
 use crate::clock::Nanos;
+use crate::key::KeyHash;
 use crate::store::memory::decide::Memory;
 use crate::store::memory::rule_state::RuleState;
+use crate::store::memory::table::KeyTable;
 
 /// A store's rules, by name.
 pub(super) struct Catalog {
     memory: Arc<Memory>,
     /// Requests never take this lock.
     rules: Mutex<BTreeMap<String, Listing>>,
+    /// Set while another process has the file.
+    overlap: Mutex<Option<Overlap>>,
+    has_taken_over: AtomicBool,
 }
 
 /// One rule of a catalog.
@@ -30,8 +38,19 @@ struct Listing {
 }
 
 impl Catalog {
-    pub(super) fn new(memory: Arc<Memory>) -> Self {
-        Self { memory, rules: Mutex::default() }
+    pub(super) fn new(memory: Arc<Memory>, is_waiting: bool) -> Self {
+        let overlap = Mutex::new(is_waiting.then(Overlap::default));
+        Self { memory, rules: Mutex::default(), overlap, has_taken_over: false.into() }
+    }
+
+    pub(super) fn note_reset(&self, table: &KeyTable, key: KeyHash) {
+        if let Some(overlap) = &mut *self.overlap.lock() {
+            overlap.note_reset(table, key);
+        }
+    }
+
+    pub(super) fn has_taken_over(&self) -> bool {
+        self.has_taken_over.load(Relaxed)
     }
 
     /// How far the tables take their clock to be ahead of the date.
@@ -43,15 +62,37 @@ impl Catalog {
         self.rules.lock().iter().map(|(name, rule)| (name.clone(), rule.state.clone())).collect()
     }
 
-    /// Takes in a file, of which an `earlier` form may have been taken in already.
-    pub(super) fn load(&self, earlier: Option<Contents>, file: Contents, now: Nanos) {
+    /// Takes in the file that this process starts from.
+    pub(super) fn load(&self, file: Contents, now: Nanos) {
+        let mut rules = self.rules.lock();
+        for (name, mut saved) in file.rules {
+            let holds = std::mem::take(&mut saved.holds);
+            let state = self.dormant(saved, file.skew, now);
+            if let Some(overlap) = &mut *self.overlap.lock() {
+                overlap.inherit(&state.table, holds);
+            }
+            rules.insert(name, Listing { state, is_dormant: true });
+        }
+    }
+
+    /// Takes in the `last` file of the other process, of which an `earlier` form has been loaded.
+    pub(super) fn take_over(&self, earlier: Option<Contents>, last: Option<Contents>, now: Nanos) {
+        let overlap = self.overlap.lock().take().unwrap_or_default();
+        if let Some(file) = last {
+            self.merge(earlier, file, &overlap, now);
+        }
+        overlap.end();
+        self.has_taken_over.store(true, Relaxed);
+    }
+
+    fn merge(&self, earlier: Option<Contents>, file: Contents, overlap: &Overlap, now: Nanos) {
         let mut earlier = earlier.map(|file| file.rules).unwrap_or_default();
         let mut rules = self.rules.lock();
         for (name, saved) in file.rules {
             let before = earlier.remove(&name);
             match rules.get(&name) {
                 Some(Listing { state, is_dormant: false }) => {
-                    takeover::merge(&self.memory, state, before, saved, now);
+                    takeover::merge(&self.memory, state, before, saved, overlap, now);
                 }
                 _ => {
                     let state = self.dormant(saved, file.skew, now);

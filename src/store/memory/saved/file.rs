@@ -76,7 +76,10 @@ impl StateFile {
         // One that a killed process left could have any permissions, or be a link.
         _ = fs::remove_file(&new);
         let fill = || {
-            let mut file = BufWriter::new(private().create_new(true).open(&new)?);
+            let name_it = |error: io::Error| {
+                io::Error::new(error.kind(), format!("{}: {error}", new.display()))
+            };
+            let mut file = BufWriter::new(private().create_new(true).open(&new).map_err(name_it)?);
             let result = write(&mut file)?;
             file.into_inner()?.sync_all()?;
             fs::rename(&new, &self.path)?;

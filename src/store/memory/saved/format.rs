@@ -23,6 +23,7 @@ pub(super) mod record {
     pub(in crate::store::memory::saved) const BAN: u8 = 6;
     pub(in crate::store::memory::saved) const REFUSALS: u8 = 7;
     pub(in crate::store::memory::saved) const ALERTS: u8 = 8;
+    pub(in crate::store::memory::saved) const OPEN_REQUEST: u8 = 9;
 }
 
 /// SipHash-1-3 with a key of zeros.

@@ -8,7 +8,7 @@
 //! | `store.rs` | the one way in: loads the file, and starts and stops the thread |
 //! | `saver.rs` | the thread |
 //! | `catalog.rs` | the rules that there are to save, those that only the file had included |
-//! | `takeover.rs` | adds what an older process counted while the two overlapped |
+//! | `overlap.rs`, `takeover.rs` | adds what an older process counted while the two overlapped |
 //! | `file.rs` | the file on disk, its lock and its replacement |
 //! | `format.rs`, `quota.rs`, `write.rs`, `read.rs` | its bytes, which docs/saved-format.md describes |
 //! | `stats.rs` | how saving has been going |
@@ -16,6 +16,7 @@
 mod catalog;
 mod file;
 mod format;
+mod overlap;
 mod quota;
 mod read;
 mod saver;

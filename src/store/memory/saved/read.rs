@@ -12,6 +12,7 @@ use crate::ban::{BanContents, BanRecord};
 use crate::clock::{END_OF_TIME, Nanos};
 use crate::key::{KeyHash, Pairs, Secret};
 use crate::store::memory::entry::Entry;
+use crate::store::memory::shard::SavedHold;
 
 /// All that a file holds.
 pub(super) struct Contents {
@@ -32,6 +33,7 @@ pub(super) struct RuleContents {
     pub(super) has_plans: bool,
     /// As a shard with those params holds them. Of two for one key, the later stands.
     pub(super) entries: Vec<Entry>,
+    pub(super) holds: Pairs<SavedHold>,
     pub(super) bans: BanContents,
     pub(super) alerts: Pairs<Vec<Mark>>,
 }
@@ -83,6 +85,7 @@ impl<'a> Decoder<'a> {
             params: quota::read(&mut self.input, &mut self.zones)?,
             has_plans: false,
             entries: Vec::new(),
+            holds: Vec::new(),
             bans: BanContents::default(),
             alerts: Vec::new(),
         };
@@ -118,6 +121,13 @@ impl<'a> Decoder<'a> {
                 rule.bans.refusals.push((key, self.timed_units(u32::MAX / 2)?.into()))
             }
             record::ALERTS => rule.alerts.push((key, self.marks()?)),
+            record::OPEN_REQUEST => {
+                let firm = self.input.u32()?;
+                // A stream's parts can add up to more than a count holds.
+                let part = |input: &mut Input| Ok((input.u64()?, input.u32()?));
+                let parts = (0..self.input.u32()?).map(|_| part(&mut self.input));
+                rule.holds.push((key, SavedHold { firm, parts: parts.collect::<Result<_, _>>()? }));
+            }
             _ => return Err(Unreadable::Damaged("a record is of no known kind")),
         }
         Ok(())

@@ -147,11 +147,9 @@ impl Saver {
     fn take_over(&mut self) -> io::Result<()> {
         let bytes = self.file.read()?;
         let theirs = read_or_set_aside(&self.file, bytes.as_deref(), Some(&self.secret))?;
-        if let Role::Waiting(earlier) = std::mem::replace(&mut self.role, Role::Writing(None))
-            && let Some(theirs) = theirs
-        {
+        if let Role::Waiting(earlier) = std::mem::replace(&mut self.role, Role::Writing(None)) {
             let earlier = earlier.and_then(|bytes| read::read(&bytes).ok());
-            self.catalog.load(earlier, theirs, self.clock.now());
+            self.catalog.take_over(earlier, theirs, self.clock.now());
         }
         self.stats.lock().is_waiting = false;
         tracing::info!(file = ?self.file.path(), "the other process has gone, and this one now saves the counts");

@@ -16,9 +16,10 @@ use super::saver::{Errand, Role, Saver, read_or_set_aside};
 use super::stats::SaveStats;
 use crate::clock::{Clock, Nanos};
 use crate::error::{ConfigError, ConfigErrorKind, StoreError, StoreErrorKind};
-use crate::key::{KeyHasher, Secret, random_secret};
+use crate::key::{KeyHash, KeyHasher, Secret, random_secret};
 use crate::store::memory::decide::Memory;
 use crate::store::memory::rule_state::RuleState;
+use crate::store::memory::table::KeyTable;
 use crate::support::runtime;
 
 /// The longest that a flush, or the drop of a layer, waits for the disk.
@@ -73,9 +74,9 @@ impl FoundFile {
         Self { file, role: Role::Waiting(bytes), contents }
     }
 
-    /// The time that its store had reached.
-    pub(in crate::store) fn time(&self) -> Nanos {
-        self.contents.as_ref().map_or(0, |contents| contents.time)
+    /// The time that its store had reached, and how far that was ahead of the date.
+    pub(in crate::store) fn time(&self) -> (Nanos, Nanos) {
+        self.contents.as_ref().map_or((0, 0), |contents| (contents.time, contents.skew))
     }
 
     /// Loads the file into `memory`, with every rule dormant, and starts saving.
@@ -87,12 +88,12 @@ impl FoundFile {
         let Self { file, role, contents } = self;
         let path = file.path().to_owned();
         let secret = contents.as_ref().map_or_else(random_secret, |contents| contents.secret);
-        let catalog = Arc::new(Catalog::new(memory));
+        let is_waiting = matches!(role, Role::Waiting(_));
+        let catalog = Arc::new(Catalog::new(memory, is_waiting));
         if let Some(contents) = contents {
-            catalog.load(None, contents, clock.now());
+            catalog.load(contents, clock.now());
         }
 
-        let is_waiting = matches!(role, Role::Waiting(_));
         let stats = Arc::new(Mutex::new(SaveStats { is_waiting, ..SaveStats::default() }));
         let (errands, inbox) = mpsc::channel();
         let store = SavedStore { secret, catalog: catalog.clone(), errands, stats: stats.clone() };
@@ -133,6 +134,14 @@ impl SavedStore {
     /// From now on, saves these rules. What the file brought beyond the cap on keys is evicted.
     pub(in crate::store) fn follow(&self, rules: Vec<(String, RuleState)>, now: Nanos) {
         self.catalog.follow(rules, now);
+    }
+
+    pub(in crate::store) fn note_reset(&self, table: &KeyTable, key: KeyHash) {
+        self.catalog.note_reset(table, key);
+    }
+
+    pub(in crate::store) fn has_taken_over(&self) -> bool {
+        self.catalog.has_taken_over()
     }
 
     pub(in crate::store) fn stats(&self) -> SaveStats {

@@ -3,6 +3,7 @@
 
 use std::collections::HashMap;
 
+use super::overlap::Overlap;
 use super::read::RuleContents;
 use crate::alert::Mark;
 use crate::algorithm::{Params, Scale};
@@ -21,6 +22,8 @@ type KeyUsages = HashMap<KeyHash, (u32, Option<Box<Params>>)>;
 #[derive(Default)]
 struct Comparable {
     counts: KeyUsages,
+    /// The units that open requests could give back.
+    open: HashMap<KeyHash, u32>,
     bans: BanContents,
     alerts: Pairs<Vec<Mark>>,
 }
@@ -30,11 +33,13 @@ pub(super) fn merge(
     live: &RuleState,
     before: Option<RuleContents>,
     after: RuleContents,
+    overlap: &Overlap,
     now: Nanos,
 ) {
-    let before = Comparable::new(before, live, now);
+    let mut before = Comparable::new(before, live, now);
     let after = Comparable::new(Some(after), live, now);
 
+    before.forget_resets(&after.counts, |key| overlap.was_reset(&live.table, key));
     merge_counts(memory, live, before.counts, after.counts, now);
     if let Some(bans) = &live.bans {
         bans.merge(before.bans, after.bans);
@@ -50,10 +55,26 @@ impl Comparable {
             return Self::default();
         };
         let has_like_bans = saved.has_shadow_bans == live.has_shadow_bans;
+        let mut open = HashMap::<_, u32>::new();
+        for (key, hold) in saved.holds {
+            let sum = open.entry(key).or_default();
+            *sum = hold.parts.iter().fold(*sum, |sum, &(_, units)| sum.saturating_add(units));
+        }
         Self {
+            open,
             counts: usages(saved.entries, &saved.params, now),
             bans: if has_like_bans { saved.bans } else { BanContents::default() },
             alerts: saved.alerts,
+        }
+    }
+
+    /// A key that this process has reset has nothing left of the earlier count to give back. If the other's
+    /// count has fallen by more than its open requests explain, it was reset too, and all of it is new.
+    fn forget_resets(&mut self, after: &KeyUsages, was_reset: impl Fn(KeyHash) -> bool) {
+        for (key, (earlier, _)) in self.counts.iter_mut().filter(|(key, _)| was_reset(**key)) {
+            let later = after.get(key).map_or(0, |&(used, _)| used);
+            let settled = earlier.saturating_sub(self.open.get(key).copied().unwrap_or(0));
+            *earlier = if later < settled { 0 } else { later.min(*earlier) };
         }
     }
 }

@@ -35,6 +35,7 @@ pub(super) fn encode<E>(
             latest = latest.max(time);
             emit(&std::mem::take(&mut plans.new_records))?;
             emit(&counts)?;
+            emit(&open_requests(rule, shard))?;
         }
 
         if let Some(bans) = &rule.bans {
@@ -112,6 +113,16 @@ fn put_count(entry: &Entry, params: &Params, plan: u32, cutoff: Nanos, out: &mut
         out.put_u64_le(carried.since);
         out.put_u64_le(carried.until.get());
     }
+}
+
+fn open_requests(rule: &RuleState, shard: usize) -> Vec<u8> {
+    let mut out = Vec::new();
+    for (key, hold) in rule.table.copy_holds(shard) {
+        put_key(record::OPEN_REQUEST, key.into(), &mut out);
+        out.put_u32_le(hold.firm);
+        put_timed_units(hold.parts.into_iter(), &mut out);
+    }
+    out
 }
 
 fn put_ban(key: KeyHash, ban: &BanRecord, out: &mut Vec<u8>) {

@@ -19,6 +19,7 @@ pub(crate) use self::open::{ForeignCount, Part};
 use self::open::{OpenKey, OpenKeys};
 #[cfg(feature = "redis")]
 pub(crate) use self::restore::Overwrite;
+pub(super) use self::saved::SavedHold;
 pub(super) use self::upkeep::GRACE;
 use super::capacity::Growth;
 use super::entry::{Entry, Fingerprint, Standing};

@@ -63,7 +63,7 @@ pub(super) struct Hold {
     /// The units that it is known to have used, and that will not come back.
     pub(super) firm: u32,
     /// What it has been charged, oldest first.
-    parts: SmallVec<[Part; 1]>,
+    pub(super) parts: SmallVec<[Part; 1]>,
 }
 
 /// Units that a request was charged at one moment.
@@ -120,6 +120,11 @@ impl OpenKeys {
         if self.table.capacity() > KEPT_CAPACITY.max(8 * self.table.len()) {
             self.table.shrink_to(2 * self.table.len(), |open| open.key.hash);
         }
+    }
+
+    /// Each open request, with its key.
+    pub(super) fn holds(&self) -> impl Iterator<Item = (Fingerprint, &Hold)> {
+        self.table.iter().flat_map(|open| open.holds.iter().map(|hold| (open.key, hold)))
     }
 
     /// The key's count is gone, so its requests have nothing left to give back.

@@ -30,7 +30,7 @@ impl RedisBackend {
     /// Refuses a charge that this node's own slots leave no room for, which spares Redis a flood.
     pub(in crate::store::redis) fn refuse_if_full(
         &self,
-        remote: &RedisRule,
+        remote: &Arc<RedisRule>,
         charge: &mut KeyCharge,
     ) {
         // The other policies answer otherwise in an outage, which only a call can show.
@@ -38,8 +38,10 @@ impl RedisBackend {
             return;
         }
         let held = self.slots.held(remote.key(charge.key));
-        let verdict = charge.configured(&remote.params).check_slots(held, charge.cost);
+        let cap = *charge.configured(&remote.params);
+        let verdict = cap.check_slots(held, charge.cost);
         if !verdict.passes() {
+            self.slots.update(remote, charge.key, |holding| holding.cap = cap.limit);
             charge.answer.verdict = Some(verdict);
             charge.answer.usage = Usage { used: self.slots.total(remote.key(charge.key)), next: 0 };
         }
@@ -98,12 +100,13 @@ impl RedisBackend {
         }
     }
 
-    /// A node's share is the cap divided by the replicas, and at least one slot.
+    /// A node's share is the cap divided by the replicas, and at least one request.
     fn judge_by_share(&self, rules: &Params, charge: &mut KeyCharge, held: u64) {
         let cap = *charge.configured(rules);
         charge.set_params(cap, Scale::WHOLE.divided_by(self.replicas));
         let used = u32::try_from(held).unwrap_or(u32::MAX);
-        charge.answer.verdict = Some(charge.in_force(rules).check_slots(held, charge.cost));
+        let share = if held == 0 { cap } else { charge.in_force(rules) };
+        charge.answer.verdict = Some(share.check_slots(held, charge.cost));
         charge.answer.tally = Some(Tally::Share);
         charge.answer.usage = Usage { used, next: 0 };
         if charge.answer.is_refused() {
@@ -126,8 +129,10 @@ impl SlotRequest {
             holding.asked -= units;
             if answer.is_taken {
                 holding.held += units;
-                holding.cap = answer.limit;
                 holding.mark_sent();
+            }
+            if units > 0 {
+                holding.cap = charge.configured(&remote.params).limit;
             }
             holding.note_total(answer.usage.used);
         });
