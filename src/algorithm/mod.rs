@@ -36,6 +36,7 @@ mod in_flight;
 mod params;
 mod queueing;
 mod refund;
+mod reserve;
 mod scale;
 mod sliding;
 #[cfg(feature = "redis")]
@@ -48,6 +49,7 @@ pub(crate) use gcra::Gcra;
 pub(crate) use params::{Kind, Params};
 pub(crate) use queueing::Arrival;
 pub(crate) use refund::{Move, Refund};
+pub(crate) use reserve::Reserve;
 pub(crate) use scale::Scale;
 pub(crate) use sliding::Entries;
 #[cfg(feature = "redis")]

@@ -6,7 +6,7 @@ use std::ops::Deref;
 use super::answer::{Answer, OpenUnits, Tally};
 use super::claim::{Claim, Mode, Venue};
 use super::receipt::Receipt;
-use crate::algorithm::{Params, Refund, Scale, Verdict};
+use crate::algorithm::{Params, Refund, Reserve, Scale, Verdict};
 use crate::clock::Nanos;
 use crate::key::KeyHash;
 
@@ -90,7 +90,25 @@ impl KeyCharge {
     /// The params that it is checked against.
     #[inline]
     pub(crate) fn in_force(&self, rules: &Params) -> Params {
-        self.terms.as_ref().map_or(*rules, |terms| terms.configured.scaled(terms.scale))
+        let scaled = self.terms.as_ref().map_or(*rules, |it| it.configured.scaled(it.scale));
+        scaled.less(self.kept_out_of())
+    }
+
+    /// Whether those are its rule's params as they stand.
+    #[inline]
+    pub(crate) fn is_as_ruled(&self) -> bool {
+        self.terms.is_none() && self.kept == Reserve::NONE
+    }
+
+    /// The most that it could ever be checked against: its params with no scale, less any reserve.
+    pub(crate) fn unscaled(&self, rules: &Params) -> Params {
+        self.configured(rules).less(self.kept_out_of())
+    }
+
+    /// Whether only a reserve stands in its way, with this much `used`.
+    pub(crate) fn is_kept_out(&self, rules: &Params, used: u32) -> bool {
+        let room = || self.configured(rules).scaled(self.scale()).room_before(self.cost);
+        self.meets_a_reserve() && room().is_some_and(|room| used <= room)
     }
 
     #[inline]
@@ -120,7 +138,7 @@ impl KeyCharge {
         if self.mode != Mode::Estimate {
             return;
         }
-        let limit = self.scale().of(self.configured(rules).limit).max(1);
+        let limit = self.kept_out_of().leaves(self.scale().of(self.configured(rules).limit).max(1));
         if self.reserves > limit {
             self.claim.reserves = limit;
             self.claim.cost = 1;
@@ -148,9 +166,9 @@ impl KeyCharge {
         }
     }
 
-    /// The units that would have to come back for it to fit the whole quota.
+    /// The units that would have to come back for it to fit with no scale.
     pub(crate) fn shortfall(&self, rules: &Params) -> u32 {
-        let room = self.configured(rules).room_before(self.cost);
+        let room = self.unscaled(rules).room_before(self.cost);
         room.map_or(0, |room| self.answer.usage.used.saturating_sub(room)).max(1)
     }
 
@@ -164,11 +182,13 @@ impl KeyCharge {
         let is_share = self.answer.tally == Some(Tally::Share);
         let may_grow = is_scaled && (!params.kind.is_bucket() || is_share);
 
-        let answer = &mut self.answer;
-        answer.is_excused = (is_scaled || open.all > 0) && used.saturating_sub(open.all) <= room;
+        let has_excuse = is_scaled || open.all > 0 || self.meets_a_reserve();
+        self.answer.is_excused = has_excuse && used.saturating_sub(open.all) <= room;
+
+        let Some(room) = self.unscaled(rules).room_before(self.cost) else { return };
         let may_fit_soon = (may_grow || open.soft > 0) && used.saturating_sub(open.soft) <= room;
-        answer.is_wait_unknown =
-            may_fit_soon || is_scaled && answer.verdict == Some(Verdict::Never);
+        self.answer.is_wait_unknown =
+            may_fit_soon || is_scaled && self.answer.verdict == Some(Verdict::Never);
     }
 
     /// See [`Refund::mark`]. Zero if nothing was committed.

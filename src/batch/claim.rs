@@ -1,5 +1,6 @@
 //! What a request wants of one key.
 
+use crate::algorithm::Reserve;
 use crate::control::Priority;
 use crate::key::KeyHash;
 
@@ -26,6 +27,8 @@ pub(crate) struct Claim {
     /// A hash of the request's `fair_by` key.
     pub(crate) client: [u8; 3],
     pub(crate) priority: Priority,
+    /// The share of the limit that its rule keeps for critical requests.
+    pub(crate) kept: Reserve,
 }
 
 /// Where a rule is counted, and so who must answer its claims.
@@ -65,6 +68,7 @@ impl Claim {
         is_as_found: false,
         client: [0; 3],
         priority: Priority::Normal,
+        kept: Reserve::NONE,
     };
 
     /// The units that it takes if it is admitted.
@@ -75,6 +79,19 @@ impl Claim {
             Mode::Estimate => self.reserves,
             Mode::Check | Mode::Refund => 0,
         }
+    }
+
+    /// The share of the limit that it may not use. A read or a late write sees the whole.
+    #[inline]
+    pub(crate) fn kept_out_of(&self) -> Reserve {
+        let is_exempt =
+            || self.priority == Priority::Critical || self.cost == 0 || self.mode.is_forced();
+        if self.kept == Reserve::NONE || is_exempt() { Reserve::NONE } else { self.kept }
+    }
+
+    #[inline]
+    pub(crate) fn meets_a_reserve(&self) -> bool {
+        self.kept_out_of() != Reserve::NONE
     }
 
     /// Whether a lack of room would stop the request.

@@ -47,6 +47,7 @@ impl fmt::Display for Priority {
 }
 
 impl<T> ByPriority<T> {
+    #[cfg(feature = "metrics")]
     pub(crate) fn from_fn(make: impl FnMut(Priority) -> T) -> Self {
         Self(Priority::ALL.map(make))
     }

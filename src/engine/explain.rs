@@ -93,14 +93,17 @@ impl RuleSet {
 
     /// Whether a charge that was refused gave way to other requests, and was not over its own quota.
     pub(super) fn is_shed(&self, charge: &KeyCharge) -> bool {
+        let answer = &charge.answer;
+        let params = self.rules[charge.rule].params();
         self.explain(charge).0 == Reason::Overloaded
+            || answer.has_usage() && charge.is_kept_out(params, answer.usage.used)
     }
 
     /// Whose fault one charge's refusal is, and how long it lasts.
     pub(crate) fn explain(&self, charge: &KeyCharge) -> (Reason, Option<Nanos>) {
         let rule = &self.rules[charge.rule];
-        let configured = charge.configured(rule.params());
-        let is_shared_cap = configured.kind == Kind::InFlight && rule.store.scope != Scope::Client;
+        let unscaled = charge.unscaled(rule.params());
+        let is_shared_cap = unscaled.kind == Kind::InFlight && rule.store.scope != Scope::Client;
         let wait = match charge.answer.verdict {
             Some(Verdict::Refuse { wait }) => Some(wait),
             _ => None,
@@ -110,7 +113,7 @@ impl RuleSet {
             Cause::MissingKey => (Reason::MissingKey, None),
             Cause::Ban | Cause::NewBan => (Reason::Banned, wait),
             // Whatever else is wrong, no wait helps a cost that the quota cannot hold.
-            _ if wait.is_none() || charge.cost > configured.limit => (Reason::OverQuota, None),
+            _ if wait.is_none() || charge.cost > unscaled.limit => (Reason::OverQuota, None),
             Cause::Outage => (Reason::StoreUnavailable, wait),
             Cause::Overload => (Reason::Overloaded, wait),
             Cause::Count if is_shared_cap => (Reason::Overloaded, wait),

@@ -86,7 +86,7 @@ impl<R: Owner> Permit<R> {
             let receipt = charge.receipt(rule.params(), batch.question.now);
             let text = || rule.config.has_alerts().then(|| batch.texts.of(charge.key));
             if charge.answer.hold.is_some() && rule.config.has_estimate {
-                self.settlements.push(Settlement::open(set, receipt, text()));
+                self.settlements.push(Settlement::open(set, receipt, charge.kept_out_of(), text()));
             } else if charge.answer.hold.is_some() {
                 self.duties.push(Duty::Refundable(receipt, text()));
             } else if rule.params().kind == Kind::InFlight && charge.answer.mark.is_some() {

@@ -10,7 +10,7 @@ use super::context::Context;
 use super::counters::{Counters, Event};
 #[cfg(feature = "metrics")]
 use super::metrics::RuleSeries;
-use crate::algorithm::{Kind, Params, Scale, Verdict};
+use crate::algorithm::{Kind, Params, Reserve, Scale, Verdict};
 use crate::ban::BanCounts;
 use crate::batch::{Ask, Batch, Cause, Claim, KeyCharge, Mode};
 use crate::clock::{Nanos, nanos, seconds};
@@ -87,6 +87,7 @@ impl CompiledRule {
                 || config.has_alerts()
                 || params.kind == Kind::InFlight
                 || context.backend.is_shared(),
+            kept: config.reserve.map_or(Reserve::NONE, Reserve::new),
             ..Claim::BLANK
         };
         Self {
@@ -131,9 +132,9 @@ impl CompiledRule {
 
     /// A waiting request's charge to the rule that this one has replaced, as one to this.
     pub(super) fn adopt(&self, charge: &KeyCharge) -> KeyCharge {
-        let Claim { rule, binds, opens, wants_receipt, .. } = self.claim;
+        let Claim { rule, binds, opens, wants_receipt, kept, .. } = self.claim;
         let opens = opens && charge.opens;
-        charge.restated(Claim { rule, binds, opens, wants_receipt, ..charge.claim() })
+        charge.restated(Claim { rule, binds, opens, wants_receipt, kept, ..charge.claim() })
     }
 
     /// Whether this rule can queue a request that has no timeout of its own.

@@ -11,6 +11,7 @@ use super::alerts::Rise;
 use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
 use crate::algorithm::Kind;
+use crate::algorithm::Reserve;
 use crate::batch::Receipt;
 use crate::store::{Amendment, Change, Excess};
 
@@ -19,6 +20,8 @@ pub(crate) struct Settlement {
     set: Arc<RuleSet>,
     /// For the estimate.
     receipt: Receipt,
+    /// The share of the limit that the request may not use.
+    kept: Reserve,
     /// Its key's text, if the rule has alerts.
     text: Option<Arc<str>>,
     /// Held while the store is changed, so that changes reach it in order.
@@ -39,7 +42,12 @@ struct Account {
 }
 
 impl Settlement {
-    pub(super) fn open(set: &Arc<RuleSet>, receipt: Receipt, text: Option<Arc<str>>) -> Arc<Self> {
+    pub(super) fn open(
+        set: &Arc<RuleSet>,
+        receipt: Receipt,
+        kept: Reserve,
+        text: Option<Arc<str>>,
+    ) -> Arc<Self> {
         let account = Account {
             reserved: receipt.refund.cost,
             stated: None,
@@ -47,7 +55,7 @@ impl Settlement {
             may_be_waived: set.rules[receipt.rule].config.refundable,
             is_settled: false,
         };
-        Arc::new(Self { set: set.clone(), receipt, text, account: Mutex::new(account) })
+        Arc::new(Self { set: set.clone(), receipt, kept, text, account: Mutex::new(account) })
     }
 
     pub(crate) fn rule(&self) -> &CompiledRule {
@@ -82,7 +90,9 @@ impl Settlement {
         let account = self.account.lock();
         let room = self.set.context.backend.room(&rule.store, self.receipt.key, params, scale, now);
         let unused = account.reserved.saturating_sub(account.stated.unwrap_or(0));
-        Some((room + i64::from(unused)).clamp(0, u32::MAX.into()) as u32)
+        let limit = scale.of(params.limit);
+        let kept = limit - self.kept.leaves(limit);
+        Some((room + i64::from(unused) - i64::from(kept)).clamp(0, u32::MAX.into()) as u32)
     }
 
     /// Whether it was admitted under another quota than its rule's own, and so follows no change of that.

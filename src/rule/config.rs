@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use crate::alert::Thresholds;
-use crate::algorithm::{Kind, Params};
+use crate::algorithm::{Kind, Params, Reserve};
 use crate::ban::Ban;
 use crate::clock::{Anchor, Zone};
 use crate::control::Adaptive;
@@ -180,6 +180,7 @@ impl RuleConfig {
         self.check_options()?;
         self.check_cap_options()?;
         let params = self.check_limit()?;
+        self.check_reserve(&params)?;
         self.check_time_zone(&params)?;
         self.check_alerts(&params).map_err(|error| error.in_setting("alert_at"))?;
         Ok(params)
@@ -262,6 +263,24 @@ impl RuleConfig {
                 Ok(params)
             }
         }
+    }
+
+    fn check_reserve(&self, params: &Params) -> Result<(), ConfigError> {
+        let Some(share) = self.reserve else { return Ok(()) };
+        if !(0.0..1.0).contains(&share) {
+            let fault = format!("a reserve is a share from 0 to less than 1, and this is {share}");
+            return refuse("reserve", &fault, "write 0.2 to keep a fifth");
+        }
+        if self.leased {
+            let fault = "tokens that a node has leased cannot be kept for critical requests";
+            return refuse("reserve", fault, "choose leased or reserve");
+        }
+        if params.kind.is_counted() && Reserve::new(share).of(params.limit) >= params.limit {
+            let fault =
+                format!("the reserve leaves other requests nothing of a limit of {}", params.limit);
+            return refuse("reserve", &fault, "keep less, or raise the limit or the burst");
+        }
+        Ok(())
     }
 
     /// A rule that is blocked or unlimited may have plans that are fixed windows, or be one again later.

@@ -311,7 +311,8 @@ impl Rule {
     }
 
     /// Has an [`adaptive`](Self::adaptive) rule shed the keys that use most first, so that one heavy
-    /// client does not crowd out the rest. Requests with no such key count as one client.
+    /// client does not crowd out the rest. Requests with no such key count as one client. A key that asks for
+    /// far more than its share also loses its [priority](crate::Priority).
     ///
     /// ```
     /// use std::time::Duration;
@@ -324,6 +325,28 @@ impl Rule {
     pub fn fair_by(mut self, key: Key) -> Self {
         self.config.is_fair = true;
         self.fair_key = Some(key);
+        self
+    }
+
+    /// Keeps the last `share` of the quota or cap for [critical](crate::Priority::Critical) requests.
+    /// Others are refused once only that is left, and are told when there will be room for them.
+    ///
+    /// The share is from 0 to less than 1, and is rounded up to whole units. Of a bucket, it is a share of
+    /// the burst. It applies to each key and to each plan.
+    ///
+    /// ```
+    /// use tower_weir::{Priority, Quota, RateLimitLayer, Rule};
+    ///
+    /// // Of the provider's 1,000 calls a minute, the last 200 are for checkout.
+    /// let provider = Rule::new("provider", Quota::per_minute(1_000).fixed_window()).reserve(0.2);
+    /// let limits = RateLimitLayer::builder()
+    ///     .rule(provider)
+    ///     .route_priority("POST /checkout", Priority::Critical)
+    ///     .build()?;
+    /// # Ok::<(), tower_weir::ConfigError>(())
+    /// ```
+    pub fn reserve(mut self, share: f64) -> Self {
+        self.config.reserve = Some(share).filter(|&share| share != 0.0);
         self
     }
 

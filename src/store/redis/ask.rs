@@ -242,8 +242,9 @@ impl RedisBackend {
                 slots.accept(charge, &answer, reply.is_read_only);
             } else if charge.awaits(Venue::Redis) {
                 let params = charge.configured(&rule.params);
+                let asked = (params, charge.scale());
                 if !answer.is_in_other_params {
-                    remote.peak.observe(charge.key, params, &answer, question.now);
+                    remote.peak.observe(charge.key, asked, &answer, question.now);
                 }
                 // A check must leave the node's copy in the quota that it is in, too.
                 let is_foreign = || {
@@ -252,7 +253,6 @@ impl RedisBackend {
                         .is_some_and(|it| it != *params)
                 };
                 if !charge.mode.is_read() || !is_foreign() {
-                    let asked = (params, charge.scale());
                     self.remember(
                         remote,
                         charge.key,

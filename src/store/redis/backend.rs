@@ -190,6 +190,7 @@ impl RedisBackend {
         let params = *charge.configured(&rule.params);
         Item {
             scale: charge.scale(),
+            kept: charge.kept_out_of(),
             binds: charge.binds,
             is_always_listed: remote.has_alerts,
             is_as_found: charge.is_as_found,

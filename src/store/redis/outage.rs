@@ -215,7 +215,8 @@ impl RedisBackend {
         let Usage { used, mut next } = copy.answer.usage;
         let left = whole.limit.saturating_sub(used);
         let in_debt = used.saturating_sub(whole.limit).div_ceil(nodes);
-        let used_of_share = (scale.of(params.limit) - left / nodes).saturating_add(in_debt);
+        let share = charge.in_force(&rule.params).limit;
+        let used_of_share = share.saturating_sub(left / nodes).saturating_add(in_debt);
         if whole.kind.is_bucket() {
             let short = (nodes - 1 - left % nodes).min(used.min(whole.limit).saturating_sub(1));
             next = next.saturating_add(whole.refill_time(short));

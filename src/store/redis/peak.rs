@@ -3,7 +3,7 @@
 use parking_lot::Mutex;
 
 use super::answer::ScriptAnswer;
-use crate::algorithm::Params;
+use crate::algorithm::{Params, Scale};
 use crate::clock::Nanos;
 use crate::key::KeyHash;
 use crate::store::memory::Fullest;
@@ -23,9 +23,15 @@ struct Sighting {
 }
 
 impl Peak {
-    pub(super) fn observe(&self, key: KeyHash, params: &Params, answer: &ScriptAnswer, now: Nanos) {
+    pub(super) fn observe(
+        &self,
+        key: KeyHash,
+        (params, scale): (&Params, Scale),
+        answer: &ScriptAnswer,
+        now: Nanos,
+    ) {
         // As in memory, a bucket is measured against its size now and a window against its count.
-        let whole = if params.kind.is_bucket() { answer.limit } else { params.limit };
+        let whole = if params.kind.is_bucket() { scale.of(params.limit) } else { params.limit };
         let sighting = Sighting {
             key,
             fullness: f64::from(answer.usage.used) / f64::from(whole),

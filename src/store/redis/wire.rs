@@ -9,7 +9,7 @@ use super::keys::Sides;
 use super::rule::RedisRule;
 use super::slots::Statement;
 use super::transport::{Job, Script, Spread};
-use crate::algorithm::{Kind, Params, Scale};
+use crate::algorithm::{Kind, Params, Reserve, Scale};
 use crate::ban::BanTerms;
 use crate::batch::HoldId;
 use crate::clock::{MICROSECOND, Nanos};
@@ -86,6 +86,8 @@ pub(super) struct Item {
     pub(super) sides: Sides,
     pub(super) params: Params,
     pub(super) scale: Scale,
+    /// The share of the limit that it may not use.
+    pub(super) kept: Reserve,
     /// Whether its refusal stops the job.
     pub(super) binds: bool,
     pub(super) is_as_found: bool,
@@ -122,6 +124,7 @@ impl Item {
             sides: Sides::default(),
             params,
             scale: Scale::WHOLE,
+            kept: Reserve::NONE,
             binds: true,
             is_as_found: false,
             is_always_listed: false,
@@ -151,13 +154,14 @@ impl Item {
             && matches!(self.effect, Effect::Take)
             && self.sides.bits() == 0
             && self.scale.is_whole()
+            && self.kept == Reserve::NONE
             && self.cost > 0
             && (self.units, self.extra, self.late) == (self.cost, 0, 0)
     }
 
     fn pack(&self, now: Nanos, out: &mut Vec<u8>) {
         pack_params(&self.params, out);
-        let scaled = self.params.scaled(self.scale);
+        let scaled = self.params.scaled(self.scale).less(self.kept);
         // The script would otherwise have to read the kind and the tick out of the params.
         out.put_u8(self.params.kind as u8);
         out.put_u8(

@@ -28,6 +28,7 @@ impl RulesFile {
             "quota" => start(&rule.quota),
             "key" => start(&rule.key),
             "ban" => Some(rule.ban.as_ref()?.lasting.span().start),
+            "reserve" => start(&rule.reserve),
             "warm_up" => start(&rule.warm_up),
             "time_zone" => start(&rule.time_zone),
             "route" => self.find_item(&rule.routes, error),
@@ -46,6 +47,12 @@ impl RulesFile {
             "trusted_proxies" => self.find_item(&file.trusted_proxies, error),
             "exempt_networks" => self.find_item(&file.exempt_networks, error),
             "exempt_route" => self.find_item(&file.exempt_routes, error),
+            "route_priority" => {
+                let has_it =
+                    |list: &&_| schema::items(list).iter().any(|it| Some(&**it) == error.value());
+                let list = file.priorities().into_iter().map(|(list, _)| list).find(has_it)?;
+                self.find_item(list, error)
+            }
             _ => None,
         }
     }

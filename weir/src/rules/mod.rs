@@ -105,6 +105,11 @@ impl RulesFile {
         for pattern in items(&file.exempt_routes) {
             builder = builder.exempt_route(pattern);
         }
+        for (patterns, priority) in file.priorities() {
+            for pattern in items(patterns) {
+                builder = builder.route_priority(pattern, priority);
+            }
+        }
 
         if let Some(bits) = &file.ipv6_prefix {
             builder = builder.ipv6_prefix(*bits.get_ref());
@@ -162,6 +167,9 @@ impl RulesFile {
 
         if let Some(cost) = given.cost {
             rule = rule.cost(move |_| cost);
+        }
+        if let Some(share) = &given.reserve {
+            rule = rule.reserve(*share.get_ref());
         }
         if let Some(ramp) = &given.warm_up {
             rule = rule.warm_up(self.duration(ramp)?);

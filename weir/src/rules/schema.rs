@@ -5,6 +5,7 @@ use std::fmt;
 use serde::Deserialize;
 use serde::de::{self, Deserializer, SeqAccess, Visitor};
 use toml::Spanned;
+use tower_weir::Priority;
 
 /// A text, and where in the file it stands.
 pub(super) type Text = Spanned<String>;
@@ -19,8 +20,22 @@ pub(super) struct File {
     pub(super) ipv6_prefix: Option<Spanned<u8>>,
     pub(super) exempt_routes: Option<Spanned<List>>,
     pub(super) exempt_networks: Option<Spanned<List>>,
+    pub(super) critical_routes: Option<Spanned<List>>,
+    pub(super) normal_routes: Option<Spanned<List>>,
+    pub(super) low_routes: Option<Spanned<List>>,
     pub(super) headers: Option<Text>,
     pub(super) rule: Vec<Rule>,
+}
+
+impl File {
+    /// Each list of routes with its priority. Of one pattern in two lists, the lower priority comes later.
+    pub(super) fn priorities(&self) -> [(&Option<Spanned<List>>, Priority); 3] {
+        [
+            (&self.critical_routes, Priority::Critical),
+            (&self.normal_routes, Priority::Normal),
+            (&self.low_routes, Priority::Low),
+        ]
+    }
 }
 
 /// One `[[rule]]`.
@@ -37,6 +52,7 @@ pub(super) struct Rule {
     pub(super) cost: Option<u32>,
     #[serde(default)]
     pub(super) shadow: bool,
+    pub(super) reserve: Option<Spanned<f64>>,
     pub(super) warm_up: Option<Text>,
     pub(super) time_zone: Option<Text>,
     pub(super) ban: Option<Ban>,

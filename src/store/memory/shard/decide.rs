@@ -35,7 +35,7 @@ impl Shard {
         let is_admitted = match self.entries.find_mut(key.hash, |entry| entry.key() == key) {
             // The usual case is compiled apart, which leaves out every branch that it cannot take.
             Some(entry @ Entry::Inline { .. })
-                if charge.own_params().is_none() && charge.mode == Mode::Ordinary =>
+                if charge.is_as_ruled() && charge.mode == Mode::Ordinary =>
             {
                 let params = &config.params;
                 let demand = config.demand(now, charge, question);
@@ -146,7 +146,7 @@ impl ShardConfig {
         }
 
         let mut demand = self.demand(now, charge, question);
-        if charge.own_params().is_some() {
+        if !charge.is_as_ruled() {
             demand.gcra = None;
         }
         let in_force = charge.in_force(shard);

@@ -26,7 +26,8 @@ local function decide(job, at, key_index, last_key_index, is_admitted)
   local LAST_REQUESTS = 64
 
   -- `cost` must fit, and `units` are then taken. `extra` is further units wanted for a lease.
-  -- `limit` and `interval` are after warm-up. `late` is how late the charge is for its turn.
+  -- `limit` and `interval` are after warm-up and any reserve.
+  -- `late` is how late the charge is for its turn.
   -- `id` is that of a request which stays open, and `more` a calendar's boundaries or a cap's statement.
   local params, kind, role, effect, sides, cost, units, extra, limit, tick, interval, max_delay, withheld, late, id,
     more, next_at = unpack(ITEM, job, at)
@@ -54,7 +55,7 @@ local function decide(job, at, key_index, last_key_index, is_admitted)
       is_admitted, later_answers = decide(job, next_at, next_key_index, last_key_index, is_admitted)
     end
     local is_taken = is_admitted and fits and effect == TAKE and ban == 0 and units > 0
-    return is_admitted, slots.commit(cap, is_taken and units, ban_key ~= nil, ban, later_answers)
+    return is_admitted, slots.commit(cap, is_taken and units, params, ban_key ~= nil, ban, later_answers)
   end
 
   -- Bring the key into the charge's params. A read leaves it in its own, and brings only its limit.

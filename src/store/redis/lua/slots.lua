@@ -96,10 +96,10 @@ local function define_slots()
   end
 
   -- The second step, which takes `units` if they are given. Returns the packed answers from this one on.
-  function slots.commit(cap, units, has_ban, ban, later_answers)
+  function slots.commit(cap, units, params, has_ban, ban, later_answers)
     local doubted = 0
     if units then
-      cap.own.count, cap.limit, cap.flags = cap.own.count + units, cap.asked, cap.flags + TAKEN
+      cap.own.count, cap.limit, cap.flags = cap.own.count + units, read_params(params).limit, cap.flags + TAKEN
     elseif has_ban and cap.verdict == REFUSE then
       doubted = min(unproven(cap), MAX_UNITS)
     end

@@ -39,11 +39,12 @@ impl RedisBackend {
         }
         let held = self.slots.held(remote.key(charge.key));
         let cap = *charge.configured(&remote.params);
-        let verdict = cap.check_slots(held, charge.cost);
+        let verdict = charge.in_force(&remote.params).check_slots(held, charge.cost);
         if !verdict.passes() {
             self.slots.update(remote, charge.key, |holding| holding.cap = cap.limit);
             charge.answer.verdict = Some(verdict);
             charge.answer.usage = Usage { used: self.slots.total(remote.key(charge.key)), next: 0 };
+            charge.weigh(&remote.params, held.try_into().unwrap_or(u32::MAX), OpenUnits::default());
         }
     }
 
@@ -105,7 +106,7 @@ impl RedisBackend {
         let cap = *charge.configured(rules);
         charge.set_params(cap, Scale::WHOLE.divided_by(self.replicas));
         let used = u32::try_from(held).unwrap_or(u32::MAX);
-        let share = if held == 0 { cap } else { charge.in_force(rules) };
+        let share = if held == 0 { charge.unscaled(rules) } else { charge.in_force(rules) };
         charge.answer.verdict = Some(share.check_slots(held, charge.cost));
         charge.answer.tally = Some(Tally::Share);
         charge.answer.usage = Usage { used, next: 0 };
