@@ -39,6 +39,8 @@ const REMEASURE_BELOW: f64 = 0.8;
 const RESTORED: (f64, f64) = (3.0, 4.0);
 /// In regrowth, each sample that is on time allows this many times its load.
 const REGROWTH: f64 = 2.5;
+/// If its latency is within this many times that at rest, it allows the second number of times.
+const QUICK_REGROWTH: (f64, f64) = (1.25, 4.0);
 /// Otherwise one sample allows at most this many times its load.
 const MAX_RISE: f64 = 2.0;
 /// The bound is not needed once nothing has been shed for this long and this many requests, or for the
@@ -54,6 +56,8 @@ pub(super) struct Bound {
     phase: Phase,
     shed_at: Nanos,
     admitted_since_shed: u32,
+    /// Whether it began with a stall, and the lane has been late ever since.
+    is_from_stall: bool,
 }
 
 /// What a bound is doing to find the right limit.
@@ -71,6 +75,8 @@ enum Phase {
 pub(super) struct Controls<'a> {
     pub(super) goal: &'a mut Goal,
     pub(super) samples: &'a mut Samples,
+    /// Whether it serves several priorities.
+    pub(super) is_mixed: bool,
     pub(super) now: Nanos,
 }
 
@@ -80,6 +86,8 @@ struct Evidence<'a> {
     finding: Finding,
     is_late: bool,
     is_over_aim: bool,
+    /// Whether it is over the aim that the lane would have with no neighbours.
+    is_slow: bool,
     /// The latency that the service has whatever its load, if the sample shows that.
     at_rest: Option<f64>,
     /// The limit that the sample alone would lead to.
@@ -106,7 +114,9 @@ impl Controls<'_> {
     }
 
     fn trial(&mut self, cause: Option<&Reading>) -> Trial {
-        Trial::new(cause, self.samples.restart())
+        let mut trial = Trial::new(cause, self.samples.restart());
+        trial.is_doubtful = self.is_mixed;
+        trial
     }
 }
 
@@ -116,9 +126,15 @@ impl Bound {
         Self::new(limit_for(reading, lane.goal), Phase::Trial(lane.trial(Some(reading))), lane.now)
     }
 
+    /// For a lane that has yet to measure anything.
+    pub(super) fn steady(limit: f64, now: Nanos) -> Self {
+        Self::new(limit, Phase::Steady, now)
+    }
+
     /// For a lane that has stopped answering, with `load` in flight.
     pub(super) fn blind(load: f64, lane: &mut Controls) -> Self {
-        Self::new(BLIND_CUT * load, Phase::Trial(lane.trial(None)), lane.now)
+        let bound = Self::new(BLIND_CUT * load, Phase::Trial(lane.trial(None)), lane.now);
+        Self { is_from_stall: true, ..bound }
     }
 
     /// Halves the load of this sample, to see what that does, and then goes back to `limit`.
@@ -131,11 +147,32 @@ impl Bound {
     }
 
     fn new(limit: f64, phase: Phase, now: Nanos) -> Self {
-        Self { limit: limit.max(1.0), phase, shed_at: now, admitted_since_shed: 0 }
+        Self {
+            limit: limit.max(1.0),
+            phase,
+            shed_at: now,
+            admitted_since_shed: 0,
+            is_from_stall: false,
+        }
     }
 
     pub(super) fn limit(&self) -> f64 {
         self.limit
+    }
+
+    pub(super) fn is_from_stall(&self) -> bool {
+        self.is_from_stall
+    }
+
+    /// For a lane whose service has slowed, and had no queue at the load of this sample.
+    pub(super) fn regrow_from(&mut self, reading: &Reading) {
+        self.limit = self.limit.max(QUICK_REGROWTH.1 * reading.load + RESTORED.1);
+        self.phase = Phase::Regrowth;
+        self.is_from_stall = false;
+    }
+
+    pub(super) fn is_steady(&self) -> bool {
+        matches!(self.phase, Phase::Steady)
     }
 
     pub(super) fn is_probing(&self) -> bool {
@@ -179,7 +216,8 @@ impl Bound {
             Phase::Probe(trial, limit) => Some(self.in_probe(trial, limit, &seen, lane)),
             Phase::Regrowth => self.in_regrowth(&seen, lane),
         }?;
-        Some(Self { limit: limit.max(1.0), phase, ..self })
+        let is_from_stall = self.is_from_stall && matches!(phase, Phase::Trial(_));
+        Some(Self { limit: limit.max(1.0), phase, is_from_stall, ..self })
     }
 
     fn weigh<'a>(
@@ -198,6 +236,7 @@ impl Bound {
             is_late,
             is_over_aim: reading.latency > goal.aim(),
             at_rest: latency_at_rest(reading, finding, ahead, goal),
+            is_slow: reading.latency > goal.rest().min(goal.deadline()) + goal.wanted_wait(),
             // One sample that is not late may be chance, so it moves the limit half way.
             wanted: if is_late { self.limit.min(exact) } else { self.limit.midpoint(exact) },
         }
@@ -211,9 +250,9 @@ impl Bound {
     }
 
     fn in_trial(&self, trial: Trial, seen: &Evidence, lane: &mut Controls) -> Next {
-        // Capacity that falls during a cut also hides its effect, so one more cut makes sure.
-        if seen.at_rest.is_some() && trial.follows_help && seen.reading.load > 2.0 * LIGHT_LOAD {
-            let again = lane.trial(Some(seen.reading));
+        if seen.at_rest.is_some() && trial.is_doubtful && seen.reading.load > 2.0 * LIGHT_LOAD {
+            let mut again = lane.trial(Some(seen.reading));
+            again.is_doubtful = false;
             return Some((self.limit.min(again.telling_limit()), Phase::Trial(again)));
         }
         if let Some(latency) = seen.slow_service() {
@@ -239,7 +278,7 @@ impl Bound {
         lane: &mut Controls,
     ) -> (f64, Phase) {
         let Evidence { reading, is_late, .. } = *seen;
-        if seen.at_rest.is_some() {
+        if seen.at_rest.is_some() && (!trial.is_doubtful || lane.goal.is_raised()) {
             lane.accept(reading.latency.max(lane.goal.rest()));
             return (limit, Phase::Steady);
         }
@@ -262,10 +301,16 @@ impl Bound {
     }
 
     fn in_regrowth(&self, seen: &Evidence, lane: &mut Controls) -> Next {
-        if seen.is_late || seen.slow_service().is_some() || self.is_calm(seen, lane) {
+        // A queue delays everyone, so a late median among quick replies is chance.
+        let Reading { low_latency, failed_after, .. } = *seen.reading;
+        let is_late = seen.is_late && (low_latency > lane.goal.rest() || failed_after.is_some());
+        if is_late || seen.slow_service().is_some() || self.is_calm(seen, lane) {
             return self.when_steady(seen, lane);
         }
-        Some((self.limit.max(REGROWTH * seen.reading.load), Phase::Regrowth))
+        let Reading { latency, load, .. } = *seen.reading;
+        let (near_rest, quickly) = QUICK_REGROWTH;
+        let times = if latency <= near_rest * lane.goal.rest() { quickly } else { REGROWTH };
+        Some((self.limit.max(times * load), Phase::Regrowth))
     }
 
     /// Raises the limit if the sample is within the aim, and otherwise tries a cut.
@@ -274,7 +319,7 @@ impl Bound {
             return (self.limit.max(seen.wanted), Phase::Steady);
         }
         let mut trial = lane.trial(Some(seen.reading));
-        trial.follows_help = seen.finding == Finding::Helped;
+        trial.is_doubtful |= seen.finding == Finding::Helped;
         (seen.wanted, Phase::Trial(trial))
     }
 
@@ -287,7 +332,7 @@ impl Bound {
 impl Evidence<'_> {
     /// The service's latency, if that is over the aim and no cut can lower it.
     fn slow_service(&self) -> Option<f64> {
-        self.at_rest.filter(|_| self.is_over_aim)
+        self.at_rest.filter(|_| self.is_slow)
     }
 }
 
@@ -299,9 +344,10 @@ fn give_back(latency: f64, load: f64, lane: &mut Controls) -> (f64, Phase) {
 }
 
 /// The load at which this sample would have met the aim. The extra one keeps a lane from being
-/// squeezed out by others that share its workers.
+/// squeezed out by others that share its workers, unless they have a higher priority.
 fn limit_for(reading: &Reading, goal: &Goal) -> f64 {
-    reading.load * (goal.aim() / reading.latency.max(1e-9)).min(MAX_RISE) + 1.0
+    let extra = if goal.wait_allowed.is_some() && reading.latency > goal.aim() { 0.0 } else { 1.0 };
+    reading.load * (goal.aim() / reading.latency.max(1e-9)).min(MAX_RISE) + extra
 }
 
 /// The latency that the service has whatever its load, if this sample shows that.

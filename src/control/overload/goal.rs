@@ -26,6 +26,8 @@ pub(super) struct Goal {
     has_been_met: bool,
     /// How long clients wait, if many have lately given up.
     patience: Option<f64>,
+    /// The longest wait that it may aim for, if a higher priority may share its queue.
+    pub(super) wait_allowed: Option<f64>,
 }
 
 impl Goal {
@@ -38,6 +40,7 @@ impl Goal {
             accepted_at: 0,
             has_been_met: rest.is_some(),
             patience: None,
+            wait_allowed: None,
         }
     }
 
@@ -84,8 +87,19 @@ impl Goal {
 
     /// The latency to hold under overload: enough of a backlog to keep the service busy, and no more.
     pub(super) fn aim(&self) -> f64 {
+        let wait = self.wanted_wait().min(self.wait_allowed.unwrap_or(f64::MAX));
+        self.rest().min(self.deadline()) + wait
+    }
+
+    /// The share of the requests in flight that are being worked on, at that latency.
+    pub(super) fn busy_share(&self) -> f64 {
+        self.rest().min(self.deadline()) / self.aim()
+    }
+
+    /// The wait that it aims for, if no other lane needs it to be less.
+    pub(super) fn wanted_wait(&self) -> f64 {
         let rest = self.rest().min(self.deadline());
-        rest + (0.4 * (self.deadline() - rest)).min((self.target / 2.0).max(rest / 3.0))
+        (0.4 * (self.deadline() - rest)).min((self.target / 2.0).max(rest / 3.0))
     }
 
     pub(super) fn is_missed(&self, reading: &Reading) -> bool {

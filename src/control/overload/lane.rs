@@ -7,7 +7,9 @@ use super::bound::{Ahead, Bound, Controls, LIGHT_LOAD, LONG_CALM};
 use super::fairness::Fairness;
 use super::goal::Goal;
 use super::in_flight::InFlight;
-use super::levels::Levels;
+use super::jump::Jump;
+use super::levels::{Levels, Precedence};
+use super::neighbours::{LaneReport, Neighbours};
 use super::onset::Onset;
 use super::sample::{Reading, Samples};
 use super::uncounted::Plateau;
@@ -26,11 +28,13 @@ const CALM_PROBES: (Nanos, f64) = (60 * SECOND, 200.0);
 pub(super) struct Lane {
     goal: Goal,
     onset: Onset,
+    jump: Jump,
     bound: Option<Bound>,
     in_flight: InFlight,
     /// Requests that have passed the bound, and are waiting for a shared store.
     pub(super) expected: u32,
     levels: Levels,
+    neighbours: Neighbours,
     fairness: Fairness,
     plateau: Plateau,
     samples: Samples,
@@ -47,10 +51,12 @@ impl Lane {
         Self {
             goal: Goal::new(seconds(target), rest),
             onset: Onset::default(),
+            jump: Jump::default(),
             bound: None,
             in_flight: InFlight::new(target / 4, in_flight, now),
             expected: 0,
             levels: Levels::default(),
+            neighbours: Neighbours::default(),
             fairness: Fairness::default(),
             plateau: Plateau::default(),
             samples: Samples::default(),
@@ -70,16 +76,38 @@ impl Lane {
         !self.is_bounded() && !self.goal.is_raised()
     }
 
+    pub(super) fn is_of_one_priority(&self, now: Nanos) -> bool {
+        self.levels.are_alike_since(self.lately(now))
+    }
+
     pub(super) fn in_flight(&self) -> u32 {
         self.in_flight.count()
     }
 
     /// Its latency, if it has a backlog that other lanes may be waiting behind.
     pub(super) fn congestion(&self, now: Nanos) -> Option<f64> {
-        let stalls = self.samples.stalls(self.sampled_at, now);
-        let latency = stalls.map(|stall| stall.age).fold(self.latency, f64::max);
+        let latency = self.latency_now(now);
         let is_congested = self.is_shedding(now) || latency > self.goal.deadline();
         (is_congested && self.load() > LIGHT_LOAD).then_some(latency)
+    }
+
+    pub(super) fn report(&self, now: Nanos) -> LaneReport {
+        let latency = self.latency_now(now);
+        let lately = self.lately(now);
+        LaneReport {
+            wait: latency - self.goal.rest(),
+            wanted_wait: self.goal.wanted_wait(),
+            highest: self.levels.admitted_since(lately).last(),
+            lowest: self.levels.admitted_since(lately).next(),
+            shed: self.levels.shed_since(lately).last(),
+            can_give: self.load() > 1.0,
+        }
+    }
+
+    pub(super) fn set_neighbours(&mut self, neighbours: Neighbours, now: Nanos) {
+        let neighbours = neighbours.remembering(&self.neighbours, now);
+        self.goal.wait_allowed = neighbours.wait_allowed;
+        self.neighbours = neighbours;
     }
 
     /// The requests a second that it allows or, with no bound, has lately served.
@@ -97,7 +125,11 @@ impl Lane {
         let Some(bound) = self.bound.as_ref().map(Bound::limit) else { return true };
         // Light clients may go beyond the limit, so heavy ones meet it first.
         let allowance = self.fairness.lightness(work) * (bound / 4.0 + 4.0);
-        let limit = self.levels.limit(work.priority, bound) + allowance;
+        let limit = match self.levels.precedence(work.priority, bound, &self.neighbours) {
+            Precedence::Behind => (bound * self.goal.busy_share() + allowance / 4.0).max(1.0),
+            Precedence::Cut => bound + allowance,
+            Precedence::Ahead(limit) => limit + allowance,
+        };
         let is_trickle = self.expected == 0
             && self.is_silent(now)
             && now >= self.in_flight.newest() + self.goal.at_least(TRICKLE);
@@ -105,7 +137,7 @@ impl Lane {
     }
 
     pub(super) fn shed(&mut self, work: Work, now: Nanos) {
-        self.levels.count_shed(work.priority);
+        self.levels.count_shed(work.priority, now);
         if let Some(bound) = &mut self.bound {
             bound.count_shed(now);
         }
@@ -113,7 +145,7 @@ impl Lane {
 
     /// `began` is later than that of any request before it.
     pub(super) fn begin(&mut self, work: Work, began: Nanos) {
-        self.levels.count_admitted(work.priority);
+        self.levels.count_admitted(work.priority, began);
         self.fairness.record(work, began);
         self.in_flight.add(began);
         self.samples.begin(began, self.in_flight(), from_seconds(self.goal.deadline() / 4.0));
@@ -125,6 +157,9 @@ impl Lane {
     pub(super) fn end(&mut self, began: Nanos, ending: Ending, now: Nanos) {
         let latency = Some(seconds(now.saturating_sub(began)))
             .filter(|&latency| self.goal.note(ending, latency));
+        if let Some(latency) = latency {
+            self.jump.note(ending, latency, &self.goal);
+        }
         self.samples.end(began, latency, matches!(ending, Ending::ServerError | Ending::Abandoned));
         if self.in_flight.remove(began) && latency.is_some() {
             self.answered_at = now;
@@ -144,6 +179,11 @@ impl Lane {
         self.lift();
     }
 
+    /// Takes on the bound of the lane that its route has left, which may have the same workers.
+    pub(super) fn inherit_bound(&mut self, from: &Self, now: Nanos) {
+        self.bound = from.bound.as_ref().map(|bound| Bound::steady(bound.limit(), now));
+    }
+
     pub(super) fn take_reading(&mut self, now: Nanos) -> Option<Reading> {
         self.samples.take_reading(now)
     }
@@ -161,12 +201,28 @@ impl Lane {
 
         if self.goal.is_slow_from_the_start(reading) {
             self.controls(now).accept(reading.least_latency);
-            self.lift();
+            if !self.bound.as_ref().is_some_and(Bound::is_steady) {
+                self.lift();
+            }
+        } else if let Some(bound) = self.bound.as_mut().filter(|bound| bound.is_from_stall())
+            && ahead == Ahead::Nobody
+            && self.jump.explains(reading)
+        {
+            // The samples that are still out stay, since they show how much load it bears.
+            self.goal.accept(reading.latency, now);
+            bound.regrow_from(reading);
         } else if let Some(bound) = self.bound.take() {
             if self.goal.is_new() {
                 self.goal.observe(reading, false);
             }
-            let is_level = self.plateau.has_lasted(reading.latency, now);
+            let is_level = self.plateau.has_lasted(reading, now);
+            let highest = self.levels.admitted_since(reading.began).last();
+            let ahead = match ahead {
+                _ if self.neighbours.served.is_some_and(|it| Some(it) < highest) => {
+                    Ahead::Uncounted
+                }
+                ahead => ahead,
+            };
             let ahead = if ahead == Ahead::Uncounted && is_level { Ahead::Nobody } else { ahead };
             match bound.steer(reading, ahead, &mut self.controls(now)) {
                 Some(bound) => self.bound = Some(bound),
@@ -232,7 +288,8 @@ impl Lane {
     }
 
     fn controls(&mut self, now: Nanos) -> Controls<'_> {
-        Controls { goal: &mut self.goal, samples: &mut self.samples, now }
+        let is_mixed = !self.is_of_one_priority(now);
+        Controls { goal: &mut self.goal, samples: &mut self.samples, is_mixed, now }
     }
 
     fn write_off(&mut self, moment: Nanos) {
@@ -245,6 +302,17 @@ impl Lane {
         self.plateau = Plateau::default();
         self.onset.reset(self.load());
         self.goal.end_overload();
+    }
+
+    /// Since when requests still tell which priorities it has.
+    fn lately(&self, now: Nanos) -> Nanos {
+        now.saturating_sub(from_seconds(2.0 * self.latency).max(SECOND))
+    }
+
+    /// The last sample's latency, or the age of a later one that has stalled.
+    fn latency_now(&self, now: Nanos) -> f64 {
+        let stalls = self.samples.stalls(self.sampled_at, now);
+        stalls.map(|stall| stall.age).fold(self.latency, f64::max)
     }
 
     fn load(&self) -> f64 {

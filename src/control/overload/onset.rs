@@ -87,7 +87,8 @@ impl Onset {
         if stall.age <= goal.deadline() {
             return self.will_be_late(stall.age, load - stall.load, stall.load, goal);
         }
-        let backlog = if goal.has_been_met() { BACKLOG } else { UNPROVEN_BACKLOG };
+        let backlog =
+            if goal.has_been_met() || goal.is_raised() { BACKLOG } else { UNPROVEN_BACKLOG };
         stall.unanswered >= HANGING && load >= self.calm_load + backlog
     }
 

@@ -13,10 +13,12 @@ const LEAD: f64 = 1.5;
 const BURST: f64 = 0.25;
 /// A light client may run up a debt of a burst and these few units more.
 const CREDIT: f64 = 4.0;
+/// With priorities, that burst counts for at most this many. A deep bucket would make each cut late.
+const MIXED_BURST: f64 = 16.0;
 /// Each priority stands this many credits above the next, so that fairness never crosses a level.
 const LEVEL: f64 = 2.0;
-/// While lower priorities are being served, a cut leaves this many times the critical rate.
-const CRITICAL_MARGIN: f64 = 1.1;
+/// A cut spares the levels above the lowest that has this share of what is admitted.
+const WORTH_CUTTING: f64 = 0.05;
 
 /// In units a second.
 #[derive(Debug, Clone, Copy)]
@@ -36,8 +38,8 @@ pub(super) struct AdaptiveRate {
     tokens: f64,
     refilled_at: Nanos,
     fairness: Fairness,
-    /// Whether the bucket has a level above the burst, which is all that low requests may take.
-    has_low_level: bool,
+    /// Whether it has met priorities. The bucket then holds a level more, which low requests must leave.
+    is_mixed: bool,
     sample_began: Nanos,
     /// Units in this sample.
     admitted: ByPriority<f64>,
@@ -49,7 +51,7 @@ pub(super) struct Traffic {
     seconds: f64,
     admitted: f64,
     offered: f64,
-    /// What critical requests need, if a cut can be made from the others.
+    /// What higher priorities take, if a cut can be made from a lower.
     spared: f64,
 }
 
@@ -66,7 +68,7 @@ impl AdaptiveRate {
                     tokens: 0.0,
                     refilled_at: now,
                     fairness: Fairness::default(),
-                    has_low_level: false,
+                    is_mixed: false,
                     sample_began: now,
                     admitted: ByPriority::default(),
                     shed: 0.0,
@@ -81,16 +83,17 @@ impl AdaptiveRate {
 
     /// A cost above the burst passes on a full bucket, and leaves a debt.
     pub(super) fn admits(&mut self, work: Work, now: Nanos) -> bool {
-        self.has_low_level |= work.priority == Priority::Low;
+        self.is_mixed |= work.priority != Priority::Normal;
         let Some(burst) = self.refill(now) else { return true };
         // Light clients may run up a debt, so heavy ones are refused first.
-        let credits = self.fairness.lightness(work)
+        let credit = self.credit(burst);
+        let debt = self.fairness.lightness(work) * credit
             + match work.priority {
-                Priority::Low => -LEVEL,
+                Priority::Low => -LEVEL * credit,
                 Priority::Normal => 0.0,
-                Priority::Critical => LEVEL,
+                Priority::Critical => LEVEL * credit + burst,
             };
-        let admits = self.tokens + credits * (burst + CREDIT) >= f64::from(work.cost).min(burst);
+        let admits = self.tokens + debt >= f64::from(work.cost).min(burst);
         if !admits {
             self.shed += f64::from(work.cost);
         }
@@ -120,8 +123,10 @@ impl AdaptiveRate {
         let by_level = std::mem::take(&mut self.admitted);
         let admitted = Priority::ALL.iter().map(|&level| by_level[level]).sum::<f64>() / seconds;
         let offered = admitted + std::mem::take(&mut self.shed) / seconds;
-        let needed = CRITICAL_MARGIN * by_level[Priority::Critical] / seconds;
-        let spared = if admitted > CRITICAL_MARGIN * needed { needed } else { 0.0 };
+        let is_worth_cutting = |&level: &_| by_level[level] / seconds > WORTH_CUTTING * admitted;
+        let above =
+            Priority::ALL.into_iter().find(is_worth_cutting).into_iter().flat_map(Priority::above);
+        let spared = above.map(|level| by_level[level]).sum::<f64>() / seconds;
         self.sample_began = now;
         Some(Traffic { seconds, admitted, offered, spared })
     }
@@ -147,11 +152,15 @@ impl AdaptiveRate {
         self.refill(now);
     }
 
+    fn credit(&self, burst: f64) -> f64 {
+        CREDIT + if self.is_mixed { burst.min(MIXED_BURST) } else { burst }
+    }
+
     /// Returns the burst, if there is a rate.
     fn refill(&mut self, now: Nanos) -> Option<f64> {
         let rate = self.rate?;
         let burst = (rate * BURST).max(1.0);
-        let most = if self.has_low_level { burst + LEVEL * (burst + CREDIT) } else { burst };
+        let most = if self.is_mixed { burst + LEVEL * self.credit(burst) } else { burst };
         self.tokens =
             (self.tokens + rate * seconds(now.saturating_sub(self.refilled_at))).min(most);
         self.refilled_at = self.refilled_at.max(now);

@@ -9,9 +9,11 @@ use std::hash::BuildHasherDefault;
 
 use super::bound::Ahead;
 use super::lane::Lane;
+use super::neighbours::Neighbours;
 use super::uncounted::Uncounted;
 use super::work::{Ending, Work};
 use crate::clock::{Nanos, SECOND, seconds};
+use crate::control::priority::Priority;
 
 /// Further routes are taken for requests that have none.
 const MAX_ROUTES: usize = 4_096;
@@ -23,6 +25,8 @@ const EVIDENCE: u32 = 8;
 const UNLIKE: Nanos = 4;
 /// A route whose lane has had nothing to do for this long goes back to the common one.
 const TENURE: Nanos = 10 * SECOND;
+/// Lanes hear of each other's priorities this many times in the span of the target.
+const ROUNDS: Nanos = 8;
 const COMMON: usize = 0;
 /// The weight of each request in a mean.
 const SMOOTHING: f64 = 0.05;
@@ -42,6 +46,8 @@ pub(super) struct RouteLanes {
     /// The common lane's last reply, and the last one before it on another route.
     latest: [Option<TimedReply>; 2],
     uncounted: Uncounted,
+    /// When the lanes next hear of each other. `None` while all requests have been normal.
+    next_round: Option<Nanos>,
 }
 
 /// A reply's route and latency, and when it came.
@@ -88,6 +94,7 @@ impl RouteLanes {
             mean_cost: None,
             latest: [None; 2],
             uncounted: Uncounted::default(),
+            next_round: None,
         }
     }
 
@@ -103,6 +110,7 @@ impl RouteLanes {
         let lane = self.lane_of(work.route);
         let now = now.saturating_sub(self.origin);
         self.update(lane, now);
+        self.introduce_neighbours(now);
         if self.lanes[lane].1.has_room(work, now) {
             return true;
         }
@@ -129,6 +137,10 @@ impl RouteLanes {
         let now = now.saturating_sub(self.origin);
         let mean_cost = self.mean_cost.get_or_insert(work.cost.into());
         *mean_cost += SMOOTHING * (f64::from(work.cost) - *mean_cost);
+
+        if work.priority != Priority::Normal {
+            self.next_round.get_or_insert(now);
+        }
 
         let id = self.id_of(work.route);
         if self.lane_of(id) == COMMON && self.is_slow_alone(id, now) {
@@ -199,6 +211,19 @@ impl RouteLanes {
             self.lanes[lane].1.act_on(&reading, ahead, now);
         }
         self.lanes[lane].1.check_silence(now);
+    }
+
+    fn introduce_neighbours(&mut self, now: Nanos) {
+        if self.next_round.is_none_or(|due| now < due) {
+            return;
+        }
+        self.next_round = Some(now + self.target / ROUNDS);
+
+        let reports: Vec<_> = self.lanes.iter().map(|(_, lane)| lane.report(now)).collect();
+        for (index, (_, lane)) in self.lanes.iter_mut().enumerate() {
+            let others = reports[..index].iter().chain(&reports[index + 1..]);
+            lane.set_neighbours(Neighbours::of(&reports[index], others), now);
+        }
     }
 
     fn ahead_of(&self, lane: usize, latency: f64, now: Nanos) -> Ahead {
@@ -273,12 +298,17 @@ impl RouteLanes {
         let now = self.newest;
         let common = &mut self.lanes[COMMON].1;
         common.expected -= route.expected;
-        if route.in_flight > common.in_flight() / 2 {
+        let mut lane = Lane::new(self.target, route.in_flight, route.usual_latency, now);
+        if route.slow_run >= EVIDENCE {
+            lane.inherit_bound(common, now);
+        }
+        // A quick route leaves a backlog behind it, and one with a priority leaves the routes that it kept out.
+        let was_the_cause = route.quick_run < EVIDENCE && common.is_of_one_priority(now);
+        if was_the_cause && route.in_flight > common.in_flight() / 2 {
             common.restart(now);
         }
         (route.lane, route.needed_at) = (self.lanes.len(), now);
         (route.slow_run, route.quick_run) = (0, 0);
-        let mut lane = Lane::new(self.target, route.in_flight, route.usual_latency, now);
         lane.expected = route.expected;
         self.lanes.push((id, lane));
         true

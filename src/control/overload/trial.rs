@@ -18,8 +18,9 @@ pub(super) struct Trial {
     requests: usize,
     /// The latency of the first reading from before the cut.
     first_latency: Option<f64>,
-    /// Whether the cut before this one helped.
-    pub(super) follows_help: bool,
+    /// Whether it takes one more cut to be sure that this was of no use. Capacity that falls during a cut
+    /// hides its effect, and so does a cut that leaves only the costly requests of a higher priority.
+    pub(super) is_doubtful: bool,
 }
 
 /// What a trial has shown so far.
@@ -49,7 +50,7 @@ impl Trial {
             before,
             after: Mean::default(),
             requests: 0,
-            follows_help: false,
+            is_doubtful: false,
             first_latency: cause.map(|cause| cause.latency),
         }
     }

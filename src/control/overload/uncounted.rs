@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 
 use super::bound::LIGHT_LOAD;
+use super::sample::Reading;
 use crate::clock::{Nanos, SECOND, from_seconds, seconds};
 
 const MAX_REPLIES: usize = 64;
@@ -14,7 +15,7 @@ const FEWEST_REPLIES: usize = 4;
 /// many times it. Longer ones are long polls.
 const ALIKE: (f64, f64) = (0.5, 8.0);
 /// Latency is level while it stays within these multiples of where it was.
-const LEVEL: (f64, f64) = (0.8, 1.5);
+const LEVEL: (f64, f64) = (0.9, 2.0);
 /// It is the service's own once it has been level for this long, and for this many latencies.
 const PATIENCE: (Nanos, f64) = (2 * SECOND, 2.0);
 
@@ -25,7 +26,7 @@ pub(super) struct Uncounted {
     replies: VecDeque<(Nanos, f64)>,
 }
 
-/// Since when a lane's latency has been level, and at what.
+/// Since when a lane's latency has been level with hardly any load of its own, and at what.
 #[derive(Debug, Default)]
 pub(super) struct Plateau {
     since: Nanos,
@@ -55,9 +56,11 @@ impl Uncounted {
 }
 
 impl Plateau {
-    /// Takes in a latency. True if it has now been level for too long to be a backlog's.
-    pub(super) fn has_lasted(&mut self, latency: f64, now: Nanos) -> bool {
-        if !(LEVEL.0 * self.latency..=LEVEL.1 * self.latency).contains(&latency) {
+    /// Takes in a sample. True if latency has now been level for too long to be a backlog's.
+    pub(super) fn has_lasted(&mut self, reading: &Reading, now: Nanos) -> bool {
+        let Reading { latency, load, .. } = *reading;
+        let is_level = (LEVEL.0 * self.latency..=LEVEL.1 * self.latency).contains(&latency);
+        if !is_level || load > 2.0 * LIGHT_LOAD {
             *self = Self { since: now, latency };
         }
         now >= self.since + PATIENCE.0.max(from_seconds(PATIENCE.1 * latency))
