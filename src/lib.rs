@@ -112,6 +112,7 @@ mod manual {
         layer_order: "../docs/layer-order.md",
         operating: "../docs/operating.md",
         overload: "../docs/overload.md",
+        priorities: "../docs/priorities.md",
         testing: "../docs/testing.md",
         memory: "../docs/memory.md",
         responses: "../docs/responses.md",
