@@ -129,7 +129,8 @@ impl KeyCharge {
         self.claim.mode = Mode::Estimate;
         self.claim.reserves = self.cost;
         self.claim.cost = self.cost.max(1);
-        self.fit_estimate(rules);
+        // Its priority is not known yet, and so neither is any reserve.
+        self.cap_estimate(self.configured(rules).limit);
     }
 
     /// An estimate above the limit in force passes while anything is left, and takes all of that limit.
@@ -138,7 +139,13 @@ impl KeyCharge {
         if self.mode != Mode::Estimate {
             return;
         }
-        let limit = self.kept_out_of().leaves(self.scale().of(self.configured(rules).limit).max(1));
+        let limit = self.scale().of(self.configured(rules).limit);
+        self.cap_estimate(self.kept_out_of().leaves(limit));
+    }
+
+    #[inline]
+    fn cap_estimate(&mut self, limit: u32) {
+        let limit = limit.max(1);
         if self.reserves > limit {
             self.claim.reserves = limit;
             self.claim.cost = 1;
@@ -168,7 +175,8 @@ impl KeyCharge {
 
     /// The units that would have to come back for it to fit with no scale.
     pub(crate) fn shortfall(&self, rules: &Params) -> u32 {
-        let room = self.unscaled(rules).room_before(self.cost);
+        let room = (self.unscaled(rules).room_before(self.cost))
+            .or_else(|| self.configured(rules).room_before(self.cost));
         room.map_or(0, |room| self.answer.usage.used.saturating_sub(room)).max(1)
     }
 

@@ -2,10 +2,10 @@
 
 use tower_weir::{Allowance, Charge, Outage};
 
-use crate::fleet::{MAX_KEYS, Order, duration, quota};
+use crate::fleet::{MAX_KEYS, Order, duration, priority, quota};
 use crate::judge::{Claim, Trial};
 use crate::ledger::Seconds;
-use crate::scenario::{Item, Kind};
+use crate::scenario::{Item, Kind, kept};
 use crate::world::{KeyId, World};
 
 impl World<'_> {
@@ -34,7 +34,9 @@ impl World<'_> {
         let names: Vec<_> = items.iter().map(|item| item.rule.to_string()).collect();
         let mut charges = Vec::new();
         for (item, name) in items.iter().zip(&names) {
-            let mut charge = Charge::new(name, item.user.to_string()).cost(item.cost);
+            let mut charge = Charge::new(name, item.user.to_string())
+                .cost(item.cost)
+                .priority(priority(item.is_critical));
             if self.setup.rules[item.rule].has_plans {
                 charge = charge.quota(quota(plan(self, item).unwrap()));
             }
@@ -49,6 +51,11 @@ impl World<'_> {
         let claim = |item: &Item| Claim {
             key: (item.rule, item.user),
             plan: plan(self, item),
+            kept: kept(
+                self.setup.rules[item.rule].has_reserve,
+                item.is_critical || matches!(item.kind, Kind::Unconditional | Kind::Refund),
+                plan(self, item).map_or(0, |plan| plan.limit),
+            ),
             needs: item.cost,
             takes: if item.kind == Kind::CheckOnly { 0 } else { item.cost },
             is_check: item.kind == Kind::CheckOnly,
@@ -95,7 +102,7 @@ impl World<'_> {
 
     /// Another read, of all a user's keys under the user's plan.
     pub(crate) async fn usage(&mut self, node: usize, user: usize) {
-        let order = Order { user, plan: self.user_plans[user], cost: 1 };
+        let order = Order { user, plan: self.user_plans[user], cost: 1, is_critical: false };
         let request = http::Request::get("/").extension(order).body(()).unwrap().into_parts().0;
         let mishaps = self.fleet.mishaps(node);
         let Ok(all) = self.fleet.nodes[node].handle.usage(&request).await else {

@@ -10,7 +10,7 @@ use http::StatusCode;
 use http::request::Parts;
 use tempfile::TempDir;
 use tower_weir::{
-    Ban, Handle, Key, ManualClock, MemoryStore, Quota, RateLimitBuilder, RateLimitLayer,
+    Ban, Handle, Key, ManualClock, MemoryStore, Priority, Quota, RateLimitBuilder, RateLimitLayer,
     RedisStore, Rule, UsageAlert,
 };
 
@@ -33,6 +33,7 @@ pub(crate) struct Order {
     pub(crate) user: usize,
     pub(crate) plan: usize,
     pub(crate) cost: u32,
+    pub(crate) is_critical: bool,
 }
 
 pub(crate) struct Fleet<'a> {
@@ -85,7 +86,14 @@ fn cap(setup: CapSetup) -> Rule {
     if setup.has_plans {
         rule = rule.cap_from(move |request| Some(cap_for(setup, order(request))));
     }
+    if setup.has_reserve {
+        rule = rule.reserve(0.25);
+    }
     if setup.is_across_nodes { rule.across_nodes() } else { rule }
+}
+
+pub(crate) fn priority(is_critical: bool) -> Priority {
+    if is_critical { Priority::Critical } else { Priority::Normal }
 }
 
 fn order(request: &Parts) -> Order {
@@ -128,6 +136,9 @@ pub(crate) fn rule(index: usize, setup: &RuleSetup, own: Option<Plan>) -> Rule {
     if setup.warms_up {
         rule = rule.warm_up(duration(20 * HOUR));
     }
+    if setup.has_reserve {
+        rule = rule.reserve(0.25);
+    }
     if setup.is_leased {
         rule = rule.leased();
     }
@@ -137,7 +148,9 @@ pub(crate) fn rule(index: usize, setup: &RuleSetup, own: Option<Plan>) -> Rule {
 /// `plans` are the rules' own.
 fn builder(setup: &Setup, plans: &[Option<Plan>]) -> RateLimitBuilder {
     let flood = Rule::new("flood", Quota::per_day(3)).key(by_user()).when(|_| false);
-    let mut builder = RateLimitLayer::builder().rule(flood);
+    let mut builder = RateLimitLayer::builder()
+        .rule(flood)
+        .priority(|request| priority(order(request).is_critical));
     for (index, setup) in setup.rules.iter().enumerate() {
         builder = builder.rule(rule(index, setup, plans[index]));
     }

@@ -15,6 +15,8 @@ pub(crate) struct Claim {
     pub(crate) key: KeyId,
     /// `None` is blocked.
     pub(crate) plan: Option<Plan>,
+    /// The units of that which are kept for critical requests, if it is not one.
+    pub(crate) kept: u32,
     /// The room that it must find, and the units that it then takes.
     pub(crate) needs: u32,
     pub(crate) takes: u32,
@@ -82,7 +84,12 @@ impl Trial {
 
 impl Claim {
     fn limit(&self) -> u32 {
-        self.plan.map_or(0, |plan| plan.limit)
+        self.plan.map_or(0, |plan| plan.limit) - self.kept
+    }
+
+    /// As a ban sees it.
+    fn without_reserve(&self) -> Self {
+        Self { kept: 0, ..*self }
     }
 
     fn fits_beside(&self, used: u32) -> bool {
@@ -353,7 +360,9 @@ impl World<'_> {
         let is_stale = !self.is_in_step(trial.node, claim.key)
             && (book.was_relieved || book.has_old_writes || book.account.is_blurred());
         // A plain rule's waiters are the client's doing.
-        let is_possible = !claim.fits_beside(settled) || is_stale || self.has_waiters(claim.key.1);
+        let is_possible = !claim.without_reserve().fits_beside(settled)
+            || is_stale
+            || self.has_waiters(claim.key.1);
 
         let now = self.now;
         let conduct = &mut self.conduct[claim.key.1];
@@ -377,7 +386,7 @@ impl World<'_> {
                 && !self.setup.has_queue
                 && !trial.claims.iter().filter(is_other).any(|it| self.may_refuse(trial, it));
         let is_plain = self.sees(trial, claim) && !self.setup.rules[0].warms_up;
-        is_plain && is_asked && !trial.has_waited && !claim.fits_beside(settled)
+        is_plain && is_asked && !trial.has_waited && !claim.without_reserve().fits_beside(settled)
     }
 
     fn note_ban(&mut self, trial: &Trial, refusal: Option<&Refusal>) {

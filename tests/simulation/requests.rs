@@ -16,6 +16,7 @@ use tower_weir::{ActualCost, Refusal};
 use crate::fleet::Order;
 use crate::judge::{Claim, Trial};
 use crate::ledger::Plan;
+use crate::scenario::kept;
 use crate::world::{KeyId, World};
 
 /// What a handler that has been called hands to the test.
@@ -90,7 +91,7 @@ impl Request {
 }
 
 impl World<'_> {
-    fn prepare(&mut self, node: usize, user: usize, cost: u32) -> Request {
+    fn prepare(&mut self, node: usize, user: usize, cost: u32, is_critical: bool) -> Request {
         let called = Arc::new(Mutex::new(None));
         let handed_over = called.clone();
         let handler = service_fn(move |mut request: http::Request<Body>| {
@@ -101,7 +102,7 @@ impl World<'_> {
             chosen.map(move |status| Ok::<_, Infallible>(respond(status.unwrap()).unwrap()))
         });
 
-        let order = Order { user, plan: self.user_plans[user], cost };
+        let order = Order { user, plan: self.user_plans[user], cost, is_critical };
         let request = http::Request::get("/").extension(order).body(Body::empty()).unwrap();
         let reply = self.fleet.nodes[node].layer.layer(handler).oneshot(request);
         self.last_request += 1;
@@ -127,20 +128,22 @@ impl World<'_> {
     }
 
     fn claims(&self, request: &Request) -> Vec<Claim> {
-        let Order { user, cost, .. } = request.order;
+        let Order { user, cost, is_critical, .. } = request.order;
         let claim = |rule: usize| {
             let plan = self.plan_of(request, rule);
-            let limit = plan.map_or(0, |plan| plan.limit);
+            let whole = plan.map_or(0, |plan| plan.limit);
+            let kept = kept(self.setup.rules[rule].has_reserve, is_critical, whole);
+            let limit = whole - kept;
             // An estimate of nothing, or of more than the quota, passes while anything is left.
             let is_open_ended = self.setup.rules[rule].has_estimate && !(1..=limit).contains(&cost);
             let (needs, takes) = if is_open_ended { (1, cost.min(limit)) } else { (cost, cost) };
-            Claim { key: (rule, user), plan, needs, takes, is_check: false }
+            Claim { key: (rule, user), plan, kept, needs, takes, is_check: false }
         };
         (0..self.setup.rules.len()).map(claim).collect()
     }
 
-    pub(crate) async fn request(&mut self, node: usize, user: usize, cost: u32) {
-        let request = self.prepare(node, user, cost);
+    pub(crate) async fn request(&mut self, node: usize, user: usize, cost: u32, is_critical: bool) {
+        let request = self.prepare(node, user, cost, is_critical);
         self.decide(request, false).await;
     }
 
@@ -195,7 +198,7 @@ impl World<'_> {
         if !is_pending || self.fleet.is_out(node) || cost == 0 {
             return;
         }
-        let mut request = self.prepare(node, user, cost);
+        let mut request = self.prepare(node, user, cost, false);
         let trial = Trial::begin(self, node, self.claims(&request));
         if let Some(response) = request.reply.as_mut().unwrap().now_or_never() {
             return self.judge_loosely(trial, response.extensions().get());
@@ -256,7 +259,9 @@ impl World<'_> {
             return;
         }
 
-        let with = |used| (account.plan.limit + unused).saturating_sub(used);
+        let whole = self.plan_of(request, rule).map_or(0, |plan| plan.limit);
+        let kept = kept(setup.has_reserve, request.order.is_critical, whole);
+        let with = |used| (account.plan.limit + unused).saturating_sub(used + kept);
         assert!(
             (with(account.most())..=with(account.least())).contains(&left),
             "{left} left of {account:?}"

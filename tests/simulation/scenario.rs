@@ -27,6 +27,8 @@ pub(crate) struct RuleSetup {
     /// Its plans are then all fixed windows.
     pub(crate) has_alerts: bool,
     pub(crate) warms_up: bool,
+    /// Whether a quarter of each limit is kept for critical requests.
+    pub(crate) has_reserve: bool,
     pub(crate) is_leased: bool,
     pub(crate) is_local: bool,
     /// How many hours its zone is ahead of UTC.
@@ -38,6 +40,7 @@ pub(crate) struct RuleSetup {
 pub(crate) struct CapSetup {
     pub(crate) has_plans: bool,
     pub(crate) is_across_nodes: bool,
+    pub(crate) has_reserve: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -69,6 +72,7 @@ pub(crate) struct Item {
     pub(crate) user: usize,
     pub(crate) kind: Kind,
     pub(crate) cost: u32,
+    pub(crate) is_critical: bool,
 }
 
 /// `which` picks among the requests that are under way, modulo their number.
@@ -78,6 +82,7 @@ pub(crate) enum Step {
         node: usize,
         user: usize,
         cost: u32,
+        is_critical: bool,
     },
     /// A client that leaves before it has been decided.
     Abandon {
@@ -162,6 +167,11 @@ pub(crate) enum Step {
     Audit,
 }
 
+/// The units of `limit` that a request may not use.
+pub(crate) fn kept(has_reserve: bool, is_critical: bool, limit: u32) -> u32 {
+    if has_reserve && !is_critical { limit.div_ceil(4).min(limit.saturating_sub(1)) } else { 0 }
+}
+
 pub(crate) struct Scenario {
     pub(crate) setup: Setup,
     pub(crate) steps: Vec<Step>,
@@ -229,9 +239,11 @@ impl Draw {
             rules,
             nodes,
             outage: self.one_of(&[Outage::Local, Outage::Local, Outage::Local, Outage::Refuse]),
-            cap: self
-                .chance(35)
-                .then(|| CapSetup { has_plans: self.chance(50), is_across_nodes: self.chance(70) }),
+            cap: self.chance(35).then(|| CapSetup {
+                has_plans: self.chance(50),
+                is_across_nodes: self.chance(70),
+                has_reserve: self.chance(30),
+            }),
             is_saved: self.chance(60),
             has_queue: self.chance(20),
             has_own_responses: self.chance(50),
@@ -252,6 +264,7 @@ impl Draw {
             ban_after: (index == 0 && self.chance(50)).then(|| 1 + self.index(3)),
             has_alerts,
             warms_up,
+            has_reserve: !is_leased && self.chance(30),
             is_leased,
             is_local: nodes == 1 && !is_leased && self.chance(15),
             offset,
@@ -265,6 +278,7 @@ impl Draw {
             user: self.index(USERS),
             kind: self.one_of(&kinds),
             cost: self.0.u32(1..6),
+            is_critical: self.chance(40),
         }
     }
 
@@ -274,7 +288,7 @@ impl Draw {
         let rule = self.index(setup.rules.len());
         let which = self.index(12);
         match self.0.u32(0..if is_shared { 206 } else { 195 }) {
-            0..56 => Step::Request { node, user, cost: self.cost() },
+            0..56 => Step::Request { node, user, cost: self.cost(), is_critical: self.chance(40) },
             56..59 => Step::Abandon { node, user, cost: self.cost() },
             59..87 => Step::State { which, total: self.cost() },
             87..107 => Step::Respond { which, is_free: self.chance(50) },

@@ -6,8 +6,13 @@ use tower_weir::Outage;
 
 use crate::fleet::{Order, cap_for};
 use crate::requests::Request;
-use crate::scenario::USERS;
+use crate::scenario::{CapSetup, USERS, kept};
 use crate::world::World;
+
+/// What a request may use of a cap with so many `slots`.
+fn usable(setup: CapSetup, order: Order, slots: u32) -> u32 {
+    slots - kept(setup.has_reserve, order.is_critical, slots)
+}
 
 impl World<'_> {
     pub(crate) fn is_cap_in_redis(&self) -> bool {
@@ -21,14 +26,15 @@ impl World<'_> {
 
     /// Whether the cap has no room for a request.
     pub(crate) fn is_at_cap(&self, node: usize, order: Option<Order>) -> bool {
-        let Some((cap, order)) = self.setup.cap.zip(order) else { return false };
-        let cap = cap_for(cap, order);
+        let Some((setup, order)) = self.setup.cap.zip(order) else { return false };
+        let whole = cap_for(setup, order);
+        let cap = usable(setup, order, whole);
         let here = self.slots(order.user, |it| it.node == node);
         if !self.is_cap_in_redis() {
             return here >= cap;
         }
         if self.fleet.is_out(node) {
-            let share = (cap / self.setup.nodes as u32).max(1);
+            let share = usable(setup, order, (whole / self.setup.nodes as u32).max(1));
             return here >= share || self.setup.outage == Outage::Refuse;
         }
 
@@ -40,7 +46,7 @@ impl World<'_> {
     /// The same, or it may seem so for slots whose release is on its way.
     pub(crate) fn may_be_at_cap(&self, node: usize, order: Option<Order>) -> bool {
         let Some((cap, user)) =
-            self.setup.cap.zip(order).map(|(cap, it)| (cap_for(cap, it), it.user))
+            self.setup.cap.zip(order).map(|(cap, it)| (usable(cap, it, cap_for(cap, it)), it.user))
         else {
             return false;
         };

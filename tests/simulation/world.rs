@@ -104,7 +104,9 @@ impl<'a> World<'a> {
 
     async fn take(&mut self, step: &Step) {
         match *step {
-            Step::Request { node, user, cost } => self.request(node, user, cost).await,
+            Step::Request { node, user, cost, is_critical } => {
+                self.request(node, user, cost, is_critical).await
+            }
             Step::Abandon { node, user, cost } => self.abandon(node, user, cost).await,
             Step::State { which, total } => self.state(which, total),
             Step::Respond { which, is_free } => self.respond(which, is_free).await,

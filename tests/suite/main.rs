@@ -26,6 +26,7 @@ mod model;
 mod nginx;
 mod operating;
 mod overload;
+mod priorities;
 mod proxies;
 mod queues;
 mod quota_text;

@@ -1,7 +1,7 @@
 //! The `metrics` feature, read back as Prometheus would.
 
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
-use tower_weir::{Quota, Rule};
+use tower_weir::{Priority, Quota, Rule};
 
 use crate::support::*;
 
@@ -89,4 +89,21 @@ async fn bans_are_reported() {
         ["started", "dropped"].map(|it| value(&output, &series(it))),
         [Some(2.0), Some(1.0)]
     );
+}
+
+#[tokio::test]
+async fn what_is_shed_is_counted_by_priority() {
+    let rule = Rule::new("r", Quota::per_day(2)).reserve(0.5);
+    let builder = limits().rule(rule).route_priority("/feed", Priority::Low);
+    let rig = Rig::new(builder.route_priority("/pay", Priority::Critical));
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let (output, _installed) = (recorder.handle(), metrics::set_default_local_recorder(&recorder));
+
+    rig.passes(3, get("/feed")).await;
+    rig.passes(1, get("/")).await;
+    for (priority, count) in [("low", 2.0), ("normal", 1.0), ("critical", 0.0)] {
+        let series =
+            format!(r#"weir_shed_total{{limiter="default",rule="r",priority="{priority}"}}"#);
+        assert_eq!(value(&output, &series), Some(count), "{series}");
+    }
 }

@@ -7,7 +7,7 @@ use futures_util::FutureExt;
 use http::StatusCode;
 use tokio::time::sleep;
 
-use super::simulation::{Clients, Outcome, Pool};
+use super::simulation::{Clients, Job, Outcome, Pool};
 use super::workloads::*;
 
 /// Has `figure` of each seed's outcome under the workload's own rule lie in `range`.
@@ -184,4 +184,15 @@ fn a_large_burst_setting_does_not_prolong_a_step() {
         let late = outcome.0.iter().filter(|attempt| attempt.took > 0.1);
         late.map(|attempt| attempt.sent + attempt.took - 5.0).fold(0.0, f64::max)
     });
+}
+
+#[test]
+fn a_downstream_that_slows_to_seconds_loses_little_of_the_next_minute() {
+    for (rate, milliseconds) in [(20.0, 3_000.0), (150.0, 3_000.0), (60.0, 1_200.0)] {
+        let slows = move |job: Job| if job.time < 5.0 { 20.0 } else { milliseconds };
+        let clients = move || vec![Clients::new(rate, Pool::unlimited().working(slows))];
+        let workload =
+            Workload { measured: 5.0..70.0, ..Workload::new("a slow downstream", clients) };
+        assert_each(&workload, ..0.15, |outcome| outcome.refused(5.0..65.0));
+    }
 }

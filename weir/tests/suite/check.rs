@@ -127,6 +127,8 @@ fn each_mistake_in_a_rules_file_has_its_line_cause_and_remedy() {
         ("except_networks = \"10.0.0.0/33\"", 4, "10.0.0.0/33"),
         ("time_zone = \"Mars/Olympus\"", 4, "zone"),
         ("warm_up = \"soon\"", 4, "length of time"),
+        ("reserve = 20", 4, "write 0.2"),
+        ("reserve = 0.5", 4, "leaves other requests nothing"),
         ("ban = { lasting = \"1h\" }", 2, "key"),
         ("key = \"ip\"\nban = { lasting = \"0\" }", 5, "1 ms"),
         ("refund_when = \"2xx\"", 4, "needs the response"),

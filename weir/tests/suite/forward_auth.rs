@@ -132,3 +132,15 @@ fn no_client_can_get_a_path_banned_for_all() {
         assert!(weir.log().contains("rules.toml:5: this ban is left out"), "{}", weir.log());
     }
 }
+
+#[test]
+fn a_reserve_is_for_critical_routes_alone() {
+    let routes =
+        "critical_routes = '/pay/{*rest}'\nnormal_routes = '/pay/help'\nlow_routes = '/feed'";
+    let weir =
+        Weir::with_rules(&format!("{routes}\n[[rule]]\nname = 'r'\nquota = '3/h'\nreserve = 0.5"));
+    let others =
+        ["GET /", "GET /feed", "GET /pay/help", "GET /pay/../x"].map(|request| (ADA, request));
+    assert_eq!(statuses(&weir, others), [200, 429, 429, 429]);
+    assert_eq!(statuses(&weir, [(ADA, "POST /pay/card"); 3]), [200, 200, 429]);
+}
