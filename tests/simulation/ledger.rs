@@ -108,6 +108,8 @@ pub(crate) struct Account {
     /// Its plan is that of a late charge which found it empty, though the product may still
     /// know of a later admission.
     pub(crate) is_plan_provisional: bool,
+    /// The end of the last fixed window that had units given back.
+    refunded_until: Seconds,
 }
 
 impl Account {
@@ -122,6 +124,7 @@ impl Account {
             is_blurred: false,
             is_off_grid: false,
             is_plan_provisional: false,
+            refunded_until: 0,
         }
     }
 
@@ -249,6 +252,10 @@ impl Account {
     /// Takes units after the fact. `own` is the request's plan, which only an absent key takes.
     pub(crate) fn charge_late(&mut self, request: usize, units: u32, own: Plan) {
         if self.most() == 0 {
+            // A window that has been refunded to nothing may still hold its key in the latest plan.
+            if self.plan != own && self.now < self.refunded_until {
+                self.blur();
+            }
             self.plan = own;
             self.is_plan_provisional = true;
         } else if self.is_plan_provisional && self.plan != own {
@@ -277,6 +284,9 @@ impl Account {
             let returned = units.min(posting.units);
             posting.units -= returned;
             units -= returned;
+            if returned > 0 && self.plan.fixed_period().is_some() {
+                self.refunded_until = posting.until;
+            }
         }
         self.postings.retain(|posting| posting.units > 0);
         units
