@@ -71,7 +71,7 @@ impl MatcherSettings {
             && !self.priorities.has_critical()
             && !given.is_for_charges()
         {
-            let message = "the rule has a reserve, but no request is ever critical; use route_priority or priority";
+            let message = "the rule has a reserve, but no request is ever critical; give some route that priority";
             self.warnings.warn(name, message.to_owned());
         }
 

@@ -1,6 +1,7 @@
 //! One value for a request, from patterns that may overlap.
 
 use http::Method;
+use percent_encoding::{CONTROLS, percent_encode};
 
 use super::paths::Paths;
 use super::pattern::{Pattern, Segment, SegmentKind};
@@ -27,9 +28,9 @@ impl<T: Copy + Ord + Default> RouteChoice<T> {
         let mut trie = Trie::default();
         for (place, (pattern, _)) in choices.iter().enumerate() {
             let method = pattern.method.as_ref().filter(|_| !pattern.is_grpc);
-            trie.insert(&pattern.written, method, place);
-            if pattern.decoded != pattern.written {
-                trie.insert(&pattern.decoded, method, place);
+            let as_sent: Vec<_> = pattern.written.iter().map(encoded).collect();
+            for spelling in [&pattern.written, &pattern.decoded, &as_sent] {
+                trie.insert(spelling, method, place);
             }
         }
         Self { trie, values: choices.into_iter().map(|(_, value)| value).collect() }
@@ -78,6 +79,12 @@ impl<T: Copy + Ord + Default> RouteChoice<T> {
             .match_segments(method, segments, empty, &mut |place| best = best.max(Some(place)));
         best.map(|place| self.values[place])
     }
+}
+
+/// With what is not ASCII escaped, as a browser sends it.
+fn encoded(segment: &Segment) -> Segment {
+    let text = percent_encode(&segment.text, CONTROLS).to_string().into_bytes();
+    Segment { text, kind: segment.kind.clone() }
 }
 
 fn specificity(segment: &Segment) -> (u8, usize) {

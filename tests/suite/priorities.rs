@@ -37,6 +37,7 @@ async fn the_most_specific_pattern_decides_and_no_spelling_raises_a_priority() {
         .route_priority("/shop/{*rest}", Priority::Low)
         .route_priority("/shop/{page}", Priority::Normal)
         .route_priority("POST /shop/cart", Priority::Critical)
+        .route_priority("/thé", Priority::Critical)
         .route_priority("/shop/cart", Priority::Low);
     let cases = [
         ("GET", "/shop/pay/card", Priority::Critical),
@@ -45,6 +46,7 @@ async fn the_most_specific_pattern_decides_and_no_spelling_raises_a_priority() {
         ("GET", "/shop/cart", Priority::Low),
         ("GET", "/shop/about", Priority::Normal),
         ("GET", "/shop/feeds/all", Priority::Low),
+        ("GET", "/th%C3%A9", Priority::Critical),
         ("GET", "/other", Priority::Normal),
         ("GET", "/shop/pay/../../other", Priority::Normal),
         ("GET", "/shop/pay/%2e%2e/feeds/all", Priority::Low),

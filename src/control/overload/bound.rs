@@ -37,6 +37,8 @@ const PROBE_CUT: f64 = 0.5;
 const REMEASURE_BELOW: f64 = 0.8;
 /// After a cut that was of no use, the limit is this many times the load before it, and these few more.
 const RESTORED: (f64, f64) = (3.0, 4.0);
+/// In a lane of several priorities, a cut that was of no use is followed by this many more.
+const MIXED_DOUBTS: u8 = 2;
 /// In regrowth, each sample that is on time allows this many times its load.
 const REGROWTH: f64 = 2.5;
 /// If its latency is within this many times that at rest, it allows the second number of times.
@@ -115,7 +117,7 @@ impl Controls<'_> {
 
     fn trial(&mut self, cause: Option<&Reading>) -> Trial {
         let mut trial = Trial::new(cause, self.samples.restart());
-        trial.is_doubtful = self.is_mixed;
+        trial.doubts = if self.is_mixed { MIXED_DOUBTS } else { 0 };
         trial
     }
 }
@@ -169,10 +171,6 @@ impl Bound {
         self.limit = self.limit.max(QUICK_REGROWTH.1 * reading.load + RESTORED.1);
         self.phase = Phase::Regrowth;
         self.is_from_stall = false;
-    }
-
-    pub(super) fn is_steady(&self) -> bool {
-        matches!(self.phase, Phase::Steady)
     }
 
     pub(super) fn is_probing(&self) -> bool {
@@ -250,9 +248,9 @@ impl Bound {
     }
 
     fn in_trial(&self, trial: Trial, seen: &Evidence, lane: &mut Controls) -> Next {
-        if seen.at_rest.is_some() && trial.is_doubtful && seen.reading.load > 2.0 * LIGHT_LOAD {
+        if seen.at_rest.is_some() && trial.doubts > 0 && seen.reading.load > 2.0 * LIGHT_LOAD {
             let mut again = lane.trial(Some(seen.reading));
-            again.is_doubtful = false;
+            again.doubts = trial.doubts - 1;
             return Some((self.limit.min(again.telling_limit()), Phase::Trial(again)));
         }
         if let Some(latency) = seen.slow_service() {
@@ -278,7 +276,7 @@ impl Bound {
         lane: &mut Controls,
     ) -> (f64, Phase) {
         let Evidence { reading, is_late, .. } = *seen;
-        if seen.at_rest.is_some() && (!trial.is_doubtful || lane.goal.is_raised()) {
+        if seen.at_rest.is_some() && (trial.doubts == 0 || lane.goal.is_raised()) {
             lane.accept(reading.latency.max(lane.goal.rest()));
             return (limit, Phase::Steady);
         }
@@ -319,7 +317,7 @@ impl Bound {
             return (self.limit.max(seen.wanted), Phase::Steady);
         }
         let mut trial = lane.trial(Some(seen.reading));
-        trial.is_doubtful |= seen.finding == Finding::Helped;
+        trial.doubts = trial.doubts.max((seen.finding == Finding::Helped).into());
         (seen.wanted, Phase::Trial(trial))
     }
 

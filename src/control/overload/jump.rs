@@ -15,10 +15,9 @@ const LEAP: f64 = 4.0;
 const UNQUEUED: f64 = 1.85;
 
 /// How a lane's replies have stood since the last that was on time.
-#[derive(Debug, Default, Clone, Copy)]
+#[derive(Debug, Clone, Copy)]
 pub(super) enum Jump {
     /// They have grown late little by little, or none has been on time.
-    #[default]
     None,
     OnTime,
     /// They have leapt, and this is the quickest since, in seconds.
@@ -26,9 +25,12 @@ pub(super) enum Jump {
 }
 
 impl Jump {
-    pub(super) fn note(&mut self, ending: Ending, latency: f64, goal: &Goal) {
+    /// Under a bound, quick and slow replies mix, so only the first leap counts.
+    pub(super) fn note(&mut self, ending: Ending, latency: f64, goal: &Goal, is_bounded: bool) {
         *self = match *self {
             _ if ending != Ending::Success => return,
+            Self::None if is_bounded => Self::None,
+            Self::To(_) if is_bounded && latency <= goal.deadline() => Self::None,
             _ if latency <= goal.deadline() => Self::OnTime,
             _ if latency <= LEAP * goal.deadline() => Self::None,
             Self::OnTime => Self::To(latency),

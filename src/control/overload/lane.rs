@@ -8,13 +8,14 @@ use super::fairness::Fairness;
 use super::goal::Goal;
 use super::in_flight::InFlight;
 use super::jump::Jump;
-use super::levels::{Levels, Precedence};
+use super::levels::{Levels, Precedence, headroom};
 use super::neighbours::{LaneReport, Neighbours};
 use super::onset::Onset;
 use super::sample::{Reading, Samples};
 use super::uncounted::Plateau;
 use super::work::{Ending, Work};
 use crate::clock::{Nanos, SECOND, from_seconds, seconds};
+use crate::control::priority::Priority;
 
 /// While nothing is answered, one request this often finds out whether the service is back.
 const TRICKLE: Nanos = SECOND;
@@ -51,7 +52,7 @@ impl Lane {
         Self {
             goal: Goal::new(seconds(target), rest),
             onset: Onset::default(),
-            jump: Jump::default(),
+            jump: if rest.is_some() { Jump::OnTime } else { Jump::None },
             bound: None,
             in_flight: InFlight::new(target / 4, in_flight, now),
             expected: 0,
@@ -95,6 +96,8 @@ impl Lane {
         let latency = self.latency_now(now);
         let lately = self.lately(now);
         LaneReport {
+            latency,
+            is_bounded: self.is_bounded(),
             wait: latency - self.goal.rest(),
             wanted_wait: self.goal.wanted_wait(),
             highest: self.levels.admitted_since(lately).last(),
@@ -122,12 +125,20 @@ impl Lane {
     }
 
     pub(super) fn has_room(&self, work: Work, now: Nanos) -> bool {
+        if self.is_in_the_way() && work.priority == Priority::Low {
+            return false;
+        }
         let Some(bound) = self.bound.as_ref().map(Bound::limit) else { return true };
-        // Light clients may go beyond the limit, so heavy ones meet it first.
-        let allowance = self.fairness.lightness(work) * (bound / 4.0 + 4.0);
+        // Light clients may go beyond the limit, so heavy ones meet it first. A small bound leaves them
+        // little, or no cut could ever show a slow service for what it is.
+        let allowance = self.fairness.lightness(work) * (bound / 4.0 + 4.0).min(bound);
         let limit = match self.levels.precedence(work.priority, bound, &self.neighbours) {
             Precedence::Behind => (bound * self.goal.busy_share() + allowance / 4.0).max(1.0),
             Precedence::Cut => bound + allowance,
+            Precedence::Delayed => {
+                let at_twice_the_deadline = 2.0 * self.goal.deadline() * self.onset.throughput();
+                headroom(work.priority, bound).max(at_twice_the_deadline) + allowance
+            }
             Precedence::Ahead(limit) => limit + allowance,
         };
         let is_trickle = self.expected == 0
@@ -136,11 +147,21 @@ impl Lane {
         self.load() + f64::from(self.expected) + 1.0 <= limit || is_trickle
     }
 
-    pub(super) fn shed(&mut self, work: Work, now: Nanos) {
-        self.levels.count_shed(work.priority, now);
+    /// Whether its low requests are kept out for another lane's sake. One at a time still measures the wait.
+    pub(super) fn is_in_the_way(&self) -> bool {
+        self.neighbours.is_in_the_way && self.in_flight() > 0
+    }
+
+    /// Keeps the bound of a lane that others are giving way to, though it sheds nothing itself.
+    pub(super) fn keep_bound(&mut self, now: Nanos) {
         if let Some(bound) = &mut self.bound {
             bound.count_shed(now);
         }
+    }
+
+    pub(super) fn shed(&mut self, work: Work, now: Nanos) {
+        self.levels.count_shed(work.priority, now);
+        self.keep_bound(now);
     }
 
     /// `began` is later than that of any request before it.
@@ -158,7 +179,7 @@ impl Lane {
         let latency = Some(seconds(now.saturating_sub(began)))
             .filter(|&latency| self.goal.note(ending, latency));
         if let Some(latency) = latency {
-            self.jump.note(ending, latency, &self.goal);
+            self.jump.note(ending, latency, &self.goal, self.bound.is_some());
         }
         self.samples.end(began, latency, matches!(ending, Ending::ServerError | Ending::Abandoned));
         if self.in_flight.remove(began) && latency.is_some() {
@@ -179,9 +200,13 @@ impl Lane {
         self.lift();
     }
 
-    /// Takes on the bound of the lane that its route has left, which may have the same workers.
-    pub(super) fn inherit_bound(&mut self, from: &Self, now: Nanos) {
+    /// Takes on the bound of the lane that its route has left, which may have the same workers. Its first
+    /// sample may then meet a backlog, so the `quickest` reply that the route has had is taken for its rest.
+    pub(super) fn inherit_bound(&mut self, from: &Self, quickest: Option<f64>, now: Nanos) {
         self.bound = from.bound.as_ref().map(|bound| Bound::steady(bound.limit(), now));
+        if let Some(latency) = quickest.filter(|_| self.is_bounded() && self.goal.is_new()) {
+            self.goal.accept(latency, now);
+        }
     }
 
     pub(super) fn take_reading(&mut self, now: Nanos) -> Option<Reading> {
@@ -201,9 +226,7 @@ impl Lane {
 
         if self.goal.is_slow_from_the_start(reading) {
             self.controls(now).accept(reading.least_latency);
-            if !self.bound.as_ref().is_some_and(Bound::is_steady) {
-                self.lift();
-            }
+            self.lift();
         } else if let Some(bound) = self.bound.as_mut().filter(|bound| bound.is_from_stall())
             && ahead == Ahead::Nobody
             && self.jump.explains(reading)
@@ -218,9 +241,7 @@ impl Lane {
             let is_level = self.plateau.has_lasted(reading, now);
             let highest = self.levels.admitted_since(reading.began).last();
             let ahead = match ahead {
-                _ if self.neighbours.served.is_some_and(|it| Some(it) < highest) => {
-                    Ahead::Uncounted
-                }
+                _ if highest.is_some_and(|it| self.neighbours.serve_below(it)) => Ahead::Uncounted,
                 ahead => ahead,
             };
             let ahead = if ahead == Ahead::Uncounted && is_level { Ahead::Nobody } else { ahead };

@@ -27,6 +27,8 @@ pub(super) enum Precedence {
     Cut,
     /// A lower level is being served, so it may have this many in flight.
     Ahead(f64),
+    /// It is critical, and waits behind another lane's requests. The bound says nothing of what it needs.
+    Delayed,
 }
 
 /// What has lately become of each priority in one lane.
@@ -85,14 +87,16 @@ impl Levels {
             return Precedence::Behind;
         }
 
-        let is_served =
-            |lower| self.is_recent(self.admitted[lower], memory) || others.served == Some(lower);
-        if self.shed_share[priority] > FLOODED || !priority.below().any(is_served) {
+        let is_served = |lower| self.is_recent(self.admitted[lower], memory);
+        if priority == Priority::Critical && others.serve_below(priority) {
+            return Precedence::Delayed;
+        }
+        if self.shed_share[priority] > FLOODED
+            || !(priority.below().any(is_served) || others.serve_below(priority))
+        {
             return Precedence::Cut;
         }
-        let (times, more) =
-            if priority == Priority::Critical { CRITICAL_HEADROOM } else { NORMAL_HEADROOM };
-        Precedence::Ahead(times * bound + more)
+        Precedence::Ahead(headroom(priority, bound))
     }
 
     fn is_recent(&self, event: Option<Occasion>, memory: f64) -> bool {
@@ -102,4 +106,10 @@ impl Levels {
 
 fn since(events: &ByPriority<Option<Occasion>>, moment: Nanos) -> impl Iterator<Item = Priority> {
     Priority::ALL.into_iter().filter(move |&level| events[level].is_some_and(|it| it.at >= moment))
+}
+
+pub(super) fn headroom(priority: Priority, bound: f64) -> f64 {
+    let (times, more) =
+        if priority == Priority::Critical { CRITICAL_HEADROOM } else { NORMAL_HEADROOM };
+    times * bound + more
 }

@@ -71,6 +71,8 @@ struct Route {
     silent_since: Nanos,
     /// In seconds: the mean of its replies that were on time.
     usual_latency: Option<f64>,
+    /// In seconds: the least that a success has taken.
+    quickest: Option<f64>,
     /// When its own lane was last of use.
     needed_at: Nanos,
 }
@@ -224,6 +226,11 @@ impl RouteLanes {
             let others = reports[..index].iter().chain(&reports[index + 1..]);
             lane.set_neighbours(Neighbours::of(&reports[index], others), now);
         }
+        if self.lanes.iter().any(|(_, lane)| lane.is_in_the_way()) {
+            let needy =
+                self.lanes.iter_mut().zip(&reports).filter(|(_, report)| report.needs_way());
+            needy.for_each(|((_, lane), _)| lane.keep_bound(now));
+        }
     }
 
     fn ahead_of(&self, lane: usize, latency: f64, now: Nanos) -> Ahead {
@@ -253,6 +260,9 @@ impl RouteLanes {
             route.slow_run =
                 run(route.slow_run, latency > self.target.max(UNLIKE.saturating_mul(others)));
             route.quick_run = run(route.quick_run, latency < others / UNLIKE);
+        }
+        if ending == Ending::Success {
+            route.quickest = Some(seconds(latency).min(route.quickest.unwrap_or(f64::MAX)));
         }
         if latency <= self.target {
             let usual = route.usual_latency.get_or_insert(seconds(latency));
@@ -300,7 +310,7 @@ impl RouteLanes {
         common.expected -= route.expected;
         let mut lane = Lane::new(self.target, route.in_flight, route.usual_latency, now);
         if route.slow_run >= EVIDENCE {
-            lane.inherit_bound(common, now);
+            lane.inherit_bound(common, route.quickest, now);
         }
         // A quick route leaves a backlog behind it, and one with a priority leaves the routes that it kept out.
         let was_the_cause = route.quick_run < EVIDENCE && common.is_of_one_priority(now);

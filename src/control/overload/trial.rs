@@ -18,9 +18,9 @@ pub(super) struct Trial {
     requests: usize,
     /// The latency of the first reading from before the cut.
     first_latency: Option<f64>,
-    /// Whether it takes one more cut to be sure that this was of no use. Capacity that falls during a cut
+    /// How many more cuts it takes to be sure that this was of no use. Capacity that falls during a cut
     /// hides its effect, and so does a cut that leaves only the costly requests of a higher priority.
-    pub(super) is_doubtful: bool,
+    pub(super) doubts: u8,
 }
 
 /// What a trial has shown so far.
@@ -50,7 +50,7 @@ impl Trial {
             before,
             after: Mean::default(),
             requests: 0,
-            is_doubtful: false,
+            doubts: 0,
             first_latency: cause.map(|cause| cause.latency),
         }
     }

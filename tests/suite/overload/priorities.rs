@@ -179,3 +179,32 @@ async fn stats_count_what_was_shed_at_each_level() {
     assert_eq!(shed, [CHECKOUT, BROWSING, CRAWLERS].map(refused));
     assert!(shed.iter().all(|&count| count > 0) && shed.iter().sum::<u64>() == stats.rejected);
 }
+
+/// The mix, with three seconds of waiting after the work for one kind, from second 5 on.
+fn with_slow_downstream(mix: &Mix, kind: usize) -> Vec<Clients> {
+    let mut clients = mix.clients();
+    let work = clients[kind].handler.clone();
+    let downstream = Pool::unlimited().working(|job| if job.time < 5.0 { 0.0 } else { 3_000.0 });
+    clients[kind].handler = Arc::new(move |time, random| {
+        let wait = downstream(time, random);
+        work(time, random).then(|_| wait).boxed()
+    });
+    clients
+}
+
+#[test]
+fn a_critical_route_whose_downstream_slows_is_soon_served_again_under_fair_by() {
+    let clients = with_slow_downstream(&mix([30.0, 100.0, 100.0]), CHECKOUT);
+    let outcome = simulate(with_priorities(fair()), clients, 40.0, SEEDS[0]);
+    assert_eq!(outcome.refused(20.0..35.0), 0.0);
+}
+
+#[test]
+fn a_low_route_too_slow_to_measure_the_wait_still_gives_way() {
+    let mix = Mix { measured: 25.0..45.0, ..Mix::new([30.0, 200.0, 600.0]) };
+    for seed in SEEDS {
+        let outcome =
+            simulate(with_priorities(fair()), with_slow_downstream(&mix, CRAWLERS), 46.0, seed);
+        assert_at_least(1.0 - outcome.of(CHECKOUT).refused(mix.measured.clone()), 0.98, "checkout");
+    }
+}

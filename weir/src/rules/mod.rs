@@ -13,7 +13,8 @@ use anyhow::{Error, Result};
 use schema::{Text, items};
 use toml::Spanned;
 use tower_weir::{
-    Ban, ConfigError, Headers, MissingKey, ProxyHeader, RateLimitBuilder, RateLimitLayer, Rule,
+    Ban, ConfigError, Headers, MissingKey, ProxyHeader, Quota, RateLimitBuilder, RateLimitLayer,
+    Rule,
 };
 
 pub(crate) use self::key::Source;
@@ -80,7 +81,7 @@ impl RulesFile {
                 return Err(self.source.error(self.source.line_at(span.start), message));
             }
 
-            if let Some(warning) = self.ban_warning(rule)? {
+            for warning in self.ban_warning(rule)?.into_iter().chain(self.cost_warning(rule)) {
                 tracing::warn!("{warning}");
             }
             builder = builder.rule(self.rule(rule)?);
@@ -194,6 +195,25 @@ impl RulesFile {
         let message = "this ban is left out, since the key can be a path alone and one client could get it \
                        banned for all; write key = \"ip and route\"";
         Ok(self.key(rule)?.filter(is_shared).map(|_| self.error(&ban.lasting, message).to_string()))
+    }
+
+    /// Says so if a rule's cost can never fit its quota, or the part of that outside its reserve.
+    fn cost_warning(&self, rule: &schema::Rule) -> Option<String> {
+        let (cost, text) = rule.cost.zip(rule.quota.as_ref())?;
+        let quota: Quota = text.get_ref().parse().ok()?;
+        let whole = f64::from(quota.capacity());
+        let share = rule.reserve.as_ref().map_or(0.0, |share| *share.get_ref());
+        let who = match f64::from(cost) {
+            _ if quota == Quota::blocked() || quota == Quota::unlimited() => return None,
+            cost if cost > whole => "no request",
+            // The margin absorbs rounding.
+            cost if cost > whole * (1.0 - share) + 1e-6 => "only critical requests",
+            _ => return None,
+        };
+        let message = format_args!(
+            "at a cost of {cost}, {who} can ever pass; lower the cost, or raise the quota"
+        );
+        Some(self.error(text, message).to_string())
     }
 
     fn key(&self, rule: &schema::Rule) -> Result<Option<key::ParsedKey>> {
