@@ -41,6 +41,10 @@ impl InFlight {
         self.newest
     }
 
+    pub(super) fn oldest(&self) -> Option<Nanos> {
+        self.cohorts.front().map(|cohort| cohort.last)
+    }
+
     /// `began` is later than that of any request before it.
     pub(super) fn add(&mut self, began: Nanos) {
         self.count += 1;

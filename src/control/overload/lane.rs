@@ -87,7 +87,10 @@ impl Lane {
 
     /// Its latency, if it has a backlog that other lanes may be waiting behind.
     pub(super) fn congestion(&self, now: Nanos) -> Option<f64> {
-        let latency = self.latency_now(now);
+        // A slow lane's samples come late, and under a bound its oldest request tells sooner.
+        let oldest = self.in_flight.oldest().filter(|_| self.is_bounded());
+        let age = oldest.map_or(0.0, |began| seconds(now.saturating_sub(began)));
+        let latency = self.latency_now(now).max(age);
         let is_congested = self.is_shedding(now) || latency > self.goal.deadline();
         (is_congested && self.load() > LIGHT_LOAD).then_some(latency)
     }

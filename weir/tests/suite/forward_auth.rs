@@ -144,3 +144,13 @@ fn a_reserve_is_for_critical_routes_alone() {
     assert_eq!(statuses(&weir, others), [200, 429, 429, 429]);
     assert_eq!(statuses(&weir, [(ADA, "POST /pay/card"); 3]), [200, 200, 429]);
 }
+
+#[test]
+fn a_cost_that_can_never_fit_is_a_warning() {
+    for (options, who) in [("cost = 5", "no request"), ("cost = 3\nreserve = 0.5", "only critical")]
+    {
+        let weir = Weir::with_rules(&format!("[[rule]]\nname = 'r'\nquota = '4/h'\n{options}"));
+        assert_eq!(weir.auth(ADA, "GET /", &[]).retry_after(), None);
+        assert!(weir.log().contains("rules.toml:3: at a cost of") && weir.log().contains(who));
+    }
+}
