@@ -18,7 +18,7 @@
 //! ```
 //!
 //! A trial that helped, but not enough, is followed by another. Any phase but a probe goes to regrowth if
-//! the lane is slow with hardly any load, and ends the bound once nothing has been shed for a while.
+//! the lane is slow with hardly any load or its latency has leapt, and ends the bound once nothing has been shed for a while.
 
 use super::goal::Goal;
 use super::sample::{Reading, Samples};
@@ -101,7 +101,7 @@ struct Evidence<'a> {
 pub(super) enum Ahead {
     Nobody,
     OtherLanes,
-    /// Requests that the rule does not count, and so cannot cut.
+    /// Requests that the rule does not count, or those of a lower priority in another lane.
     Uncounted,
 }
 

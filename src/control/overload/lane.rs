@@ -241,13 +241,7 @@ impl Lane {
             if self.goal.is_new() {
                 self.goal.observe(reading, false);
             }
-            let is_level = self.plateau.has_lasted(reading, now);
-            let highest = self.levels.admitted_since(reading.began).last();
-            let ahead = match ahead {
-                _ if highest.is_some_and(|it| self.neighbours.serve_below(it)) => Ahead::Uncounted,
-                ahead => ahead,
-            };
-            let ahead = if ahead == Ahead::Uncounted && is_level { Ahead::Nobody } else { ahead };
+            let ahead = self.still_ahead(ahead, reading, now);
             match bound.steer(reading, ahead, &mut self.controls(now)) {
                 Some(bound) => self.bound = Some(bound),
                 None => self.lift(),
@@ -269,6 +263,19 @@ impl Lane {
                 .any(|stall| self.onset.is_stalled(&stall, &self.goal, load))
         {
             self.bound = Some(Bound::blind(load, &mut self.controls(now)));
+        }
+    }
+
+    /// Who is to blame for a sample's latency. Load that this lane cannot cut stops being an excuse once
+    /// latency has been level for long.
+    fn still_ahead(&mut self, ahead: Ahead, reading: &Reading, now: Nanos) -> Ahead {
+        let highest = self.levels.admitted_since(reading.began).last();
+        let is_behind_lower = highest.is_some_and(|level| self.neighbours.serve_below(level));
+        let is_level = self.plateau.has_lasted(reading, now);
+        match ahead {
+            Ahead::Nobody | Ahead::OtherLanes if !is_behind_lower => ahead,
+            _ if is_level => Ahead::Nobody,
+            _ => Ahead::Uncounted,
         }
     }
 

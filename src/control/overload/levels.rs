@@ -24,6 +24,7 @@ const CRITICAL_HEADROOM: (f64, f64) = (3.0, 16.0);
 pub(super) enum Precedence {
     /// A higher level is being shed, so it gets only workers that would be idle.
     Behind,
+    /// It is the level that the bound holds for.
     Cut,
     /// A lower level is being served, so it may have this many in flight.
     Ahead(f64),
