@@ -98,7 +98,7 @@ struct Evidence<'a> {
 
 /// Whose backlog, apart from a lane's own, could explain its latency.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Ahead {
+pub(super) enum WhoIsAhead {
     Nobody,
     OtherLanes,
     /// Requests that the rule does not count, or those of a lower priority in another lane.
@@ -193,7 +193,7 @@ impl Bound {
     pub(super) fn steer(
         mut self,
         reading: &Reading,
-        ahead: Ahead,
+        ahead: WhoIsAhead,
         lane: &mut Controls,
     ) -> Option<Self> {
         let mut finding = Finding::TooSoon;
@@ -222,7 +222,7 @@ impl Bound {
         &self,
         reading: &'a Reading,
         finding: Finding,
-        ahead: Ahead,
+        ahead: WhoIsAhead,
         goal: &mut Goal,
     ) -> Evidence<'a> {
         let is_late = goal.is_missed(reading);
@@ -349,11 +349,16 @@ fn limit_for(reading: &Reading, goal: &Goal) -> f64 {
 }
 
 /// The latency that the service has whatever its load, if this sample shows that.
-fn latency_at_rest(reading: &Reading, finding: Finding, ahead: Ahead, goal: &Goal) -> Option<f64> {
-    let is_behind_others = ahead != Ahead::Nobody;
+fn latency_at_rest(
+    reading: &Reading,
+    finding: Finding,
+    ahead: WhoIsAhead,
+    goal: &Goal,
+) -> Option<f64> {
+    let is_behind_others = ahead != WhoIsAhead::Nobody;
     // Lanes that share workers would otherwise take turns at raising each other's goals.
     if reading.failed_after.is_some()
-        || ahead == Ahead::Uncounted
+        || ahead == WhoIsAhead::Uncounted
         || is_behind_others && goal.is_raised()
     {
         return None;

@@ -3,12 +3,12 @@
 //! A lane measures all the time. It has no bound until its [`Onset`] sees overload, and loses it again
 //! once nothing is being shed.
 
-use super::bound::{Ahead, Bound, Controls, LIGHT_LOAD, LONG_CALM};
+use super::bound::{Bound, Controls, LIGHT_LOAD, LONG_CALM, WhoIsAhead};
 use super::fairness::Fairness;
 use super::goal::Goal;
 use super::in_flight::InFlight;
 use super::jump::Jump;
-use super::levels::{Levels, Precedence, headroom};
+use super::levels::{Precedence, PriorityHistory, headroom};
 use super::neighbours::{LaneReport, Neighbours};
 use super::onset::Onset;
 use super::sample::{Reading, Samples};
@@ -34,7 +34,7 @@ pub(super) struct Lane {
     in_flight: InFlight,
     /// Requests that have passed the bound, and are waiting for a shared store.
     pub(super) expected: u32,
-    levels: Levels,
+    levels: PriorityHistory,
     neighbours: Neighbours,
     fairness: Fairness,
     plateau: Plateau,
@@ -56,7 +56,7 @@ impl Lane {
             bound: None,
             in_flight: InFlight::new(target / 4, in_flight, now),
             expected: 0,
-            levels: Levels::default(),
+            levels: PriorityHistory::default(),
             neighbours: Neighbours::default(),
             fairness: Fairness::default(),
             plateau: Plateau::default(),
@@ -216,7 +216,7 @@ impl Lane {
         self.samples.take_reading(now)
     }
 
-    pub(super) fn act_on(&mut self, reading: &Reading, ahead: Ahead, now: Nanos) {
+    pub(super) fn act_on(&mut self, reading: &Reading, ahead: WhoIsAhead, now: Nanos) {
         if reading.is_outlier && !self.is_bounded() && !self.goal.is_missed(reading) {
             return;
         }
@@ -231,7 +231,7 @@ impl Lane {
             self.controls(now).accept(reading.least_latency);
             self.lift();
         } else if let Some(bound) = self.bound.as_mut().filter(|bound| bound.is_from_stall())
-            && ahead == Ahead::Nobody
+            && ahead == WhoIsAhead::Nobody
             && self.jump.explains(reading)
         {
             // The samples that are still out stay, since they show how much load it bears.
@@ -268,14 +268,14 @@ impl Lane {
 
     /// Who is to blame for a sample's latency. Load that this lane cannot cut stops being an excuse once
     /// latency has been level for long.
-    fn still_ahead(&mut self, ahead: Ahead, reading: &Reading, now: Nanos) -> Ahead {
+    fn still_ahead(&mut self, ahead: WhoIsAhead, reading: &Reading, now: Nanos) -> WhoIsAhead {
         let highest = self.levels.admitted_since(reading.began).last();
         let is_behind_lower = highest.is_some_and(|level| self.neighbours.serve_below(level));
         let is_level = self.plateau.has_lasted(reading, now);
         match ahead {
-            Ahead::Nobody | Ahead::OtherLanes if !is_behind_lower => ahead,
-            _ if is_level => Ahead::Nobody,
-            _ => Ahead::Uncounted,
+            WhoIsAhead::Nobody | WhoIsAhead::OtherLanes if !is_behind_lower => ahead,
+            _ if is_level => WhoIsAhead::Nobody,
+            _ => WhoIsAhead::Uncounted,
         }
     }
 

@@ -34,7 +34,7 @@ pub(super) enum Precedence {
 
 /// What has lately become of each priority in one lane.
 #[derive(Debug, Default)]
-pub(super) struct Levels {
+pub(super) struct PriorityHistory {
     admissions: u64,
     /// When each level was last admitted, and last shed.
     admitted: ByPriority<Option<Occasion>>,
@@ -49,7 +49,7 @@ struct Occasion {
     admissions: u64,
 }
 
-impl Levels {
+impl PriorityHistory {
     pub(super) fn count_admitted(&mut self, priority: Priority, now: Nanos) {
         self.admissions += 1;
         self.shed_share[priority] *= 1.0 - SMOOTHING;

@@ -7,7 +7,7 @@
 use std::collections::HashMap;
 use std::hash::BuildHasherDefault;
 
-use super::bound::Ahead;
+use super::bound::WhoIsAhead;
 use super::lane::Lane;
 use super::neighbours::Neighbours;
 use super::uncounted::Uncounted;
@@ -233,15 +233,15 @@ impl RouteLanes {
         }
     }
 
-    fn ahead_of(&self, lane: usize, latency: f64, now: Nanos) -> Ahead {
+    fn ahead_of(&self, lane: usize, latency: f64, now: Nanos) -> WhoIsAhead {
         let others = self.lanes.iter().enumerate().filter(|&(index, _)| index != lane);
         let mut backlogs = others.filter_map(|(_, (_, other))| other.congestion(now));
         if backlogs.any(|theirs| theirs >= latency / 2.0) {
-            Ahead::OtherLanes
+            WhoIsAhead::OtherLanes
         } else if self.uncounted.could_explain(latency, now) {
-            Ahead::Uncounted
+            WhoIsAhead::Uncounted
         } else {
-            Ahead::Nobody
+            WhoIsAhead::Nobody
         }
     }
 
