@@ -31,6 +31,8 @@ pub(super) const LIGHT_LOAD: f64 = 3.0;
 const BLIND_CUT: f64 = 0.4;
 /// With so few, there is no queue at all.
 const NO_QUEUE: f64 = 1.5;
+/// Behind other lanes, a latency up to this many times the deadline is taken to be their usual queue.
+const SHORT_QUEUE: f64 = 2.0;
 /// The share of the load that is left by a probe.
 const PROBE_CUT: f64 = 0.5;
 /// A probe that finds this share of the latency at rest, or less, is made again.
@@ -363,8 +365,10 @@ fn latency_at_rest(
     {
         return None;
     }
+    // Another lane's backlog will go, but the short queue that it aims for will not.
+    let will_stay = |latency| !is_behind_others || latency <= SHORT_QUEUE * goal.deadline();
     match finding {
-        Finding::Useless(latency) if !goal.has_seen_failures() && !is_behind_others => {
+        Finding::Useless(latency) if !goal.has_seen_failures() && will_stay(latency) => {
             Some(latency)
         }
         _ if goal.is_missed(reading) && reading.load <= LIGHT_LOAD => Some(reading.latency),
