@@ -31,7 +31,7 @@ pub(super) const LIGHT_LOAD: f64 = 3.0;
 const BLIND_CUT: f64 = 0.4;
 /// With so few, there is no queue at all.
 const NO_QUEUE: f64 = 1.5;
-/// Behind other lanes, a latency up to this many times the deadline is taken to be their usual queue.
+/// Behind peers, a latency up to this many times the deadline is taken to be their usual queue.
 const SHORT_QUEUE: f64 = 2.0;
 /// The share of the load that is left by a probe.
 const PROBE_CUT: f64 = 0.5;
@@ -102,6 +102,8 @@ struct Evidence<'a> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum WhoIsAhead {
     Nobody,
+    /// Other lanes of a rule whose requests all have one priority.
+    Peers,
     OtherLanes,
     /// Requests that the rule does not count, or those of a lower priority in another lane.
     Uncounted,
@@ -365,8 +367,10 @@ fn latency_at_rest(
     {
         return None;
     }
-    // Another lane's backlog will go, but the short queue that it aims for will not.
-    let will_stay = |latency| !is_behind_others || latency <= SHORT_QUEUE * goal.deadline();
+    // Another lane's backlog will go, but the short queue that a peer aims for will not.
+    let will_stay = |latency| {
+        !is_behind_others || ahead == WhoIsAhead::Peers && latency <= SHORT_QUEUE * goal.deadline()
+    };
     match finding {
         Finding::Useless(latency) if !goal.has_seen_failures() && will_stay(latency) => {
             Some(latency)

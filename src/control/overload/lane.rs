@@ -273,7 +273,7 @@ impl Lane {
         let is_behind_lower = highest.is_some_and(|level| self.neighbours.serve_below(level));
         let is_level = self.plateau.has_lasted(reading, now);
         match ahead {
-            WhoIsAhead::Nobody | WhoIsAhead::OtherLanes if !is_behind_lower => ahead,
+            _ if ahead != WhoIsAhead::Uncounted && !is_behind_lower => ahead,
             _ if is_level => WhoIsAhead::Nobody,
             _ => WhoIsAhead::Uncounted,
         }

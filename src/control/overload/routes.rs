@@ -237,7 +237,7 @@ impl RouteLanes {
         let others = self.lanes.iter().enumerate().filter(|&(index, _)| index != lane);
         let mut backlogs = others.filter_map(|(_, (_, other))| other.congestion(now));
         if backlogs.any(|theirs| theirs >= latency / 2.0) {
-            WhoIsAhead::OtherLanes
+            if self.next_round.is_none() { WhoIsAhead::Peers } else { WhoIsAhead::OtherLanes }
         } else if self.uncounted.could_explain(latency, now) {
             WhoIsAhead::Uncounted
         } else {
