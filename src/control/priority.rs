@@ -1,6 +1,7 @@
 //! How much a request matters when not all can be served.
 
 use std::fmt;
+use std::iter::Sum;
 use std::ops::{Index, IndexMut};
 
 /// How much a request matters. An [adaptive](crate::Rule::adaptive) rule sheds the lowest first, and a
@@ -50,6 +51,13 @@ impl<T> ByPriority<T> {
     #[cfg(feature = "metrics")]
     pub(crate) fn from_fn(make: impl FnMut(Priority) -> T) -> Self {
         Self(Priority::ALL.map(make))
+    }
+
+    pub(crate) fn total(&self, levels: impl IntoIterator<Item = Priority>) -> T
+    where
+        T: Copy + Sum,
+    {
+        levels.into_iter().map(|level| self[level]).sum()
     }
 
     pub(crate) fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {

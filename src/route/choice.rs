@@ -27,10 +27,9 @@ impl<T: Copy + Ord + Default> RouteChoice<T> {
 
         let mut trie = Trie::default();
         for (place, (pattern, _)) in choices.iter().enumerate() {
-            let method = pattern.method.as_ref().filter(|_| !pattern.is_grpc);
             let as_sent: Vec<_> = pattern.written.iter().map(encoded).collect();
             for spelling in [&pattern.written, &pattern.decoded, &as_sent] {
-                trie.insert(spelling, method, place);
+                trie.insert(spelling, pattern.required_method(), place);
             }
         }
         Self { trie, values: choices.into_iter().map(|(_, value)| value).collect() }

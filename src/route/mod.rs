@@ -53,8 +53,7 @@ impl<T: Copy + Ord> Routes<T> {
 
     /// Adds a pattern that is found if any reading of a request matches it.
     pub(crate) fn add_rule(&mut self, pattern: &Pattern, value: T) {
-        let method = if pattern.is_grpc { None } else { pattern.method.as_ref() };
-        self.add(pattern, method, RouteEntry { value, is_exemption: false });
+        self.add(pattern, pattern.required_method(), RouteEntry { value, is_exemption: false });
     }
 
     /// Adds a pattern whose value is found only if every reading of a request leads to that value.

@@ -107,8 +107,13 @@ impl Pattern {
         Ok(Self { text: text.into(), method, written: segments, decoded, is_grpc })
     }
 
+    /// The method that a request must have to reach its handler, if any.
+    pub(super) fn required_method(&self) -> Option<&Method> {
+        self.method.as_ref().filter(|_| !self.is_grpc)
+    }
+
     pub(super) fn covers(&self, method: &Method) -> bool {
-        covers(self.method.as_ref(), method) || self.is_grpc
+        covers(self.required_method(), method)
     }
 
     pub(crate) fn has_parameter(&self, name: &str) -> bool {

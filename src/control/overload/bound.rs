@@ -238,7 +238,7 @@ impl Bound {
             is_late,
             is_over_aim: reading.latency > goal.aim(),
             at_rest: latency_at_rest(reading, finding, ahead, goal),
-            is_slow: reading.latency > goal.rest().min(goal.deadline()) + goal.wanted_wait(),
+            is_slow: reading.latency > goal.own_aim(),
             // One sample that is not late may be chance, so it moves the limit half way.
             wanted: if is_late { self.limit.min(exact) } else { self.limit.midpoint(exact) },
         }

@@ -50,11 +50,8 @@ impl Floods {
     /// The request, with the priority that its client has earned.
     pub(super) fn judge(&self, work: Work) -> Work {
         let Some(asked) = work.client.map(|client| self.asked.of(client)) else { return work };
-        let total = |levels: &mut dyn Iterator<Item = Priority>| -> f32 {
-            levels.map(|level| self.totals[level]).sum()
-        };
-        let ahead = self.totals[work.priority] + total(&mut work.priority.above());
-        let others = (total(&mut Priority::Low.above()) - asked) / (self.clients - 1.0).max(1.0);
+        let ahead = self.totals[work.priority] + self.totals.total(work.priority.above());
+        let others = (self.totals.total(Priority::ALL) - asked) / (self.clients - 1.0).max(1.0);
         let share = self.served / self.clients.max(FEWEST_CLIENTS);
 
         let is_flood = asked > (SHARES * share).max(TIMES_OTHERS * others).max(LEAST_UNITS);

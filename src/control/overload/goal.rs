@@ -88,17 +88,27 @@ impl Goal {
     /// The latency to hold under overload: enough of a backlog to keep the service busy, and no more.
     pub(super) fn aim(&self) -> f64 {
         let wait = self.wanted_wait().min(self.wait_allowed.unwrap_or(f64::MAX));
-        self.rest().min(self.deadline()) + wait
+        self.timely_rest() + wait
     }
 
-    /// The share of the requests in flight that are being worked on, at that latency.
+    /// The same, as it would be with no other lane to allow for.
+    pub(super) fn own_aim(&self) -> f64 {
+        self.timely_rest() + self.wanted_wait()
+    }
+
+    /// The latency at rest, or the deadline if that is less.
+    fn timely_rest(&self) -> f64 {
+        self.rest().min(self.deadline())
+    }
+
+    /// The share of the requests in flight that are being worked on, at the aim.
     pub(super) fn busy_share(&self) -> f64 {
-        self.rest().min(self.deadline()) / self.aim()
+        self.timely_rest() / self.aim()
     }
 
     /// The wait that it aims for, if no other lane needs it to be less.
     pub(super) fn wanted_wait(&self) -> f64 {
-        let rest = self.rest().min(self.deadline());
+        let rest = self.timely_rest();
         (0.4 * (self.deadline() - rest)).min((self.target / 2.0).max(rest / 3.0))
     }
 

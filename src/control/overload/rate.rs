@@ -121,12 +121,12 @@ impl AdaptiveRate {
         }
         let seconds = seconds(elapsed);
         let by_level = std::mem::take(&mut self.admitted);
-        let admitted = Priority::ALL.iter().map(|&level| by_level[level]).sum::<f64>() / seconds;
+        let admitted = by_level.total(Priority::ALL) / seconds;
         let offered = admitted + std::mem::take(&mut self.shed) / seconds;
         let is_worth_cutting = |&level: &_| by_level[level] / seconds > WORTH_CUTTING * admitted;
         let above =
             Priority::ALL.into_iter().find(is_worth_cutting).into_iter().flat_map(Priority::above);
-        let spared = above.map(|level| by_level[level]).sum::<f64>() / seconds;
+        let spared = by_level.total(above) / seconds;
         self.sample_began = now;
         Some(Traffic { seconds, admitted, offered, spared })
     }
