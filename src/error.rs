@@ -169,3 +169,39 @@ impl fmt::Display for StoreError {
 }
 
 impl std::error::Error for StoreError {}
+
+/// Why a key could not be looked up, reset or banned.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum LookupError {
+    /// No rule has that name.
+    UnknownRule,
+    /// The rule's key cannot have that value. [`KeyValue`](crate::KeyValue) lists what each kind of key takes.
+    WrongKey,
+    /// The shared store did not answer.
+    Store(StoreError),
+    /// The rule has no [`Ban`](crate::Ban), so its requests are not checked for one.
+    RuleHasNoBan,
+    /// The rule holds as many bans as it can.
+    TooManyBans,
+}
+
+impl From<StoreError> for LookupError {
+    fn from(error: StoreError) -> Self {
+        Self::Store(error)
+    }
+}
+
+impl fmt::Display for LookupError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::UnknownRule => f.write_str("no rule has that name"),
+            Self::WrongKey => f.write_str("the rule's key cannot have that value"),
+            Self::Store(error) => error.fmt(f),
+            Self::RuleHasNoBan => f.write_str("the rule has no ban; give it one with Rule::ban"),
+            Self::TooManyBans => f.write_str("the rule has no room for another ban"),
+        }
+    }
+}
+
+impl std::error::Error for LookupError {}

@@ -35,6 +35,7 @@
 //! | keep counts over a restart | [`MemoryStore::saved_to`] |
 //! | shed load | [`Adaptive`] |
 //! | change limits or read figures while serving | [`Handle`] |
+//! | see who is being limited, and let them back in | [`Handle::top`], [`Handle::pardon`], `Admin` |
 //! | decide with no service, as a gateway does | [`Handle::check`], [`Handle::check_request`] |
 //! | limit something that is not a request | [`Limiter`] |
 //! | test your own limits | [`ManualClock`] |
@@ -47,11 +48,14 @@
 //! | `tonic` | reads the peer's address from tonic 0.14 |
 //! | `redis` | `RedisStore`, for limits shared between servers |
 //! | `redis-tls` | `rediss://` addresses, through rustls |
+//! | `admin` | `Admin`, a page and a JSON API for operators |
 //! | `metrics` | figures through the `metrics` crate |
 //! | `serde` | [`Quota`] in configuration files |
 //! | `system-load` | `Adaptive::cpu` and `Adaptive::memory` |
 //! | `time-zone` | `Rule::time_zone`, through jiff |
 
+#[cfg(feature = "admin")]
+mod admin;
 mod alert;
 mod algorithm;
 mod ban;
@@ -71,13 +75,16 @@ mod route;
 mod rule;
 mod store;
 mod support;
+mod tracking;
 
+#[cfg(feature = "admin")]
+pub use admin::Admin;
 pub use ban::{Ban, NewBan};
 pub use clock::ManualClock;
 pub use control::{Adaptive, Priority};
 pub use engine::{Allowance, Headers, Reason, Refusal, RuleStats, Stats, UsageAlert};
-pub use error::{ConfigError, ConfigErrorKind, StoreError, StoreErrorKind};
-pub use handle::{Charge, Decision, Handle, LookupError, Outcome, Status};
+pub use error::{ConfigError, ConfigErrorKind, LookupError, StoreError, StoreErrorKind};
+pub use handle::{Charge, Decision, Handle, Outcome, Status};
 pub use key::{Key, KeyValue, MissingKey, ProxyHeader};
 pub use layer::{
     ActualCost, RateLimit, RateLimitBuilder, RateLimitLayer, ResponseFuture, SlotGuard,
@@ -89,6 +96,7 @@ pub use rule::Rule;
 pub use store::{MemoryStore, SaveStats, Store};
 #[cfg(feature = "redis")]
 pub use store::{Outage, RedisStats, RedisStore};
+pub use tracking::Client;
 
 /// The code in the manual is compiled and run with the other examples.
 #[cfg(all(doctest, feature = "axum"))]
@@ -120,6 +128,8 @@ mod manual {
         saving: "../docs/saving.md",
     }
 
+    #[cfg(feature = "admin")]
+    pages!(admin: "../docs/admin.md");
     #[cfg(feature = "redis")]
     pages!(recipes: "../docs/recipes.md", redis: "../docs/redis.md");
 }

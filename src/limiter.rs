@@ -4,10 +4,12 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::ban::Ban;
 use crate::batch::{Batch, Mode};
 use crate::clock::{ManualClock, nanos};
-use crate::engine::{Context, Live, Refusal, RuleSet, Stats, WaitIn, decide};
-use crate::error::{ConfigError, StoreError};
+use crate::engine::{CompiledRule, Context, Live, Refusal, RuleSet, Stats, WaitIn, decide};
+use crate::error::{ConfigError, LookupError, StoreError};
+use crate::key::KeyHash;
 use crate::quota::{MAX_SPAN, Quota};
 use crate::rule::{Limit, Names, RuleConfig, Scope};
 use crate::store::{Settings, Store};
@@ -134,7 +136,7 @@ impl Limiter {
         sent.await
     }
 
-    /// The whole units that `key` has left. For a leaky bucket, the free places.
+    /// The whole units that `key` has left. For a leaky bucket, the free places. A key that is banned has none.
     ///
     /// # Errors
     ///
@@ -144,7 +146,8 @@ impl Limiter {
         let mut least = u32::MAX;
         for rule in &set.rules {
             let allowance = set.peek(rule, rule.store.hasher.text(key.as_bytes())).await?;
-            least = least.min(allowance.remaining());
+            least =
+                if allowance.banned_for().is_some() { 0 } else { least.min(allowance.remaining()) };
         }
         Ok(least)
     }
@@ -156,8 +159,36 @@ impl Limiter {
     /// If the store is shared and does not answer.
     pub async fn reset(&self, key: &str) -> Result<(), StoreError> {
         let set = self.rules.load_full();
-        let keys = set.rules.iter().map(|rule| (rule, rule.store.hasher.text(key.as_bytes())));
-        set.reset(&keys.collect::<Vec<_>>()).await
+        set.reset(&under_each_rule(&set, key)).await
+    }
+
+    /// Bans `key` for `length`, as [`Handle::ban`](crate::Handle::ban) does. A length of zero lifts its ban.
+    ///
+    /// # Errors
+    ///
+    /// If the limiter has no [`ban`](LimiterBuilder::ban), there is no room for another, or a shared
+    /// store does not answer.
+    pub async fn ban(&self, key: &str, length: Duration) -> Result<(), LookupError> {
+        let set = self.rules.load_full();
+        for (rule, key) in under_each_rule(&set, key) {
+            if rule.config.ban.is_none() {
+                return Err(LookupError::RuleHasNoBan);
+            }
+            if !set.set_ban(rule, key, length).await? {
+                return Err(LookupError::TooManyBans);
+            }
+        }
+        Ok(())
+    }
+
+    /// Lets `key` back in: it gets its whole allowance, and any ban is lifted.
+    ///
+    /// # Errors
+    ///
+    /// If the store is shared and does not answer.
+    pub async fn pardon(&self, key: &str) -> Result<(), StoreError> {
+        let set = self.rules.load_full();
+        set.pardon(&under_each_rule(&set, key)).await
     }
 
     /// Returns once the store has every charge and refund that this node has made. Call it before the
@@ -229,6 +260,24 @@ impl Limiter {
         block_on(self.reset(key))
     }
 
+    /// [`ban`](Self::ban) for a plain thread.
+    ///
+    /// # Errors
+    ///
+    /// As for `ban`.
+    pub fn ban_blocking(&self, key: &str, length: Duration) -> Result<(), LookupError> {
+        block_on(self.ban(key, length))
+    }
+
+    /// [`pardon`](Self::pardon) for a plain thread.
+    ///
+    /// # Errors
+    ///
+    /// As for `pardon`.
+    pub fn pardon_blocking(&self, key: &str) -> Result<(), StoreError> {
+        block_on(self.pardon(key))
+    }
+
     /// [`flush`](Self::flush) for a plain thread.
     ///
     /// # Errors
@@ -257,6 +306,10 @@ impl Limiter {
     pub fn stats(&self) -> Stats {
         self.rules.load_full().stats()
     }
+}
+
+fn under_each_rule<'a>(set: &'a RuleSet, key: &str) -> Vec<(&'a CompiledRule, KeyHash)> {
+    set.rules.iter().map(|rule| (rule, rule.store.hasher.text(key.as_bytes()))).collect()
 }
 
 impl fmt::Debug for Limiter {
@@ -308,6 +361,24 @@ impl LimiterBuilder {
         self
     }
 
+    /// Bans a key for a while, once one of the quotas has refused it. Each quota counts its own refusals.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use tower_weir::{Ban, Limiter, Quota, Reason};
+    ///
+    /// let ban = Ban::lasting(Duration::from_secs(900));
+    /// let guesses = Limiter::builder("guesses", Quota::per_hour(1)).ban(ban).build()?;
+    ///
+    /// assert!(guesses.try_acquire_blocking("ada", 1).is_ok());
+    /// assert_eq!(guesses.try_acquire_blocking("ada", 1).unwrap_err().reason(), Reason::Banned);
+    /// # Ok::<(), tower_weir::ConfigError>(())
+    /// ```
+    pub fn ban(mut self, ban: Ban) -> Self {
+        self.first.ban = Some(ban);
+        self
+    }
+
     /// Where counts are kept. The default is a [`MemoryStore`](crate::MemoryStore).
     pub fn store(mut self, store: impl Store) -> Self {
         self.store = store.into_settings();
@@ -329,11 +400,13 @@ impl LimiterBuilder {
         let name = self.first.name.clone();
         let mut names = Names::default();
         names.take(&name);
+        let ban = self.first.ban;
         let mut configs = vec![self.first];
         for quota in self.more {
             let name = names.take(&name);
             configs.push(RuleConfig {
                 scope: Scope::Client,
+                ban,
                 ..RuleConfig::new(name, Limit::Rate(quota))
             });
         }

@@ -18,6 +18,7 @@ const ORDER: &[&str] = &[
     "key",
     "batch",
     "ban",
+    "tracking",
     "alert",
     "rule",
     "store",
@@ -27,6 +28,7 @@ const ORDER: &[&str] = &[
     "limiter",
     "handle",
     "layer",
+    "admin",
 ];
 
 /// A path from the crate's root, such as `store::memory::table`.

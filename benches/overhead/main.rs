@@ -189,6 +189,33 @@ fn saved_against_unsaved() {
     }
 }
 
+/// Few keys all have places in the tracker, and many compete for them.
+fn tracked_against_untracked() {
+    table("tracked", "not tracked");
+    let usual = Traffic::USUAL;
+    let few = Traffic { keys: 100, ..usual };
+    let by_address = || plain().per_user(quota(LIVE));
+    let tiers = || {
+        let by_user = by_address().user_key(Key::header("x-user"));
+        by_user.global(quota(LIVE)).per_route("GET /r0/{id}", quota(LIVE))
+    };
+    for (name, traffic, builder) in [
+        ("tracking 10,000 keys", usual, by_address()),
+        ("tracking 100 keys", few, by_address()),
+        ("tracking a new key each time", Traffic { all_new: true, ..usual }, by_address()),
+        ("tracking three tiers", usual, tiers()),
+        ("tracking 10,000 keys, two threads", Traffic { threads: 2, ..usual }, by_address()),
+        ("tracking 100 keys, two threads", Traffic { threads: 2, ..few }, by_address()),
+        ("tracking three tiers, two threads", Traffic { threads: 2, ..usual }, tiers()),
+    ] {
+        if traffic.threads == 1 || !is_counting() {
+            compare(name, || {
+                [builder.clone().track_clients(), builder].map(|it| ours(traffic, it))
+            });
+        }
+    }
+}
+
 /// The peer has none of these, so each is set beside its one rule by address.
 fn other_rules() {
     table("this rule", "tower_governor's bucket");
@@ -228,5 +255,6 @@ fn main() {
     against_tokio_rate_limit();
     against_itself();
     saved_against_unsaved();
+    tracked_against_untracked();
     other_rules();
 }

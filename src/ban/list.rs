@@ -13,7 +13,7 @@ use crate::key::{BoundedMap, Edit, KeyHash, Pairs};
 use crate::support::table_copy::TableCopy;
 
 /// The most keys that a rule keeps bans for, and as many again that it keeps refusals for.
-const MAX_KEYS: usize = 100_000;
+pub(crate) const MAX_KEYS: usize = 100_000;
 /// Up to this many refusals are timed one by one. More are timed in this many parts of their window.
 const EXACT_REFUSALS: u32 = 32;
 /// A copy of a ban in Redis is used for this long, so that lifting it shows on every node.
@@ -113,6 +113,15 @@ impl BanList {
         let is_certain =
             record.validity.is_none_or(|validity| now < validity.until && cost == validity.cost);
         Some(KnownBan { time_left: record.ends - now, is_certain })
+    }
+
+    /// Each key that is banned now, and the time that its ban has left.
+    pub(crate) fn in_force(&self, now: Nanos) -> Pairs<Nanos> {
+        let bans = self.bans.read();
+        bans.iter()
+            .filter(|(_, ban)| ban.ends > now)
+            .map(|(key, ban)| (key, ban.ends - now))
+            .collect()
     }
 
     /// Counts a refusal, and bans the key if that makes enough.

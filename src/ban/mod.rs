@@ -19,6 +19,6 @@ pub(crate) mod veto;
 pub(crate) use counts::{BanCounts, BanEvent};
 #[cfg(feature = "redis")]
 pub(crate) use list::BanTerms;
-pub(crate) use list::{BanContents, BanList, BanRecord, Refusals, Strike};
+pub(crate) use list::{BanContents, BanList, BanRecord, MAX_KEYS as MAX_BANS, Refusals, Strike};
 pub(crate) use rule::Bans;
 pub use settings::{Ban, NewBan};

@@ -32,12 +32,13 @@ pub struct Ban {
     refusals: u32,
     within: Option<Duration>,
     longest: Option<Duration>,
+    pub(crate) is_everywhere: bool,
 }
 
 impl Ban {
     /// A ban of this length, which the first refusal starts.
     pub const fn lasting(length: Duration) -> Self {
-        Self { length, refusals: 1, within: None, longest: None }
+        Self { length, refusals: 1, within: None, longest: None, is_everywhere: false }
     }
 
     /// Starts the ban only when there have been this many `refusals` `within` this long. Its start
@@ -51,6 +52,16 @@ impl Ban {
     /// once `longest` has passed since its last ban ended.
     pub const fn doubling_up_to(mut self, longest: Duration) -> Self {
         self.longest = Some(longest);
+        self
+    }
+
+    /// Makes the ban hold on all of the layer's routes, and not only on its rule's. Requests that are
+    /// exempt from the layer still pass, and so do clients in the rule's `except_networks`.
+    ///
+    /// The rule's key must be one that a request has on any route. On Redis, every request with that key
+    /// is then checked there.
+    pub const fn everywhere(mut self) -> Self {
+        self.is_everywhere = true;
         self
     }
 

@@ -28,6 +28,9 @@ pub(crate) struct Answer {
 
     /// Whether it was refused although the client's settled usage leaves room under the whole quota.
     pub(crate) is_excused: bool,
+    /// Whether it repeats a refusal of Redis's, which a reset on another node may have overtaken.
+    #[cfg_attr(not(feature = "redis"), expect(dead_code))]
+    pub(crate) is_repeated: bool,
     /// Whether its wait depends on something that nobody knows yet.
     pub(super) is_wait_unknown: bool,
 }
@@ -98,6 +101,7 @@ impl Answer {
         hold: None,
         admission: Admission { time: 0, stamp: 0, is_listed: false },
         is_excused: false,
+        is_repeated: false,
         is_wait_unknown: false,
     };
 

@@ -158,6 +158,12 @@ impl KeyCharge {
         self.venue == venue && self.answer.verdict.is_none()
     }
 
+    /// Whether its rule played a part in the request: it applied, or its ban did.
+    #[inline]
+    pub(crate) fn took_part(&self) -> bool {
+        !self.is_ban_only || self.answer.is_refused()
+    }
+
     /// Whether it stops the request.
     #[inline]
     pub(crate) fn blocks(&self) -> bool {

@@ -24,6 +24,8 @@ pub(crate) struct Claim {
     pub(crate) wants_receipt: bool,
     /// Whether a key that is in use is answered in its own quota, and stays in that.
     pub(crate) is_as_found: bool,
+    /// Whether the request is outside the rule, and meets only a ban that holds everywhere.
+    pub(crate) is_ban_only: bool,
     /// A hash of the request's `fair_by` key.
     pub(crate) client: [u8; 3],
     pub(crate) priority: Priority,
@@ -66,6 +68,7 @@ impl Claim {
         opens: false,
         wants_receipt: false,
         is_as_found: false,
+        is_ban_only: false,
         client: [0; 3],
         priority: Priority::Normal,
         kept: Reserve::NONE,

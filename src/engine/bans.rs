@@ -10,11 +10,13 @@ use std::time::Duration;
 use super::refusal::Reason;
 use super::rule::CompiledRule;
 use super::rule_set::RuleSet;
+use crate::algorithm::Verdict;
 use crate::ban::{BanEvent, Strike, veto};
-use crate::batch::{Batch, KeyCharge};
-use crate::clock::Nanos;
+use crate::batch::{Batch, Cause, Claim, KeyCharge};
+use crate::clock::{MICROSECOND, Nanos, nanos};
 use crate::error::StoreError;
 use crate::key::KeyHash;
+use crate::quota::MAX_SPAN;
 use crate::support::runtime;
 
 impl RuleSet {
@@ -91,9 +93,11 @@ impl RuleSet {
         &self,
         rule: &CompiledRule,
         key: KeyHash,
-        length: Nanos,
+        length: Duration,
     ) -> Result<bool, StoreError> {
         let Some(bans) = &rule.store.bans else { return Ok(false) };
+        // Redis tells the time in microseconds, and both stores must agree.
+        let length = nanos(length.min(MAX_SPAN)).next_multiple_of(MICROSECOND);
         let now = self.clock().now();
         let is_set = self.context.backend.set_ban((&rule.store, bans), key, length, now).await?;
         if !is_set {
@@ -103,9 +107,25 @@ impl RuleSet {
         }
         Ok(is_set)
     }
+
+    /// Clears these keys' counts, and then lifts their bans. In the other order, a client that keeps
+    /// trying would be refused in between, and banned again.
+    pub(crate) async fn pardon(&self, keys: &[(&CompiledRule, KeyHash)]) -> Result<(), StoreError> {
+        self.reset(keys).await?;
+        for &(rule, key) in keys.iter().filter(|(_, key)| *key != KeyHash::SHARED) {
+            self.set_ban(rule, key, Duration::ZERO).await?;
+        }
+        Ok(())
+    }
 }
 
 impl CompiledRule {
+    /// Adds to `batch` a claim that counts nothing, and that only a ban on `key` refuses.
+    pub(crate) fn check_ban(&self, batch: &mut Batch, key: KeyHash) {
+        let claim = Claim { is_ban_only: true, opens: false, ..self.claim };
+        batch.add(&claim, key, 0).answer.give(Verdict::NOW, Cause::FixedQuota);
+    }
+
     fn count_ban(&self, length: Nanos) {
         let length = Duration::from_nanos(length);
         let is_shadow = self.config.shadow;

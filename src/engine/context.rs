@@ -14,6 +14,8 @@ use crate::store::{Backend, Settings};
 pub(crate) struct Context {
     pub(crate) name: String,
     pub(super) clock: Clock,
+    #[cfg(feature = "admin")]
+    pub(crate) started: crate::clock::Nanos,
     pub(super) backend: Backend,
     pub(super) queue: Queue,
     pub(super) bounded_rules: BoundedRules,
@@ -39,6 +41,8 @@ impl Context {
             bounded_rules: BoundedRules::default(),
             #[cfg(feature = "redis")]
             pending_alerts: Arc::default(),
+            #[cfg(feature = "admin")]
+            started: clock.now(),
             name,
             clock,
         }))

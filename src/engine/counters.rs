@@ -4,7 +4,7 @@
 //! that has a stripe to itself needs no atomic addition, which costs as much as taking a lock.
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU16, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, AtomicUsize};
 
 const STRIPES: usize = u16::BITS as usize;
 
@@ -26,7 +26,11 @@ pub(super) enum Event {
 
 /// A rule's totals of requests, spread over stripes.
 #[derive(Default)]
-pub(super) struct Counters([Stripe; STRIPES]);
+pub(super) struct Counters {
+    stripes: [Stripe; STRIPES],
+    /// Whether it has met a request that only another rule refused, which is in no total.
+    was_overruled: AtomicBool,
+}
 
 /// One cache line of totals, for the thread that owns it and for any that share it.
 #[derive(Default)]
@@ -66,7 +70,7 @@ impl Counters {
     pub(super) fn count(&self, event: Event) {
         let choice = THIS_THREAD.try_with(|choice| (choice.index, choice.is_owner));
         let (index, is_owner) = choice.unwrap_or((0, false));
-        let stripe = &self.0[index % STRIPES];
+        let stripe = &self.stripes[index % STRIPES];
         if is_owner {
             let total = &stripe.by_owner[event as usize];
             total.store(total.load(Relaxed) + 1, Relaxed);
@@ -75,8 +79,18 @@ impl Counters {
         }
     }
 
+    pub(super) fn note_overruled(&self) {
+        if !self.was_overruled() {
+            self.was_overruled.store(true, Relaxed);
+        }
+    }
+
+    pub(super) fn was_overruled(&self) -> bool {
+        self.was_overruled.load(Relaxed)
+    }
+
     pub(super) fn total(&self, event: Event) -> u64 {
-        let parts = self.0.iter().flat_map(|stripe| [&stripe.by_owner, &stripe.by_others]);
+        let parts = self.stripes.iter().flat_map(|stripe| [&stripe.by_owner, &stripe.by_others]);
         parts.map(|totals| totals[event as usize].load(Relaxed)).sum()
     }
 }

@@ -102,7 +102,7 @@ fn act_on<R: Owner>(mut step: PendingStep<R>, batch: &mut Batch) -> Action<R> {
 fn conclude<R: Owner>(owner: &Arc<R>, batch: &mut Batch) -> Action<R> {
     let set = owner.rule_set();
     let charges = &batch.charges[..];
-    if !set.has_alerts && charges.iter().all(|charge| charge.answer.verdict == Some(Verdict::NOW)) {
+    if set.only_counts && charges.iter().all(|charge| charge.answer.verdict == Some(Verdict::NOW)) {
         charges.iter().for_each(|charge| set.rules[charge.rule].count(Event::Allowed));
         return Action::Admit;
     }
@@ -215,7 +215,11 @@ impl RuleSet {
                 if rule.can_shed() && self.is_shed(charge) {
                     rule.count_shed(charge.priority);
                 }
-            } else if !is_refused && !has_waited(index) {
+            } else if charge.is_ban_only {
+                continue;
+            } else if is_refused {
+                rule.counters.note_overruled();
+            } else if !has_waited(index) {
                 rule.count(if charge.delay() > 0 { Event::Delayed } else { Event::Allowed });
             }
         }

@@ -12,6 +12,7 @@ use crate::algorithm::{Kind, Verdict};
 use crate::batch::{Batch, Cause, KeyCharge};
 use crate::clock::Nanos;
 use crate::rule::Scope;
+use crate::tracking::Grounds;
 
 impl RuleSet {
     /// The charge that describes the batch to a client: the refusal with the longest wait, or else
@@ -97,6 +98,23 @@ impl RuleSet {
         let params = self.rules[charge.rule].params();
         self.explain(charge).0 == Reason::Overloaded
             || answer.has_usage() && charge.is_kept_out(params, answer.usage.used)
+    }
+
+    /// Why a charge was refused, if it was, as an operator is to be told.
+    pub(crate) fn grounds(&self, charge: &KeyCharge) -> Option<Grounds> {
+        if !charge.answer.is_refused() {
+            return None;
+        }
+        let kind = charge.configured(self.rules[charge.rule].params()).kind;
+        Some(match self.explain(charge) {
+            (Reason::Banned, _) => Grounds::Banned,
+            (Reason::MissingKey, _) => Grounds::MissingKey,
+            (Reason::StoreUnavailable, _) => Grounds::StoreUnavailable,
+            _ if kind == Kind::Blocked => Grounds::Blocked,
+            (_, None) => Grounds::TooCostly,
+            _ if self.is_shed(charge) => Grounds::Shed,
+            _ => Grounds::OverQuota,
+        })
     }
 
     /// Whose fault one charge's refusal is, and how long it lasts.

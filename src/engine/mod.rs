@@ -56,4 +56,6 @@ pub use refusal::{Reason, Refusal};
 pub(crate) use rule::CompiledRule;
 pub(crate) use rule_set::{Owner, RuleSet};
 pub(crate) use settlement::Settlement;
+#[cfg(feature = "admin")]
+pub(crate) use stats::RuleTotals;
 pub use stats::{RuleStats, Stats};

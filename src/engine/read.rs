@@ -42,6 +42,13 @@ impl RuleSet {
         Ok(Allowance { rule: rule.name.clone(), figures: self.figures_read(&charge, now) })
     }
 
+    /// Has the store read one key, whatever the rule's quota, to see that it answers.
+    #[cfg(feature = "admin")]
+    pub(crate) async fn probe(&self, rule: &CompiledRule, key: KeyHash) -> Result<(), StoreError> {
+        let charge = KeyCharge::new(Claim { key, ..reading(rule, true) });
+        self.context.backend.peek(self, charge, self.clock().now()).await.map(drop)
+    }
+
     /// What each key has left under the quota given for it, in one round trip.
     pub(crate) async fn usage(
         self: &Arc<Self>,

@@ -41,6 +41,8 @@ pub(crate) struct RuleSet {
     pub(super) has_bans: bool,
     pub(super) has_alerts: bool,
     pub(crate) has_estimates: bool,
+    /// Whether all that an admission needs afterwards is one more on each of its rules' counters.
+    pub(super) only_counts: bool,
 }
 
 impl RuleSet {
@@ -67,6 +69,9 @@ impl RuleSet {
             by_name: rules.iter().map(|rule| (rule.name.clone(), rule.index)).collect(),
             latest: previous.map(|set| set.latest.clone()).unwrap_or_default(),
             has_alerts: rules.iter().any(|rule| rule.config.has_alerts()),
+            only_counts: !rules
+                .iter()
+                .any(|it| it.config.has_alerts() || it.config.bans_everywhere()),
             on_alert,
             may_shed: !adaptive_rules.is_empty(),
             adaptive_rules,

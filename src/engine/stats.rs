@@ -80,15 +80,20 @@ pub struct RuleStats {
 impl RuleSet {
     /// Visits every key in memory, one shard at a time.
     pub(crate) fn stats(&self) -> Stats {
-        let backend = &self.context.backend;
         let now = self.clock().now();
         let reservations = self.context.queue.reservations();
         let of_rule = |rule: &CompiledRule| {
             let reserved = reservations.get(&rule.store.serial());
             self.rule_stats(rule, reserved.map_or(&[], Vec::as_slice), now)
         };
+        Stats { rules: self.rules.iter().map(of_rule).collect(), ..self.store_stats() }
+    }
+
+    /// The figures of the store alone, which visit no key.
+    pub(crate) fn store_stats(&self) -> Stats {
+        let backend = &self.context.backend;
         Stats {
-            rules: self.rules.iter().map(of_rule).collect(),
+            rules: Vec::new(),
             keys_held: backend.keys_held(),
             keys_evicted: backend.keys_evicted(),
             saved: backend.save_stats(),
@@ -131,6 +136,38 @@ impl RuleSet {
             utilisation: (f64::from(used) / f64::from(limit)).min(1.0),
             effective_limit: rule.effective_limit(scale, now),
             clashes_with: rule.store.clash(),
+        }
+    }
+}
+
+/// A rule's running totals, which cost nothing to read.
+#[cfg(feature = "admin")]
+#[derive(Clone, Copy, Default)]
+pub(crate) struct RuleTotals {
+    /// With or without a delay.
+    pub(crate) allowed: u64,
+    pub(crate) rejected: u64,
+    pub(crate) shadow_rejected: u64,
+    /// Part of the two before.
+    pub(crate) shed: u64,
+    pub(crate) bans_dropped: u64,
+    pub(crate) has_matched: bool,
+}
+
+#[cfg(feature = "admin")]
+impl CompiledRule {
+    pub(crate) fn totals(&self) -> RuleTotals {
+        let total = |event| self.counters.total(event);
+        let allowed = total(Event::Allowed) + total(Event::Delayed);
+        let rejected = total(Event::Rejected);
+        let shadow_rejected = total(Event::ShadowRejected);
+        RuleTotals {
+            allowed,
+            rejected,
+            shadow_rejected,
+            shed: Priority::ALL.into_iter().map(|it| self.shed[it].load(Relaxed)).sum(),
+            bans_dropped: self.bans.total(BanEvent::Dropped),
+            has_matched: allowed + rejected + shadow_rejected > 0 || self.counters.was_overruled(),
         }
     }
 }

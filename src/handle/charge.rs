@@ -27,7 +27,7 @@ const MAX_CHARGES: usize = 256;
 #[must_use]
 pub struct Charge<'a> {
     rule: &'a str,
-    key: KeyValue,
+    pub(super) key: KeyValue,
     cost: u32,
     mode: Mode,
     is_shadow: bool,

@@ -5,7 +5,6 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::clock::Nanos;
 use http::HeaderMap;
 use http::request::Parts;
 use smallvec::SmallVec;
@@ -13,8 +12,10 @@ use smallvec::SmallVec;
 use super::charge::{self, Charge};
 use crate::algorithm::Verdict;
 use crate::batch::{Ask, Batch, Cause, Claim, KeyCharge, Mode, Question};
+use crate::clock::Nanos;
 use crate::engine::{self, Allowance, Figures, Permit, Refusal, RuleSet, WaitIn};
 use crate::error::ConfigError;
+use crate::key::KeyValue;
 use crate::quota::Quota;
 use crate::request::HttpRules;
 
@@ -46,6 +47,8 @@ pub struct Status {
     quota: Option<Quota>,
     allowance: Option<Allowance>,
     retry_after: Option<Duration>,
+    started_ban: Option<Duration>,
+    refused_client: Option<Box<str>>,
 }
 
 /// What one rule said about one charge.
@@ -75,10 +78,17 @@ impl Decision {
         let rules = decide(rules, &mut batch, WaitIn::Caller).await;
 
         batch.restore_order();
+        if rules.tracks_clients {
+            rules.tracking().count(&batch, |charge| {
+                let given = positions.iter().position(|&it| u16::from(it) == charge.position())?;
+                Some(charges[given].key.clone())
+            });
+        }
+
         let mut statuses = Vec::with_capacity(charges.len());
         for (given, index) in charges.iter().zip(positions) {
-            let status = Status::new(&rules.set, &batch.charges[usize::from(index)], given.quota);
-            statuses.push(status);
+            let charge = &batch.charges[usize::from(index)];
+            statuses.push(Status::new(&rules, charge, given.quota, || Some(given.key.clone())));
         }
         Ok(Self::new(rules, &batch, statuses, None))
     }
@@ -96,9 +106,14 @@ impl Decision {
         }
         let rules = decide(rules, &mut batch, wait_in).await;
 
+        let value_of = |charge: &KeyCharge| rules.tracking().value_in(charge.rule, &request.into());
+        if rules.tracks_clients {
+            rules.tracking().count(&batch, value_of);
+        }
+
         batch.charges.sort_unstable_by_key(|charge| charge.rule);
-        let statuses =
-            batch.charges.iter().map(|charge| Status::new(&rules.set, charge, None)).collect();
+        let status = |charge| Status::new(&rules, charge, None, || value_of(charge));
+        let statuses = batch.charges.iter().filter(|it| it.took_part()).map(status).collect();
         Self::new(rules, &batch, statuses, Some(request))
     }
 
@@ -244,7 +259,16 @@ impl fmt::Debug for Decision {
 }
 
 impl Status {
-    fn new(set: &RuleSet, charge: &KeyCharge, given: Option<Quota>) -> Self {
+    /// `value` gives the charge's key as its caller had it.
+    fn new(
+        rules: &HttpRules,
+        charge: &KeyCharge,
+        given: Option<Quota>,
+        value: impl FnOnce() -> Option<KeyValue>,
+    ) -> Self {
+        let set = &rules.set;
+        let is_labelled =
+            charge.answer.is_refused() && rules.tracking().tracker(charge.rule).is_some();
         let rule = &set.rules[charge.rule];
         let plan = || charge.own_params().filter(|own| *own != rule.params());
         Self {
@@ -264,6 +288,11 @@ impl Status {
             } else {
                 None
             },
+            started_ban: (charge.answer.cause == Cause::NewBan)
+                .then(|| Duration::from_nanos(charge.answer.ban)),
+            refused_client: is_labelled.then(|| {
+                rules.tracking().identify(charge.rule, charge.key, value().as_ref()).label
+            }),
         }
     }
 
@@ -295,5 +324,17 @@ impl Status {
     /// For a refused charge, the time until it alone would pass, unless waiting will not help.
     pub fn retry_after(&self) -> Option<Duration> {
         self.retry_after
+    }
+
+    /// The length of the [ban](crate::Ban) that this refusal has just started, if it has. A shadow rule
+    /// starts none.
+    pub fn started_ban(&self) -> Option<Duration> {
+        self.started_ban
+    }
+
+    /// For a refused charge, its key's [label](crate::Client::label), which is safe to log. It needs
+    /// [`track_clients`](crate::RateLimitBuilder::track_clients), and a rule with a key.
+    pub fn refused_client(&self) -> Option<&str> {
+        self.refused_client.as_deref()
     }
 }

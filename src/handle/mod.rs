@@ -3,7 +3,6 @@
 mod charge;
 mod decision;
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,13 +10,16 @@ use http::request::Parts;
 
 pub use self::charge::Charge;
 pub use self::decision::{Decision, Outcome, Status};
-use crate::clock::{MICROSECOND, nanos};
 use crate::engine::{Allowance, CompiledRule, Live, Stats, WaitIn};
-use crate::error::{ConfigError, StoreError};
+use crate::error::{ConfigError, LookupError, StoreError};
 use crate::key::{KeyHash, KeyValue};
-use crate::quota::{MAX_SPAN, Quota};
+use crate::quota::Quota;
 use crate::request::HttpRules;
 use crate::rule::{Rule, RuleConfig};
+use crate::tracking::Client;
+
+/// The most clients that [`Handle::top`] lists.
+const TOP_CLIENTS: usize = 100;
 
 /// Reads and changes the limits of a [`RateLimitLayer`](crate::RateLimitLayer) while it serves.
 ///
@@ -201,7 +203,8 @@ impl Handle {
     }
 
     /// Bans one key under a rule that has a [`Ban`](crate::Ban), in the place of any ban that it has.
-    /// On Redis that holds for all nodes. `length` is cut to 20 years.
+    /// On Redis that holds for all nodes. `length` is cut to 20 years, and a length of zero
+    /// [lifts](Self::lift_ban) the key's ban.
     ///
     /// # Errors
     ///
@@ -214,15 +217,17 @@ impl Handle {
         length: Duration,
     ) -> Result<(), LookupError> {
         let rules = self.rules.load_full();
-        let (rule, key) = locate(&rules, rule, &key.into())?;
+        let value = key.into();
+        let (rule, key) = locate(&rules, rule, &value)?;
         if rule.config.ban.is_none() {
             return Err(LookupError::RuleHasNoBan);
         }
         if key == KeyHash::SHARED {
             return Err(LookupError::WrongKey);
         }
-        let length = nanos(length.min(MAX_SPAN)).next_multiple_of(MICROSECOND);
+
         let is_set = rules.set.set_ban(rule, key, length).await?;
+        rules.tracking().note_ban(rule, key, &value);
         if is_set { Ok(()) } else { Err(LookupError::TooManyBans) }
     }
 
@@ -234,6 +239,41 @@ impl Handle {
     /// If the rule or the key is wrong, or a shared store does not answer.
     pub async fn lift_ban(&self, rule: &str, key: impl Into<KeyValue>) -> Result<(), LookupError> {
         self.ban(rule, key, Duration::ZERO).await
+    }
+
+    /// Lets a client back in under one rule: it [resets](Self::reset) the key's count, and
+    /// [lifts](Self::lift_ban) its ban if it has one.
+    ///
+    /// # Errors
+    ///
+    /// If the rule or the key is wrong, or a shared store does not answer. The count may then be reset
+    /// while the ban stands, so call it again.
+    pub async fn pardon(&self, rule: &str, key: impl Into<KeyValue>) -> Result<(), LookupError> {
+        let rules = self.rules.load_full();
+        let value = key.into();
+        let (rule, key) = locate(&rules, rule, &value)?;
+        rules.set.pardon(&[(rule, key)]).await?;
+        rules.tracking().note_ban(rule, key, &value);
+        Ok(())
+    }
+
+    /// A rule's clients of the last five minutes on this node: the most refused first, then the busiest.
+    ///
+    /// It lists the 50 most refused, and the 50 busiest of the rest. It is empty without
+    /// [`track_clients`](crate::RateLimitBuilder::track_clients), and for a rule that is unknown or has no key.
+    pub fn top(&self, rule: &str) -> Vec<Client> {
+        let rules = self.rules.load_full();
+        rules.set.find(rule).map_or_else(Vec::new, |rule| rules.tracking().top(rule, TOP_CLIENTS))
+    }
+
+    /// The keys that a rule has banned, in the order of [`top`](Self::top). It is empty without
+    /// [`track_clients`](crate::RateLimitBuilder::track_clients).
+    ///
+    /// On Redis these are the bans that this node has started or met, as it last heard of them. A ban from
+    /// a saved file has a fingerprint for its label until its client comes back.
+    pub fn bans(&self, rule: &str) -> Vec<Client> {
+        let rules = self.rules.load_full();
+        rules.set.find(rule).map_or_else(Vec::new, |it| rules.tracking().banned(it, usize::MAX).0)
     }
 
     /// Returns once the store has all that this node has counted: late costs, refunds, and what was
@@ -270,39 +310,3 @@ fn locate<'a>(
     let rule = rules.set.find(name).ok_or(LookupError::UnknownRule)?;
     Ok((rule, rules.hash(rule, value).ok_or(LookupError::WrongKey)?))
 }
-
-/// Why a key could not be looked up, reset or banned.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum LookupError {
-    /// No rule has that name.
-    UnknownRule,
-    /// The rule's key cannot have that value. [`KeyValue`] lists what each kind of key takes.
-    WrongKey,
-    /// The shared store did not answer.
-    Store(StoreError),
-    /// The rule has no [`Ban`](crate::Ban), so its requests are not checked for one.
-    RuleHasNoBan,
-    /// The rule holds as many bans as it can.
-    TooManyBans,
-}
-
-impl From<StoreError> for LookupError {
-    fn from(error: StoreError) -> Self {
-        Self::Store(error)
-    }
-}
-
-impl fmt::Display for LookupError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::UnknownRule => f.write_str("no rule has that name"),
-            Self::WrongKey => f.write_str("the rule's key cannot have that value"),
-            Self::Store(error) => error.fmt(f),
-            Self::RuleHasNoBan => f.write_str("the rule has no ban; give it one with Rule::ban"),
-            Self::TooManyBans => f.write_str("the rule has no room for another ban"),
-        }
-    }
-}
-
-impl std::error::Error for LookupError {}

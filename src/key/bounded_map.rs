@@ -112,6 +112,10 @@ impl<T> BoundedMap<T> {
         }
     }
 
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (KeyHash, &T)> {
+        self.entries.iter().map(|(key, value)| (*key, value))
+    }
+
     pub(crate) fn any(&self, holds: impl Fn(&T) -> bool) -> bool {
         self.entries.iter().any(|(_, value)| holds(value))
     }

@@ -1,6 +1,6 @@
 //! Finds the client's address: the socket's peer, or what a trusted proxy says about it.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use http::{Extensions, HeaderName, HeaderValue};
@@ -105,18 +105,19 @@ impl ClientFinder {
     pub(crate) fn new(settings: ClientSettings) -> Result<Self, ConfigError> {
         settings.check()?;
         let trusted = Networks::parse(&settings.trusted_proxies, "trusted_proxies")?;
+        let check = ProxyCheck::default();
         if trusted.is_too_wide_for_proxies() {
-            tracing::warn!(
-                "trusted_proxies takes in the addresses of clients, so a client can choose its own \
-                 key; list only your proxies, or count them with trusted_hops"
-            );
+            let message = "trusted_proxies takes in the addresses of clients, so a client can choose its \
+                           own key; list only your proxies, or count them with trusted_hops";
+            check.warnings.warn(None, message.to_owned());
         }
 
         let ipv6_prefix = settings.ipv6_prefix.unwrap_or(64);
         if ipv6_prefix < 32 {
-            tracing::warn!(
+            let message = format!(
                 "ipv6_prefix is {ipv6_prefix}, so whole providers count as one client; try 64 or 56"
             );
+            check.warnings.warn(None, message);
         }
 
         let header = settings.header.unwrap_or_default();
@@ -127,8 +128,29 @@ impl ClientFinder {
             format: header.format,
             ipv6_mask: u128::MAX << (128 - ipv6_prefix),
             peer_from: settings.peer_from,
-            check: ProxyCheck::default(),
+            check,
         })
+    }
+
+    #[cfg(feature = "admin")]
+    pub(crate) fn warnings(&self) -> &crate::support::warnings::Warnings {
+        &self.check.warnings
+    }
+
+    /// The first of the addresses that count as one client with this one.
+    pub(super) fn first_of_group(&self, address: IpAddr) -> IpAddr {
+        Ipv6Addr::from_bits(CanonicalIp::from(address).group(self.ipv6_mask)).to_canonical()
+    }
+
+    /// An address, or the network that stands for an IPv6 client.
+    pub(super) fn parse(&self, text: &[u8]) -> Option<IpAddr> {
+        let text = str::from_utf8(text).ok()?.trim();
+        match text.split_once('/') {
+            Some((first, bits)) if bits.parse() == Ok(self.ipv6_prefix()) => {
+                first.parse().ok().map(IpAddr::V6)
+            }
+            _ => text.parse().ok(),
+        }
     }
 
     /// The identity of the client, or failing that of its nearest known proxy.

@@ -62,6 +62,17 @@ impl KeyHash {
         Self { hash_tag: hash_tag.into(), ..Self::SHARED }
     }
 
+    /// All that it holds, its hash tag included.
+    #[cfg(feature = "admin")]
+    pub(crate) fn to_parts(self) -> (u128, u16) {
+        (self.bits(), self.hash_tag as u16)
+    }
+
+    #[cfg(feature = "admin")]
+    pub(crate) fn from_parts(bits: u128, hash_tag: u16) -> Self {
+        Self { high: (bits >> 64) as u64, low: bits as u64, hash_tag: hash_tag.into() }
+    }
+
     pub(crate) fn to_bytes(self) -> [u8; 16] {
         self.bits().to_be_bytes()
     }
@@ -114,6 +125,11 @@ impl KeyHasher {
     #[inline]
     pub(crate) fn is_same(&self, other: &Self) -> bool {
         std::mem::discriminant(self) == std::mem::discriminant(other)
+    }
+
+    /// Alike for hashers that give the same digests, in whatever process, and all but never for others.
+    pub(crate) fn mark(&self) -> u32 {
+        self.text(b"").high() as u32
     }
 
     #[inline]

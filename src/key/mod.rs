@@ -5,10 +5,13 @@ mod client;
 mod fields;
 mod forwarded;
 mod hash;
+mod identity;
 mod network;
 mod proxy_check;
 mod proxy_header;
 mod source;
+#[cfg(feature = "admin")]
+mod typed;
 mod value;
 
 use std::fmt::{self, Display, Write};
@@ -18,9 +21,12 @@ pub(crate) use bounded_map::{BoundedMap, Edit, Pairs};
 pub(crate) use client::{ClientFinder, ClientSettings};
 pub(crate) use hash::{KeyHash, KeyHasher, Secret, random_hasher, random_secret};
 use http::request::Parts;
+pub(crate) use identity::{Identity, KeyDisplay, Labeller};
 pub(crate) use network::Networks;
 pub use proxy_header::ProxyHeader;
 pub(crate) use source::{KeySource, matched_template};
+#[cfg(feature = "admin")]
+pub(crate) use value::Digest;
 pub use value::KeyValue;
 
 use crate::error::ConfigErrorKind;

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use http::HeaderName;
 
-use crate::support::warnings::Once;
+use crate::support::warnings::{Once, Warnings};
 
 /// Looking through a request's headers takes time, so after this many only refusals are checked.
 const SAMPLES: u32 = 1_000;
@@ -27,6 +27,7 @@ pub(super) struct ProxyCheck {
     untrusted: Once,
     absent_header: Once,
     lost_trail: Once,
+    pub(super) warnings: Warnings,
 }
 
 impl ProxyCheck {
@@ -36,26 +37,30 @@ impl ProxyCheck {
     }
 
     pub(super) fn warn(&self, mistake: Mistake, header: &HeaderName) {
-        match mistake {
-            Mistake::UntrustedProxy(peer) if self.untrusted.is_first() => tracing::warn!(
-                %peer,
-                "a request seems to have come through a proxy that is not trusted, so all its \
-                 clients share one count; if the proxy is yours, have it send {header}, and list it \
-                 in trusted_proxies or set trusted_hops"
-            ),
-            Mistake::OtherHeader(other) if self.absent_header.is_first() => tracing::warn!(
+        let message = match mistake {
+            Mistake::UntrustedProxy(peer) if self.untrusted.is_first() => {
+                let message = format!(
+                    "a request seems to have come through a proxy that is not trusted, so all its \
+                     clients share one count; if the proxy is yours, have it send {header}, and list it \
+                     in trusted_proxies or set trusted_hops"
+                );
+                tracing::warn!(%peer, "{message}");
+                return self.warnings.keep(None, format!("{message} (its address is {peer})"));
+            }
+            Mistake::OtherHeader(other) if self.absent_header.is_first() => format!(
                 "a trusted proxy sent {other} and no {header}, so all its clients share one count; \
                  name the header that it writes in proxy_header"
             ),
-            Mistake::NoHeader if self.absent_header.is_first() => tracing::warn!(
+            Mistake::NoHeader if self.absent_header.is_first() => format!(
                 "a trusted proxy sent no {header}, so all its clients share one count; have it \
                  send that, or name the header that it writes in proxy_header"
             ),
-            Mistake::LostTrail if self.lost_trail.is_first() => tracing::warn!(
+            Mistake::LostTrail if self.lost_trail.is_first() => format!(
                 "{header} has too few entries, or one that is not an address, so the request \
                  counts against its proxy; check proxy_header, and trusted_hops or trusted_proxies"
             ),
-            _ => {}
-        }
+            _ => return,
+        };
+        self.warnings.warn(None, message);
     }
 }

@@ -124,6 +124,11 @@ impl KeySource {
         }
     }
 
+    /// Whether a client's value can be another, or be missing, on another route.
+    pub(crate) fn depends_on_route(&self) -> bool {
+        self.has_part(|part| matches!(part, Self::Route | Self::Pattern(_) | Self::PathParam(..)))
+    }
+
     pub(crate) fn has_closure(&self) -> bool {
         self.has_part(|part| matches!(part, Self::Closure(_)))
     }

@@ -9,6 +9,7 @@ use super::client::ClientFinder;
 use super::fields::host_name;
 use super::hash::{KeyHash, KeyHasher};
 use super::source::{KeySource, digest_text};
+use crate::support::head::Head;
 
 /// Names one count of a rule, to [look it up](crate::Handle::peek) or
 /// [reset it](crate::Handle::reset).
@@ -16,7 +17,7 @@ use super::source::{KeySource, digest_text};
 /// | the rule's key | the value |
 /// |---|---|
 /// | any kind of text: a header, a token, an extension, the route | that text, decoded |
-/// | [`Key::ip`](crate::Key::ip) | an [`IpAddr`], or one as text |
+/// | [`Key::ip`](crate::Key::ip) | an [`IpAddr`], or one as text; for IPv6 also its network, such as `2001:db8::/64` |
 /// | `a.and(b)` | a pair |
 /// | `a.or(b)` | a value for `a`; one that only `b` can have; or [`KeyValue::fallback`] |
 /// | none, or missing from the request | [`KeyValue::shared`] |
@@ -27,16 +28,40 @@ use super::source::{KeySource, digest_text};
 /// let user_on_route = KeyValue::from(("ada", "/users/{id}"));
 /// ```
 #[derive(Clone)]
-pub struct KeyValue(Value);
+pub struct KeyValue(pub(super) Value);
 
 /// The forms that a key's value can take.
 #[derive(Clone)]
-enum Value {
+pub(super) enum Value {
     Shared,
     Text(SmallVec<[u8; 48]>),
     Address(IpAddr),
     Pair(Box<(Value, Value)>),
+    /// For the first key of an `or`, where that is an `or` too.
+    First(Box<Value>),
     Fallback(Box<Value>),
+    /// A text that is secret or long, of which only the digests are kept.
+    Hidden(Box<[Digest]>),
+    /// A whole key that is known only by its digest.
+    Unnamed(Digest),
+}
+
+/// A hash, with the [mark](KeyHasher::mark) of the hasher that made it.
+#[derive(Clone, Copy)]
+pub(crate) struct Digest {
+    pub(crate) mark: u32,
+    pub(crate) hash: KeyHash,
+}
+
+impl Digest {
+    pub(crate) fn new(hasher: &KeyHasher, hash: KeyHash) -> Self {
+        Self { mark: hasher.mark(), hash }
+    }
+
+    /// `None` if another hasher made it.
+    pub(crate) fn under(&self, hasher: &KeyHasher) -> Option<KeyHash> {
+        (self.mark == hasher.mark()).then_some(self.hash)
+    }
 }
 
 impl KeyValue {
@@ -48,6 +73,11 @@ impl KeyValue {
     /// A value for the second key of `a.or(b)`, where it could also be read as one for the first.
     pub fn fallback(value: impl Into<Self>) -> Self {
         Self(Value::Fallback(Box::new(value.into().0)))
+    }
+
+    /// A request's value for `key`, unless that is missing.
+    pub(crate) fn of(key: &KeySource, request: &Head, clients: &ClientFinder) -> Option<Self> {
+        Value::of(key, request, clients).map(Self)
     }
 
     /// The digest that a request with this value has, or `None` if `key` cannot have this value.
@@ -70,31 +100,51 @@ impl KeyValue {
 }
 
 impl Value {
-    fn text(&self) -> String {
-        match self {
-            Self::Shared => String::new(),
-            Self::Text(text) => String::from_utf8_lossy(text).into_owned(),
-            Self::Address(address) => address.to_string(),
-            Self::Pair(pair) => format!("{} {}", pair.0.text(), pair.1.text()),
-            Self::Fallback(value) => value.text(),
+    fn of(key: &KeySource, request: &Head, clients: &ClientFinder) -> Option<Self> {
+        let of = |key| Self::of(key, request, clients);
+        match key {
+            KeySource::Ip => clients.address(request).map(Self::Address),
+            KeySource::And(left, right) => Some(Self::Pair(Box::new((of(left)?, of(right)?)))),
+            KeySource::Or(first, second) => match of(first) {
+                Some(value) => Some(Self::First(Box::new(value))),
+                None => Some(Self::Fallback(Box::new(of(second)?))),
+            },
+            _ => key.with_text(request, |text| (!text.is_empty()).then(|| Self::Text(text.into()))),
         }
     }
 
-    fn hash(&self, key: &KeySource, clients: &ClientFinder, hasher: &KeyHasher) -> Option<KeyHash> {
+    fn text(&self) -> String {
+        match self {
+            Self::Shared | Self::Hidden(_) | Self::Unnamed(_) => String::new(),
+            Self::Text(text) => String::from_utf8_lossy(text).into_owned(),
+            Self::Address(address) => address.to_string(),
+            Self::Pair(pair) => format!("{} {}", pair.0.text(), pair.1.text()),
+            Self::First(value) | Self::Fallback(value) => value.text(),
+        }
+    }
+
+    pub(super) fn hash(
+        &self,
+        key: &KeySource,
+        clients: &ClientFinder,
+        hasher: &KeyHasher,
+    ) -> Option<KeyHash> {
         let hash = |value: &Self, key| value.hash(key, clients, hasher);
         match (key, self) {
+            (_, Self::Unnamed(digest)) => digest.under(hasher),
             (KeySource::Ip, Self::Address(address)) => {
                 Some(clients.identity((*address).into(), hasher))
             }
-            (KeySource::Ip, Self::Text(text)) => {
-                hash(&Self::Address(str::from_utf8(text).ok()?.trim().parse().ok()?), key)
-            }
+            (KeySource::Ip, Self::Text(text)) => hash(&Self::Address(clients.parse(text)?), key),
             (KeySource::Header(_) | KeySource::Bearer, Self::Text(text)) => {
                 digest_text(hasher, text.trim_ascii())
             }
             (KeySource::Host, Self::Text(text)) => digest_text(hasher, &host_name(text)),
             (KeySource::And(left, right), Self::Pair(pair)) => {
                 Some(left.pair(hasher, hash(&pair.0, left)?, hash(&pair.1, right)?))
+            }
+            (KeySource::Or(first, _), Self::First(value)) => {
+                Some(hasher.arm(true, hash(value, first)?))
             }
             (KeySource::Or(_, second), Self::Fallback(value)) => {
                 Some(hasher.arm(false, hash(value, second)?))
@@ -103,7 +153,8 @@ impl Value {
                 Some(hash) => Some(hasher.arm(true, hash)),
                 None => Some(hasher.arm(false, hash(self, second)?)),
             },
-            (KeySource::And(..), _) => None,
+            (KeySource::And(..) | KeySource::Ip, _) => None,
+            (_, Self::Hidden(digests)) => digests.iter().find_map(|digest| digest.under(hasher)),
             (_, Self::Text(text)) => digest_text(hasher, text),
             _ => None,
         }

@@ -51,6 +51,7 @@ pub struct RateLimitBuilder {
     exempt_conditions: Vec<OnRequest<bool>>,
     priorities: PrioritySettings,
     responses: ResponseSettings,
+    tracks_clients: bool,
     store: Settings,
     clock: Option<ManualClock>,
 }
@@ -321,6 +322,9 @@ impl RateLimitBuilder {
     /// Calls `hook` with each [ban](Rule::ban) that a request starts, and that request, which says who
     /// was banned. It is not called for a shadow rule. Keep it quick: the refusal waits for it.
     ///
+    /// [`Handle::check`] has no request to give it, and tells its own caller through
+    /// [`Status::started_ban`](crate::Status::started_ban).
+    ///
     /// ```
     /// # use tower_weir::RateLimitLayer;
     /// RateLimitLayer::builder().on_ban(|ban, request| {
@@ -339,6 +343,26 @@ impl RateLimitBuilder {
     /// a mail, to a channel. If it panics, that is logged and the request goes on.
     pub fn on_alert(mut self, hook: impl Fn(&UsageAlert) + Send + Sync + 'static) -> Self {
         self.responses.on_alert = Some(Arc::new(hook));
+        self
+    }
+
+    /// Keeps each rule's most refused and busiest keys of the last five minutes, and a label for each
+    /// ban, for [`Handle::top`], [`Handle::bans`] and the admin page.
+    ///
+    /// A rule has 512 places, in at most 300 kB. In a layer of more than 100 rules it has 64, and of more
+    /// than 1,000 it has 16. To label a key, a [`Key::from_fn`] is now and then called a second time.
+    ///
+    /// ```
+    /// use tower_weir::{Quota, RateLimitLayer};
+    ///
+    /// let limits = RateLimitLayer::builder().per_user(Quota::per_second(10)).track_clients().build()?;
+    /// for client in limits.handle().top("user") {
+    ///     println!("{}: {} of {} refused", client.label(), client.refused(), client.requests());
+    /// }
+    /// # Ok::<(), tower_weir::ConfigError>(())
+    /// ```
+    pub fn track_clients(mut self) -> Self {
+        self.tracks_clients = true;
         self
     }
 
@@ -416,6 +440,7 @@ impl RateLimitBuilder {
         let matching = MatcherSettings {
             clients: ClientFinder::new(self.clients)?,
             warnings: Warnings::default(),
+            tracks_clients: self.tracks_clients,
             fair_hasher: KeyHasher::keyed(),
             exempt_routes: self.exempt_routes,
             exempt_networks: Networks::parse(&self.exempt_networks, "exempt_networks")?,

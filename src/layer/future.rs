@@ -112,7 +112,8 @@ impl<S: Service<Request<B>>, B> ResponseFuture<S, B> {
     }
 
     fn after_wait(waiting: Waiting<S, B>, rules: &Arc<HttpRules>, batch: &Batch) -> Self {
-        let Waiting { mut service, request, .. } = waiting;
+        let Waiting { mut service, mut request, .. } = waiting;
+        rules.track(batch, &mut request);
         if batch.is_refused() {
             return Self::refused(rules, batch, request);
         }

@@ -88,6 +88,9 @@ fn decide_in_full<S: Service<Request<B>> + Clone, B>(
 
     let action = decide(&rules, &mut batch, WaitIn::Queue(live));
     HAS_JUST_REFUSED.set(matches!(action, Action::Refuse));
+    if matches!(action, Action::Admit | Action::Refuse) {
+        rules.track(&batch, &mut request);
+    }
     match action {
         // The same as the next arm, with a smaller future to build.
         Action::Admit if !rules.set.needs_permit(&batch) => {

@@ -24,7 +24,7 @@ impl HttpRules {
         }
         // The same as for several, compiled apart so that it has no loops.
         let Some(key) = self.matcher.plain_key(&self.set, 0, request) else { return false };
-        self.admit(&[Claim { key, ..Claim::BLANK }], &mut [Usage::default()], headers)
+        self.admit(request, &[Claim { key, ..Claim::BLANK }], &mut [Usage::default()], headers)
     }
 
     #[inline(never)]
@@ -32,12 +32,13 @@ impl HttpRules {
         let mut claims = Claims::new();
         !self.set.watches_uncounted()
             && self.matcher.claims(&self.set, request, &mut claims).is_continue()
-            && self.admit(&claims, &mut [Usage::default(); MAX_CLAIMS], headers)
+            && self.admit(request, &claims, &mut [Usage::default(); MAX_CLAIMS], headers)
     }
 
     #[inline(always)]
     fn admit(
         &self,
+        request: &Head,
         claims: &[Claim],
         usages: &mut [Usage],
         headers: &mut Option<RateLimitHeaders>,
@@ -47,6 +48,9 @@ impl HttpRules {
         let Some(now) = self.set.admit_at_once(claims, wanted) else { return false };
         if wants_headers {
             *headers = self.headers_of(claims, usages, now);
+        }
+        if self.tracks_clients {
+            self.tracking().count_admission(claims, request, now);
         }
         true
     }

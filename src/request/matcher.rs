@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::priorities::Priorities;
 use super::rule::{RequestRule, Routed, RuleRef};
-use super::settings::MatcherSettings;
+use super::settings::{MatcherSettings, parse_pattern};
 use crate::algorithm::Verdict;
 use crate::batch::{Batch, Cause, Claim};
 use crate::engine::{CompiledRule, Lookup, RuleSet};
@@ -17,6 +17,7 @@ use crate::key::{KeyHash, KeyHasher, KeySource, MissingKey, Networks, matched_te
 use crate::route::Routes;
 use crate::rule::{Rule, Scope};
 use crate::support::head::Head;
+use crate::support::warnings::Warnings;
 
 /// The most claims that a request can be admitted on at once. One with more gets the full decision.
 pub(super) const MAX_CLAIMS: usize = 6;
@@ -33,6 +34,9 @@ pub(crate) struct Matcher {
     everywhere: Box<[RuleRef]>,
     routes: Routes<Routed>,
     priorities: Option<Priorities>,
+    /// The rules whose bans hold on every route.
+    wide_bans: Box<[usize]>,
+    pub(crate) warnings: Warnings,
     /// Whether any closure of the user's needs the request's `Parts`.
     pub(crate) needs_parts: bool,
     /// Whether any rule counts by address.
@@ -54,9 +58,11 @@ impl Matcher {
         settings: Arc<MatcherSettings>,
         given: Vec<Rule>,
     ) -> Result<Self, ConfigError> {
+        let warnings = settings.warnings.successor();
         let mut routes = Routes::default();
         for text in &settings.exempt_routes {
-            routes.add_exemption(&settings.pattern(None, "exempt_route", text)?, Routed::Exemption);
+            let pattern = parse_pattern(None, "exempt_route", text, &warnings)?;
+            routes.add_exemption(&pattern, Routed::Exemption);
         }
 
         let mut rules = Vec::with_capacity(given.len());
@@ -66,11 +72,11 @@ impl Matcher {
                 everywhere.push(RuleRef::new(&rule, rules.len()));
             }
             let name = rule.config.name.clone();
-            let compiled = settings.compile(rule, rules.len(), &mut routes);
+            let compiled = settings.compile(rule, rules.len(), &mut routes, &warnings);
             rules.push(compiled.map_err(|error| error.in_rule(&name))?);
         }
         everywhere.sort_unstable();
-        let parse = |text: &str| settings.pattern(None, "route_priority", text);
+        let parse = |text: &str| parse_pattern(None, "route_priority", text, &warnings);
         let priorities = Priorities::new(&settings.priorities, parse)?;
 
         Ok(Self {
@@ -81,6 +87,10 @@ impl Matcher {
             everywhere: everywhere.into(),
             routes,
             priorities,
+            wide_bans: (0..rules.len())
+                .filter(|&it| rules[it].given.config.bans_everywhere())
+                .collect(),
+            warnings,
             needs_parts: !settings.exempt_conditions.is_empty()
                 || settings.priorities.choose.is_some()
                 || rules.iter().any(|rule| rule.given.has_closure()),
@@ -104,7 +114,9 @@ impl Matcher {
     /// none is run for claims that the full decision may have to make again.
     pub(super) fn can_make_claims(&self) -> bool {
         let is_plain = |rule: &RuleRef| self.rules[rule.index()].is_plain;
-        self.settings.exempt_conditions.is_empty() && self.everywhere.iter().all(is_plain)
+        self.settings.exempt_conditions.is_empty()
+            && self.wide_bans.is_empty()
+            && self.everywhere.iter().all(is_plain)
     }
 
     /// Adds a claim for each rule that applies. Breaks if the request needs more than claims: a rule is
@@ -163,14 +175,38 @@ impl Matcher {
             return;
         }
         let mut last_key = None;
-        _ = self.each_rule(request, |index| {
+        let flow = self.each_rule(request, |index| {
             self.charge(&set.rules[index], request, &mut last_key, batch)
         });
+        if !self.wide_bans.is_empty() && flow.is_continue() {
+            self.check_wide_bans(set, request, batch);
+        }
         if set.may_shed {
             self.describe_work(request, batch);
         }
         if let Some(priorities) = &self.priorities {
             give_priority(priorities, set, request, batch);
+        }
+    }
+
+    /// Has the request meet the bans that hold everywhere, of the rules that it is not under.
+    #[inline(never)]
+    fn check_wide_bans(&self, set: &RuleSet, request: &Head, batch: &mut Batch) {
+        if self.find_routes(request, &mut SmallVec::new(), &mut SmallVec::new()).is_break() {
+            return;
+        }
+        for &index in &self.wide_bans {
+            let rule = &self.rules[index];
+            let compiled = &set.rules[index];
+            let is_under_it = batch.charges.iter().any(|charge| charge.rule == index);
+            if !is_under_it
+                && !self.is_within(&rule.except_networks, request)
+                && let Some(source) = &rule.key
+                && let Some(key) =
+                    source.find(request, &self.settings.clients, &compiled.store.hasher)
+            {
+                compiled.check_ban(batch, key);
+            }
         }
     }
 
@@ -184,7 +220,7 @@ impl Matcher {
             }
             let key =
                 rule.key.as_ref()?.find(&head, &self.settings.clients, &compiled.store.hasher)?;
-            let params = rule.plan(request).unwrap_or(*compiled.params());
+            let params = rule.plan(request, &self.warnings).unwrap_or(*compiled.params());
             Some(Lookup { rule: compiled, key, params })
         };
         self.rules.iter().zip(&set.rules).filter_map(lookup).collect()
@@ -284,7 +320,7 @@ impl Matcher {
         };
         let charge = compiled.charge(batch, key, cost);
         if let Some(parts) = request.parts {
-            rule.customise(compiled, parts, charge);
+            rule.customise(compiled, parts, charge, &self.warnings);
         }
         Continue(())
     }
@@ -355,7 +391,7 @@ impl Matcher {
         if let Some(key) = &rule.key
             && rule.warned_of_missing_key.is_first()
         {
-            self.settings.warnings.warn(Some(rule.given.name()), key.missing_warning());
+            self.warnings.warn(Some(rule.given.name()), key.missing_warning());
         }
         KeyHash::SHARED
     }

@@ -6,6 +6,7 @@ mod priorities;
 mod rule;
 mod rules;
 mod settings;
+mod tracking;
 
 pub(crate) use priorities::PrioritySettings;
 pub(crate) use rules::{HttpRules, ResponseSettings};

@@ -10,7 +10,7 @@ use crate::engine::CompiledRule;
 use crate::key::{KeySource, Networks};
 use crate::quota::Quota;
 use crate::rule::Rule;
-use crate::support::warnings::Once;
+use crate::support::warnings::{Once, Warnings};
 
 /// The parts of a rule that choose and name its requests, checked.
 pub(crate) struct RequestRule {
@@ -59,8 +59,9 @@ impl RequestRule {
         compiled: &CompiledRule,
         request: &Parts,
         charge: &mut KeyCharge,
+        warnings: &Warnings,
     ) {
-        if let Some(params) = self.plan(request)
+        if let Some(params) = self.plan(request, warnings)
             && params != *compiled.params()
         {
             charge.set_params(params, Scale::WHOLE);
@@ -71,7 +72,7 @@ impl RequestRule {
     }
 
     /// The params of a request's own quota or cap, if it has one that can work.
-    pub(super) fn plan(&self, request: &Parts) -> Option<Params> {
+    pub(super) fn plan(&self, request: &Parts, warnings: &Warnings) -> Option<Params> {
         if let Some(choose) = &self.given.cap {
             return match choose(request)? {
                 0 => Params::new(Quota::blocked()).ok(),
@@ -84,11 +85,12 @@ impl RequestRule {
         if let Err(error) = &params
             && self.warned_of_plan.is_first()
         {
-            tracing::warn!(
-                rule = ?self.given.config.name,
-                %quota,
+            let rule = self.given.name();
+            let message = format!(
                 "a quota chosen for a request cannot work, so the rule's own applies: {error}"
             );
+            tracing::warn!(?rule, %quota, "{message}");
+            warnings.keep(Some(rule), message);
         }
         params.ok()
     }

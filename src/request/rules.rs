@@ -1,15 +1,17 @@
 //! A layer's rules at one moment: how requests meet them, their counts, and how they are answered.
 
 use std::fmt;
+use std::mem::discriminant;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum_core::response::Response;
 use http::request::Parts;
-use http::{Extensions, StatusCode};
+use http::{Extensions, Request, StatusCode};
 
 use super::matcher::Matcher;
 use super::settings::MatcherSettings;
+use super::tracking::{Trackers, Tracking};
 use crate::algorithm::Usage;
 use crate::ban::NewBan;
 use crate::batch::{Batch, Cause};
@@ -22,7 +24,7 @@ use crate::error::ConfigError;
 use crate::key::{KeyHash, KeyValue};
 use crate::response::{self, Prerendered, RateLimitHeaders, RefusalHook};
 use crate::rule::Rule;
-use crate::support::head::Head;
+use crate::support::head::{Head, with_parts};
 use crate::support::warnings::Once;
 
 /// A user's callback for a ban that has just started.
@@ -51,6 +53,8 @@ pub(crate) struct HttpRules {
     pub(crate) matcher: Matcher,
     pub(crate) set: Arc<RuleSet>,
     pub(super) responses: ResponseSettings,
+    pub(crate) tracks_clients: bool,
+    trackers: Trackers,
     /// In the order given, as in the rule set.
     prerendered: Box<[Prerendered]>,
     pub(crate) warned_of_unknown_estimate: Once,
@@ -75,7 +79,7 @@ impl HttpRules {
             && let Some(rule) = set.rules.iter().find(|rule| rule.config.has_alerts())
         {
             let message = "the rule has alert_at, but the layer has no on_alert hook to call";
-            matcher.settings.warnings.warn(Some(&rule.name), message.to_owned());
+            matcher.warnings.warn(Some(&rule.name), message.to_owned());
         }
 
         let prerendered = (set.rules.iter())
@@ -84,7 +88,26 @@ impl HttpRules {
                     .lasting()
             })
             .collect();
+        let trackers = Trackers::new(&matcher, &set, |rule| {
+            let previous = previous?;
+            let old = previous.set.find(&rule.name)?;
+            let counts_the_same = rule.store.serial() == old.store.serial()
+                && describe_key(&matcher, rule) == describe_key(&previous.matcher, old);
+            // Labels that were made while its keys were shown must not outlast that.
+            let display =
+                |matcher: &Matcher, index: usize| discriminant(&matcher.rules[index].given.display);
+            let shows_the_same =
+                display(&matcher, rule.index) == display(&previous.matcher, old.index);
+            previous
+                .tracking()
+                .tracker(old.index)
+                .filter(|_| counts_the_same && shows_the_same)
+                .cloned()
+        });
+
         let rules = Arc::new(Self {
+            tracks_clients: matcher.settings.tracks_clients,
+            trackers,
             matcher,
             set,
             responses,
@@ -102,24 +125,23 @@ impl HttpRules {
     fn warn_of_lost_counts(&self, previous: &Self) {
         for rule in &self.set.rules {
             let Some(old) = previous.set.find(&rule.name) else { continue };
-            let change = if self.describe_key(rule) != previous.describe_key(old) {
-                "its key has changed, so a client whose value is now another"
-            } else if rule.store.venue() != old.store.venue() {
-                "it has moved between Redis and this node, so each client"
-            } else if rule.store.serial() != old.store.serial() {
-                "it has changed between a quota and a cap, so each client"
-            } else {
-                continue;
-            };
+            let change =
+                if describe_key(&self.matcher, rule) != describe_key(&previous.matcher, old) {
+                    "its key has changed, so a client whose value is now another"
+                } else if rule.store.venue() != old.store.venue() {
+                    "it has moved between Redis and this node, so each client"
+                } else if rule.store.serial() != old.store.serial() {
+                    "it has changed between a quota and a cap, so each client"
+                } else {
+                    continue;
+                };
             tracing::warn!(rule = ?rule.name, "{change} starts with no count and no ban");
         }
     }
 
-    /// Two closures cannot be told apart.
-    fn describe_key(&self, rule: &CompiledRule) -> Option<(String, Option<u8>)> {
-        let key = self.matcher.rules[rule.index].key.as_ref()?;
-        let prefix = key.uses_address().then(|| self.matcher.settings.clients.ipv6_prefix());
-        Some((format!("{key:?}"), prefix))
+    #[inline(always)]
+    pub(crate) fn tracking(&self) -> Tracking<'_> {
+        Tracking { trackers: &self.trackers, matcher: &self.matcher, set: &self.set }
     }
 
     /// The same settings with other rules.
@@ -152,6 +174,17 @@ impl HttpRules {
         batch.question.wants_usage =
             self.responses.headers != Headers::None || self.responses.expose_allowance;
         self.matcher.select(&self.set, request, batch);
+    }
+
+    /// Counts a request that has been decided among its rules' clients, if they are tracked.
+    #[inline(always)]
+    pub(crate) fn track<B>(&self, batch: &Batch, request: &mut Request<B>) {
+        if self.tracks_clients {
+            let tracking = self.tracking();
+            tracking.count(batch, |charge| {
+                with_parts(request, |parts| tracking.value_in(charge.rule, &parts.into()))
+            });
+        }
     }
 
     /// Tells the handler of an admitted request what is left, if it is to be told and an outer layer
@@ -270,6 +303,13 @@ impl HttpRules {
         let prerendered = headline.map(|charge| &self.prerendered[charge.rule]);
         response::refuse(request, refusal, prerendered, self.responses.refusal_body.as_ref())
     }
+}
+
+/// Two closures cannot be told apart.
+fn describe_key(matcher: &Matcher, rule: &CompiledRule) -> Option<(String, Option<u8>)> {
+    let key = matcher.rules[rule.index].key.as_ref()?;
+    let prefix = key.uses_address().then(|| matcher.settings.clients.ipv6_prefix());
+    Some((format!("{key:?}"), prefix))
 }
 
 impl Owner for HttpRules {

@@ -17,7 +17,9 @@ pub(crate) struct MatcherSettings {
     pub(crate) exempt_networks: Networks,
     pub(crate) exempt_conditions: Vec<OnRequest<bool>>,
     pub(crate) priorities: PrioritySettings,
+    /// What has been logged. Each matcher has a successor of this, with the warnings about its own rules.
     pub(crate) warnings: Warnings,
+    pub(crate) tracks_clients: bool,
     /// For `fair_by` keys, which never leave this node.
     pub(crate) fair_hasher: KeyHasher,
 }
@@ -29,6 +31,7 @@ impl MatcherSettings {
         given: Rule,
         index: usize,
         routes: &mut Routes<Routed>,
+        warnings: &Warnings,
     ) -> Result<RequestRule, ConfigError> {
         if given.is_for_charges() && !given.routes.is_empty() {
             let fault = "only a caller's charges are counted under this rule, so its route would be ignored";
@@ -39,13 +42,13 @@ impl MatcherSettings {
         let name = Some(given.name());
         let mut patterns = Vec::new();
         for text in &given.routes {
-            let pattern = self.pattern(name, "route", text)?;
+            let pattern = parse_pattern(name, "route", text, warnings)?;
             routes.add_rule(&pattern, Routed::Rule(RuleRef::new(&given, index)));
             patterns.push(pattern);
         }
         for text in &given.except_routes {
             routes.add_exemption(
-                &self.pattern(name, "except_route", text)?,
+                &parse_pattern(name, "except_route", text, warnings)?,
                 Routed::Exception(index),
             );
         }
@@ -58,21 +61,28 @@ impl MatcherSettings {
         let fair_key = bind(&given.fair_key, "fair_by")?;
 
         for mistake in key.iter().chain(&fair_key).filter_map(|key| key.likely_mistake()) {
-            self.warnings.warn(name, mistake);
+            warnings.warn(name, mistake);
         }
         let is_shared_at_times =
             |key: &Arc<KeySource>| key.names_a_client() && key.may_name_no_client();
         if given.config.ban.is_some() && key.as_ref().is_some_and(is_shared_at_times) {
             let message = "the key can fall back on the route alone, so one client could get a route \
                            banned for all; fall back on Key::ip() instead";
-            self.warnings.warn(name, message.to_owned());
+            warnings.warn(name, message.to_owned());
+        }
+        if given.config.bans_everywhere()
+            && key.as_ref().is_some_and(|key| key.depends_on_route() || key.is_given())
+        {
+            let fault = "the ban is to hold everywhere, but requests to other routes would not have its key";
+            let remedy = "key the rule by something such as Key::ip(), or remove everywhere";
+            return Err(ConfigErrorKind::Key.error(fault, remedy).in_setting("ban"));
         }
         if given.config.reserve.is_some()
             && !self.priorities.has_critical()
             && !given.is_for_charges()
         {
             let message = "the rule has a reserve, but no request is ever critical; give some route that priority";
-            self.warnings.warn(name, message.to_owned());
+            warnings.warn(name, message.to_owned());
         }
 
         Ok(RequestRule {
@@ -85,21 +95,22 @@ impl MatcherSettings {
             given,
         })
     }
+}
 
-    pub(super) fn pattern(
-        &self,
-        rule: Option<&str>,
-        setting: &'static str,
-        text: &str,
-    ) -> Result<Pattern, ConfigError> {
-        let pattern =
-            Pattern::parse(text).map_err(|error| error.in_setting(setting).with_value(text))?;
-        if let Some(advice) = likely_mistake(text) {
-            let message = format!(
-                "pattern {text:?} is read in axum's syntax, so it may miss the paths meant; {advice}"
-            );
-            self.warnings.warn(rule, message);
-        }
-        Ok(pattern)
+/// Parses one of the patterns given to `setting`, and warns if it is in another router's syntax.
+pub(super) fn parse_pattern(
+    rule: Option<&str>,
+    setting: &'static str,
+    text: &str,
+    warnings: &Warnings,
+) -> Result<Pattern, ConfigError> {
+    let pattern =
+        Pattern::parse(text).map_err(|error| error.in_setting(setting).with_value(text))?;
+    if let Some(advice) = likely_mistake(text) {
+        let message = format!(
+            "pattern {text:?} is read in axum's syntax, so it may miss the paths meant; {advice}"
+        );
+        warnings.warn(rule, message);
     }
+    Ok(pattern)
 }

@@ -129,6 +129,10 @@ impl RuleConfig {
         !self.thresholds.is_empty()
     }
 
+    pub(crate) fn bans_everywhere(&self) -> bool {
+        self.ban.is_some_and(|ban| ban.is_everywhere)
+    }
+
     /// Whether it is counted on each node even if the store is shared.
     pub(crate) fn is_local(&self) -> bool {
         self.local || matches!(self.limit, Limit::InFlight(_)) && !self.across_nodes

@@ -12,7 +12,7 @@ use http::request::Parts;
 pub(crate) use self::config::{Limit, Names, RuleConfig, Scope};
 use crate::ban::Ban;
 use crate::control::Adaptive;
-use crate::key::{Key, MissingKey};
+use crate::key::{Key, KeyDisplay, MissingKey};
 use crate::quota::Quota;
 
 /// A user's function of a request.
@@ -41,6 +41,7 @@ pub(crate) type OnRequest<T> = Arc<dyn Fn(&Parts) -> T + Send + Sync>;
 pub struct Rule {
     pub(crate) key: Option<Key>,
     pub(crate) missing_key: MissingKey,
+    pub(crate) display: KeyDisplay,
     pub(crate) fair_key: Option<Key>,
     pub(crate) conditions: Vec<OnRequest<bool>>,
     pub(crate) cost: Option<OnRequest<u32>>,
@@ -86,6 +87,7 @@ impl Rule {
     fn with_limit(name: String, limit: Limit) -> Self {
         Self {
             key: None,
+            display: KeyDisplay::default(),
             fair_key: None,
             missing_key: MissingKey::default(),
             conditions: Vec::new(),
@@ -110,6 +112,38 @@ impl Rule {
     /// What to do with a request that has no value for the key. By default they share one count.
     pub fn on_missing_key(mut self, choice: MissingKey) -> Self {
         self.missing_key = choice;
+        self
+    }
+
+    /// Shows this rule's keys as they are, in a [`Client`](crate::Client) and on the admin page. Use it for
+    /// account names and the like, and never for a token.
+    ///
+    /// Without it, only addresses, hosts and routes are shown. Any other key is a fingerprint.
+    pub fn show_keys(mut self) -> Self {
+        self.display = KeyDisplay::Open;
+        self
+    }
+
+    /// As [`show_keys`](Self::show_keys), for keys in a format of your own, or with a secret in one part.
+    ///
+    /// `write` makes a key's label. `read` gives the keys that an operator may mean by the text that they
+    /// have typed on the admin page, of which the first 16 are looked up.
+    ///
+    /// ```
+    /// use tower_weir::Rule;
+    ///
+    /// // The keys are account numbers, as eight bytes.
+    /// let accounts = Rule::for_charges("accounts").show_keys_as(
+    ///     |key| key.try_into().map_or(0, u64::from_be_bytes).to_string(),
+    ///     |text| Vec::from_iter(text.parse().map(|id: u64| id.to_be_bytes().into())),
+    /// );
+    /// ```
+    pub fn show_keys_as(
+        mut self,
+        write: impl Fn(&[u8]) -> String + Send + Sync + 'static,
+        read: impl Fn(&str) -> Vec<Vec<u8>> + Send + Sync + 'static,
+    ) -> Self {
+        self.display = KeyDisplay::Notation(Arc::new((write, read)));
         self
     }
 

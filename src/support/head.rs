@@ -1,5 +1,7 @@
 //! A request's head, borrowed.
 
+use std::mem::swap;
+
 use http::request::Parts;
 use http::{Extensions, HeaderMap, Method, Request, Uri, Version};
 
@@ -36,4 +38,21 @@ impl<'a> From<&'a Parts> for Head<'a> {
         let Parts { method, uri, version, headers, extensions, .. } = parts;
         Self { method, uri, version: *version, headers, extensions, parts: Some(parts) }
     }
+}
+
+/// Shows `see` the parts of a request that is only borrowed.
+pub(crate) fn with_parts<B, T>(request: &mut Request<B>, see: impl FnOnce(&Parts) -> T) -> T {
+    let mut parts = Request::new(()).into_parts().0;
+    let mut exchange = |parts: &mut Parts| {
+        swap(request.method_mut(), &mut parts.method);
+        swap(request.uri_mut(), &mut parts.uri);
+        swap(request.version_mut(), &mut parts.version);
+        swap(request.headers_mut(), &mut parts.headers);
+        swap(request.extensions_mut(), &mut parts.extensions);
+    };
+
+    exchange(&mut parts);
+    let seen = see(&parts);
+    exchange(&mut parts);
+    seen
 }

@@ -143,6 +143,10 @@ impl World<'_> {
     pub(crate) async fn reset(&mut self, node: usize, key: KeyId) {
         let handle = &self.fleet.nodes[node].handle;
         let is_done = handle.reset(&key.0.to_string(), key.1.to_string()).await.is_ok();
+        self.note_reset(node, key, is_done);
+    }
+
+    pub(crate) fn note_reset(&mut self, node: usize, key: KeyId, is_done: bool) {
         let is_in_step = self.is_in_step(node, key);
         let may_arrive = self.fleet.is_frozen || !self.fleet.is_out(node);
         let book = self.book(key);

@@ -82,7 +82,7 @@ pub(crate) fn cap_for(setup: CapSetup, order: Order) -> u32 {
 }
 
 fn cap(setup: CapSetup) -> Rule {
-    let mut rule = Rule::in_flight("cap", CAPS[0]).key(by_user());
+    let mut rule = Rule::in_flight("cap", CAPS[0]).key(by_user()).route("/");
     if setup.has_plans {
         rule = rule.cap_from(move |request| Some(cap_for(setup, order(request))));
     }
@@ -108,6 +108,8 @@ fn by_user() -> Key {
 pub(crate) fn rule(index: usize, setup: &RuleSetup, own: Option<Plan>) -> Rule {
     let mut rule = Rule::new(index.to_string(), own.map_or(Quota::blocked(), quota))
         .key(by_user())
+        .route("/")
+        .show_keys()
         .cost(|request| order(request).cost);
     let is_monthly = own.is_some_and(|plan| matches!(plan.shape, Shape::Month { .. }));
     if setup.offset == 9 && (setup.has_plans || is_monthly) {
@@ -128,7 +130,7 @@ pub(crate) fn rule(index: usize, setup: &RuleSetup, own: Option<Plan>) -> Rule {
     }
     if let Some(refusals) = setup.ban_after {
         let ban = Ban::lasting(duration(BAN_LENGTH)).after(refusals as u32, duration(BAN_WINDOW));
-        rule = rule.ban(ban);
+        rule = rule.ban(if setup.bans_everywhere { ban.everywhere() } else { ban });
     }
     if setup.has_alerts {
         rule = rule.alert_at(SHARES);
@@ -159,12 +161,15 @@ fn builder(setup: &Setup, plans: &[Option<Plan>]) -> RateLimitBuilder {
             if refusal.is_blocked() { StatusCode::PAYMENT_REQUIRED } else { refusal.status() }
         });
     }
+    if setup.tracks_clients {
+        builder = builder.track_clients();
+    }
     if let Some(setup) = setup.cap {
         builder = builder.rule(cap(setup));
     }
     if setup.has_queue {
         let paced = Quota::per_hour(2).burst(4).max_wait(duration(HOUR));
-        builder = builder.rule(Rule::new("queue", paced).key(by_user()));
+        builder = builder.rule(Rule::new("queue", paced).key(by_user()).route("/"));
     }
     builder
 }

@@ -54,6 +54,10 @@ impl Conduct {
         assert!(!is_shown || self.may_be_banned_until > now, "a ban is shown that nothing earned");
     }
 
+    pub(crate) fn may_be_banned(&self, now: Seconds) -> bool {
+        self.may_be_banned_until > now
+    }
+
     /// A new process knows only the bans that Redis has.
     pub(crate) fn forget_on(&mut self, node: usize) {
         self.known_on.remove(&node);

@@ -20,6 +20,7 @@
 
 mod alerts;
 mod calls;
+mod clients;
 mod fleet;
 mod judge;
 mod ledger;

@@ -24,6 +24,7 @@ pub(crate) struct RuleSetup {
     pub(crate) is_refundable: bool,
     /// The refusals that start a ban. Only the first rule has one.
     pub(crate) ban_after: Option<usize>,
+    pub(crate) bans_everywhere: bool,
     /// Its plans are then all fixed windows.
     pub(crate) has_alerts: bool,
     pub(crate) warms_up: bool,
@@ -55,6 +56,7 @@ pub(crate) struct Setup {
     pub(crate) has_queue: bool,
     /// Whether the headers list every rule, and a blocked plan gets 402.
     pub(crate) has_own_responses: bool,
+    pub(crate) tracks_clients: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -125,6 +127,16 @@ pub(crate) enum Step {
     Reset {
         node: usize,
         rule: usize,
+        user: usize,
+    },
+    /// A reset of the first rule, with a lift of its ban.
+    Pardon {
+        node: usize,
+        user: usize,
+    },
+    /// A request for a route that no rule has.
+    Elsewhere {
+        node: usize,
         user: usize,
     },
     Ban {
@@ -247,6 +259,7 @@ impl Draw {
             is_saved: self.chance(60),
             has_queue: self.chance(20),
             has_own_responses: self.chance(50),
+            tracks_clients: self.chance(50),
         }
     }
 
@@ -262,6 +275,7 @@ impl Draw {
             has_estimate: !warms_up && self.chance(60),
             is_refundable: self.chance(40),
             ban_after: (index == 0 && self.chance(50)).then(|| 1 + self.index(3)),
+            bans_everywhere: self.chance(50),
             has_alerts,
             warms_up,
             has_reserve: !is_leased && self.chance(30),
@@ -288,7 +302,9 @@ impl Draw {
         let rule = self.index(setup.rules.len());
         let which = self.index(12);
         match self.0.u32(0..if is_shared { 206 } else { 195 }) {
-            0..56 => Step::Request { node, user, cost: self.cost(), is_critical: self.chance(40) },
+            0..1 => Step::Pardon { node, user },
+            1..5 => Step::Elsewhere { node, user },
+            5..56 => Step::Request { node, user, cost: self.cost(), is_critical: self.chance(40) },
             56..59 => Step::Abandon { node, user, cost: self.cost() },
             59..87 => Step::State { which, total: self.cost() },
             87..107 => Step::Respond { which, is_free: self.chance(50) },

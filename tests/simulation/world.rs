@@ -116,6 +116,8 @@ impl<'a> World<'a> {
             Step::Peek { node, rule, user } => self.peek(node, (rule, user)).await,
             Step::Usage { node, user } => self.usage(node, user).await,
             Step::Reset { node, rule, user } => self.reset(node, (rule, user)).await,
+            Step::Pardon { node, user } => self.pardon(node, user).await,
+            Step::Elsewhere { node, user } => self.elsewhere(node, user).await,
             Step::Ban { node, user, hours } => self.ban(node, user, hours * HOUR).await,
             Step::ChangePlan { user, plan } => self.user_plans[user] = plan,
             Step::SetQuota { rule, plan } => self.set_quota(rule, plan),
@@ -267,6 +269,7 @@ impl<'a> World<'a> {
             }
         }
         self.audit_slots().await;
+        self.audit_clients().await;
     }
 }
 

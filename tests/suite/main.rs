@@ -5,10 +5,13 @@
 #[macro_use]
 mod support;
 
+#[cfg(feature = "admin")]
+mod admin;
 mod at_once;
 mod bans;
 mod buckets;
 mod calendar;
+mod clients;
 mod config;
 mod contention;
 mod decisions;

@@ -28,10 +28,12 @@ impl RedisBackend {
             return None;
         }
 
-        // Only Redis knows what other nodes hold open, so it judges the refusal again.
+        // Only Redis knows what other nodes hold open or have reset, so it judges the refusal again.
         let params = charge.configured(&rule.params);
         let may_have_excuse = remote.has_excuses && charge.answer.cause != Cause::FixedQuota;
-        let room = if may_have_excuse { params.room_before(charge.cost) } else { None };
+        let may_be_stale =
+            |room: &u32| charge.answer.is_repeated && charge.answer.usage.used > *room;
+        let room = params.room_before(charge.cost).filter(|it| may_have_excuse || may_be_stale(it));
         let mut item = ban_item(remote, bans, charge.key, bans.terms);
         if room.is_some() {
             item.sides.excuses = Some(remote.names.excuses(charge.key));
@@ -40,7 +42,8 @@ impl RedisBackend {
         let Ok(Some(answer)) =
             self.change_ban(Operation::Strike, &[(remote, charge.key)], item, now).await
         else {
-            let may_be_excused = room.is_some() && (self.replicas > 1 || remote.is_leased);
+            let may_be_excused =
+                may_have_excuse && room.is_some() && (self.replicas > 1 || remote.is_leased);
             return may_be_excused.then_some(Strike::Counted);
         };
 

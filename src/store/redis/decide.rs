@@ -90,6 +90,7 @@ impl RedisBackend {
         let counts = (rule.serial(), &rule.params);
         let timeout = question.timeout_for(charge);
         if let Some(open) = self.over_limit.repeat(counts, charge, in_hand, timeout, question.now) {
+            charge.answer.is_repeated = true;
             self.weigh(rule, remote, charge, open, question.now);
         }
     }

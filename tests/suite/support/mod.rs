@@ -1,5 +1,7 @@
 //! What the tests share: a layer on a manual clock, requests, and a view of the log.
 
+#[cfg(all(unix, feature = "admin"))]
+pub(crate) mod browser;
 #[cfg(feature = "redis")]
 pub(crate) mod link;
 pub(crate) mod logs;

@@ -1,0 +1,286 @@
+//! What one client has used and has left under each rule, and why it is refused.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::fault::AdminFault;
+use super::id;
+use super::layers::{ShownLayer, ShownLayers};
+use super::report::ClientReport;
+use crate::algorithm::Kind;
+use crate::batch::Venue;
+use crate::clock::SECOND;
+use crate::engine::{Allowance, CompiledRule};
+use crate::error::StoreError;
+use crate::key::{KeyHash, KeyValue};
+use crate::request::HttpRules;
+use crate::tracking::{Client, Grounds};
+
+/// The most counts that one look-up reads in a layer, since each can take a round trip.
+const MAX_COUNTS: usize = 100;
+
+/// The answer to a look-up. It is the JSON, so its fields are a promise.
+#[derive(Default, Serialize)]
+pub(super) struct LookupReport {
+    /// Those that refuse the client now come first.
+    pub(super) counts: Vec<ClientStanding>,
+    /// Further counts, which a look-up that names a rule would reach.
+    pub(super) left_out: usize,
+}
+
+/// One client under one rule.
+#[derive(Serialize)]
+pub(super) struct ClientStanding {
+    pub(super) layer: String,
+    pub(super) rule: Arc<str>,
+    pub(super) is_shadow: bool,
+    pub(super) can_ban: bool,
+    /// Whether the rule has no key, so that this is everyone's count.
+    pub(super) is_everyones: bool,
+    #[serde(flatten)]
+    pub(super) client: ClientReport,
+    /// `None` if the store did not answer.
+    pub(super) usage: Option<UsageReport>,
+    pub(super) error: Option<String>,
+    /// Why its next request would be refused, if the count shows that.
+    pub(super) refused_now: Option<Grounds>,
+}
+
+/// A count's figures. An unlimited quota has no limit.
+#[derive(Serialize)]
+pub(super) struct UsageReport {
+    pub(super) used: u32,
+    pub(super) limit: Option<u32>,
+    pub(super) remaining: Option<u32>,
+    /// The seconds until there is more, rounded up.
+    pub(super) reset: u64,
+}
+
+/// How an operator has named a client.
+pub(super) enum Subject<'a> {
+    Text(&'a str),
+    /// A value that one rule had, which others may have too.
+    Value {
+        value: KeyValue,
+        of_rule: &'a str,
+    },
+}
+
+impl LookupReport {
+    /// Looks under every rule, or under the one that is named.
+    pub(super) async fn new(
+        layers: &ShownLayers,
+        layer: Option<&str>,
+        rule: Option<&str>,
+        subject: &Subject<'_>,
+    ) -> Self {
+        let mut findings = Self::default();
+        for layer in layers.named(layer) {
+            findings.add(layer, rule, subject).await;
+        }
+        findings.counts.sort_by_key(|it| {
+            (it.refused_now.is_none(), it.is_shadow, it.is_everyones, it.client.refused == 0)
+        });
+        findings
+    }
+
+    async fn add(&mut self, layer: &ShownLayer, only: Option<&str>, subject: &Subject<'_>) {
+        let rules = layer.rules();
+        let chosen = rules.set.rules.iter().filter(|rule| only.is_none_or(|it| it == &*rule.name));
+        let mut found: Vec<_> = chosen.map(|it| (it, candidates(&rules, it, subject))).collect();
+        found.sort_by_key(|(rule, clients)| {
+            let is_named =
+                matches!(subject, Subject::Value { of_rule, .. } if **of_rule == *rule.name);
+            (!is_named, !clients.iter().any(|client| client.requests() > 0))
+        });
+
+        let mut reader = CountReader { rules: &rules, failure: None, reads: 0 };
+        for (rule, clients) in found {
+            let room = MAX_COUNTS.saturating_sub(reader.reads);
+            self.left_out += clients.len().saturating_sub(room);
+
+            let mut standings = Vec::new();
+            for client in clients.iter().take(room) {
+                standings.push(reader.standing(&layer.name, rule, client).await);
+            }
+            // Of several readings of one text, those that were never used say nothing.
+            if standings.iter().any(ClientStanding::is_in_use) {
+                standings.retain(ClientStanding::is_in_use);
+            } else {
+                standings.truncate(1);
+            }
+            self.counts.extend(standings);
+        }
+    }
+}
+
+/// The client that an id names under `rule`. Its `label` may give its value, if that is not known.
+pub(super) fn client_by_id(
+    rules: &HttpRules,
+    rule: &CompiledRule,
+    id: &str,
+    label: &str,
+) -> Result<Client, AdminFault> {
+    let key = id::read(rule, id)?;
+    let value =
+        readings(rules, rule, label).into_iter().find(|it| rules.hash(rule, it) == Some(key));
+    Ok(rules.tracking().client(rule, key, value.as_ref()))
+}
+
+/// The one client that `text` is the whole key or label of.
+pub(super) async fn client_by_text(
+    rules: &HttpRules,
+    rule: &CompiledRule,
+    text: &str,
+) -> Result<Client, AdminFault> {
+    let mut clients = labelled(rules, rule, |label| label == text.trim());
+    add_values(&mut clients, rules, rule, readings(rules, rule, text));
+    if clients.len() > 1 {
+        let mut reader = CountReader { rules, failure: None, reads: 0 };
+        let mut in_use = Vec::new();
+        for client in &clients {
+            if reader.standing("", rule, client).await.is_in_use() {
+                in_use.push(client.clone());
+            }
+        }
+        if in_use.len() > 1 {
+            return Err(AdminFault::bad(
+                "that key fits several clients; look it up, and give an id",
+            ));
+        }
+        clients.splice(..0, in_use);
+    }
+
+    let wrong_key = || AdminFault::bad("the rule's key cannot have that value");
+    clients.into_iter().next().ok_or_else(wrong_key)
+}
+
+/// The clients of `rule` that an operator may mean.
+fn candidates(rules: &HttpRules, rule: &CompiledRule, subject: &Subject) -> Vec<Client> {
+    if rules.matcher.rules[rule.index].key.is_none() {
+        return vec![rules.tracking().client(rule, KeyHash::SHARED, None)];
+    }
+    let (mut clients, values) = match subject {
+        // A digest of a whole key, or a key that is missing, means nothing under another kind of key.
+        Subject::Value { value, of_rule } if **of_rule != *rule.name && !value.is_portable() => {
+            let key_of = |rule: &CompiledRule| format!("{:?}", rules.matcher.rules[rule.index].key);
+            let is_alike =
+                rules.set.find(of_rule).is_some_and(|other| key_of(other) == key_of(rule));
+            (Vec::new(), Vec::from_iter(is_alike.then(|| value.clone())))
+        }
+        Subject::Value { value, .. } => (Vec::new(), vec![value.clone()]),
+        Subject::Text(text) => {
+            let words = rules.tracking().labeller(rule.index).map(|it| it.words(text));
+            let words = words.unwrap_or_default();
+            let has_it = |label: &str| {
+                label == text.trim()
+                    || label.split([' ', '=']).any(|it| words.iter().any(|word| word == it))
+            };
+            (labelled(rules, rule, has_it), readings(rules, rule, text))
+        }
+    };
+    add_values(&mut clients, rules, rule, values);
+    clients
+}
+
+fn readings(rules: &HttpRules, rule: &CompiledRule, text: &str) -> Vec<KeyValue> {
+    rules.tracking().labeller(rule.index).map_or_else(Vec::new, |it| it.readings(text))
+}
+
+/// The tracked and the banned clients whose labels are wanted.
+fn labelled(
+    rules: &HttpRules,
+    rule: &CompiledRule,
+    is_wanted: impl Fn(&str) -> bool,
+) -> Vec<Client> {
+    let tracker = rules.tracking().tracker(rule.index);
+    tracker.map_or_else(Vec::new, |it| it.search(is_wanted, MAX_COUNTS, rules.set.clock().now()))
+}
+
+fn add_values(
+    clients: &mut Vec<Client>,
+    rules: &HttpRules,
+    rule: &CompiledRule,
+    values: Vec<KeyValue>,
+) {
+    for value in values {
+        if let Some(key) = rules.hash(rule, &value)
+            && !clients.iter().any(|client| client.hash == key)
+        {
+            clients.push(rules.tracking().client(rule, key, Some(&value)));
+        }
+    }
+}
+
+/// Reads counts, and spares a shared store once that has failed.
+struct CountReader<'a> {
+    rules: &'a HttpRules,
+    failure: Option<StoreError>,
+    reads: usize,
+}
+
+impl CountReader<'_> {
+    async fn standing(
+        &mut self,
+        layer: &str,
+        rule: &CompiledRule,
+        client: &Client,
+    ) -> ClientStanding {
+        self.reads += 1;
+        let read = match &self.failure {
+            Some(error) if rule.claim.venue == Venue::Redis => Err(error.clone()),
+            _ => self.rules.set.peek(rule, client.hash).await,
+        };
+        if let Err(error) = &read {
+            self.failure = Some(error.clone());
+        }
+
+        let allowance = read.as_ref().ok();
+        let known_ban =
+            || rule.store.bans.as_ref()?.list.find(client.hash, 0, self.rules.set.clock().now());
+        let ban =
+            allowance.map_or_else(|| known_ban().map_or(0, |it| it.time_left), |it| it.figures.ban);
+        ClientStanding {
+            layer: layer.to_owned(),
+            rule: rule.name.clone(),
+            is_shadow: rule.config.shadow,
+            can_ban: rule.config.ban.is_some() && client.hash != KeyHash::SHARED,
+            is_everyones: self.rules.matcher.rules[rule.index].key.is_none(),
+            client: ClientReport {
+                banned_for: (ban > 0).then(|| ban.div_ceil(SECOND)),
+                ..ClientReport::new(rule, client)
+            },
+            usage: allowance.map(UsageReport::new),
+            refused_now: if ban > 0 { Some(Grounds::Banned) } else { allowance.and_then(lack) },
+            error: read.err().map(|error| error.to_string()),
+        }
+    }
+}
+
+fn lack(allowance: &Allowance) -> Option<Grounds> {
+    match allowance.figures.kind {
+        Kind::Blocked => Some(Grounds::Blocked),
+        _ => (allowance.remaining() == 0).then_some(Grounds::OverQuota),
+    }
+}
+
+impl ClientStanding {
+    pub(super) fn is_in_use(&self) -> bool {
+        self.client.requests > 0
+            || self.client.banned_for.is_some()
+            || self.usage.as_ref().is_some_and(|usage| usage.used > 0)
+    }
+}
+
+impl UsageReport {
+    fn new(allowance: &Allowance) -> Self {
+        let is_limited = allowance.figures.kind != Kind::Unlimited;
+        Self {
+            used: allowance.used(),
+            limit: is_limited.then(|| allowance.limit()),
+            remaining: is_limited.then(|| allowance.remaining()),
+            reset: allowance.figures.next.div_ceil(SECOND),
+        }
+    }
+}
