@@ -7,6 +7,8 @@ use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use crate::refusal_log;
+
 /// For a command that a person runs: warnings, with no times.
 pub(crate) fn for_terminal() {
     let lines = tracing_subscriber::fmt().with_writer(stderr).with_max_level(LevelFilter::WARN);
@@ -27,7 +29,10 @@ pub(crate) fn for_service(level: Option<&str>, format: Option<&str>) -> Result<(
     // At its lower levels the HTTP stack logs headers, which hold API keys.
     let filter = Targets::new()
         .with_default(level.min(LevelFilter::WARN))
-        .with_targets([("weir", level), ("tower_weir", level)]);
+        .with_targets([("weir", level), ("tower_weir", level)])
+        .with_target(refusal_log::TARGET, LevelFilter::INFO)
+        // A change on the admin page must leave a trace at any level.
+        .with_target("tower_weir::admin", level.max(LevelFilter::WARN));
     let lines = tracing_subscriber::fmt::layer().with_writer(stderr).with_target(false);
     let lines = match format.unwrap_or("text").to_lowercase().as_str() {
         "text" => lines.boxed(),

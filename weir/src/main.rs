@@ -7,6 +7,8 @@ mod config_file;
 mod environment;
 mod envoy;
 mod logging;
+mod notices;
+mod refusal_log;
 mod replay;
 mod rules;
 mod serve;

@@ -12,16 +12,19 @@ use super::grpc::{self, Decide};
 use super::matching::{self, Cost, Hit};
 use super::metrics::Metrics;
 use super::options::Options;
-use super::reply;
 use super::tree::Config;
 use super::wire::{Request, Response};
+use super::{notation, reply};
+use crate::refusal_log::{Occasion, RefusalLog};
+use crate::text::printable;
 
 /// Envoy's rate limit service: the tree in force, and the limits that count its hits.
 pub(crate) struct Service {
     limits: Handle,
-    config: ArcSwap<Config>,
+    config: Arc<ArcSwap<Config>>,
     options: Options,
     metrics: Metrics,
+    refusals: Option<Arc<RefusalLog>>,
 }
 
 impl Service {
@@ -30,10 +33,12 @@ impl Service {
         builder: RateLimitBuilder,
         config: Config,
         options: Options,
+        refusals: Option<Arc<RefusalLog>>,
     ) -> Result<Self, ConfigError> {
         let service = Self {
             limits: builder.name("envoy").build()?.handle(),
-            config: ArcSwap::default(),
+            config: Arc::default(),
+            refusals,
             metrics: Metrics::new(options.near_limit_ratio),
             options,
         };
@@ -57,11 +62,24 @@ impl Service {
         // Requests under way may still charge the old domains, so those stay until the next change.
         let old = self.config();
         let domains: BTreeSet<&str> = old.domains().chain(config.domains()).collect();
-        if self.limits.replace_rules(domains.into_iter().map(Rule::for_charges)).is_err() {
-            self.limits.replace_rules(config.domains().map(Rule::for_charges))?;
+        if self.limits.replace_rules(domains.into_iter().map(|name| self.rule(name))).is_err() {
+            self.limits.replace_rules(config.domains().map(|name| self.rule(name)))?;
         }
+        config.domains().for_each(|domain| self.metrics.note_known_domain(domain));
         self.config.store(Arc::new(config));
         Ok(())
+    }
+
+    /// The library's rule for a domain.
+    fn rule(&self, domain: &str) -> Rule {
+        let tree = (self.config.clone(), Box::<[u8]>::from(domain.as_bytes()));
+        let (config, name) = tree.clone();
+        let write =
+            move |key: &[u8]| notation::write(config.load().domain(&name).map(|it| it.1), key);
+        let (config, name) = tree;
+        let read =
+            move |text: &str| notation::read(config.load().domain(&name).map(|it| it.1), text);
+        Rule::for_charges(domain).show_keys_as(write, read)
     }
 
     async fn answer(&self, request: &Request) -> Result<Response, Status> {
@@ -95,6 +113,7 @@ impl Service {
         for (hit, status) in hits.iter().zip(decision.statuses()) {
             response.statuses[hit.index] = reply::status(hit, status);
             self.metrics.count(domain, hit, Some(status));
+            self.refusals.iter().for_each(|log| log.write(status, || self.occasion(request)));
         }
         if let Some(names) = &self.options.header_names {
             reply::add_limit_headers(&mut response, names);
@@ -105,6 +124,21 @@ impl Service {
             reply::refuse(&mut response, refusal);
         }
         Ok(response)
+    }
+
+    /// What a request's descriptors say of its route and its address.
+    fn occasion(&self, request: &Request) -> Occasion {
+        let value = |name| {
+            let mut entries = request.descriptors.iter().flat_map(|it| &it.entries);
+            entries.find(|entry| notation::is_named(&entry.key, name)).map(|entry| &entry.value[..])
+        };
+        let path = value("path").and_then(|path| path.split(|&byte| byte == b'?').next());
+        let route = [value("method"), path.or(value("route"))].into_iter().flatten().map(printable);
+        Occasion {
+            route: route.reduce(|method, path| format!("{method} {path}")),
+            address: value("remote_address").and_then(|it| str::from_utf8(it).ok()?.parse().ok()),
+            is_shadow: self.options.is_shadow,
+        }
     }
 
     /// A check leaves its key in the quota that it was counted in. So after a change from a month to a

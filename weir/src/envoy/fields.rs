@@ -20,6 +20,7 @@ pub(super) const NODE_KEYS: &[&str] = &[
     "value_to_metric",
     "share_threshold",
     "metadata",
+    "show_keys",
 ];
 pub(super) const LIMIT_KEYS: &[&str] =
     &["unit", "requests_per_unit", "unlimited", "quota", "name", "replaces"];

@@ -119,6 +119,7 @@ impl Loader<'_> {
             is_quota_mode: reader.flag(&fields, "quota_mode")?,
             has_detailed_metric: reader.flag(&fields, "detailed_metric")?,
             has_value_in_metric: reader.flag(&fields, "value_to_metric")?,
+            shows_keys: reader.flag(&fields, "show_keys")?,
             shares_count: reader.flag(&fields, "share_threshold")?,
         };
         if node.key.is_empty() {

@@ -8,7 +8,7 @@ use super::unit::{Rate, Unit};
 use super::wire::{Descriptor, Request};
 
 /// A descriptor's entries, joined into the bytes that name its count.
-type Key = SmallVec<[u8; 48]>;
+pub(super) type Key = SmallVec<[u8; 48]>;
 
 /// A descriptor that has met a limit.
 pub(super) struct Hit<'a> {
@@ -130,7 +130,7 @@ fn override_key(descriptor: &Descriptor, unit: Unit) -> Key {
 }
 
 /// Each part has its length before it, so that no two lists of entries give one key.
-fn append(key: &mut Key, part: &[u8]) {
+pub(super) fn append(key: &mut Key, part: &[u8]) {
     key.extend_from_slice(&(part.len() as u32).to_be_bytes());
     key.extend_from_slice(part);
 }

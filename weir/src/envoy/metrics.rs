@@ -6,6 +6,7 @@ use std::time::Duration;
 use metrics::{Counter, Histogram, Label, counter, histogram};
 use parking_lot::{Mutex, RwLock};
 
+use crate::notices;
 use crate::text::printable;
 
 /// The most sets of labels that hold a client's values. Further values count under their node.
@@ -95,7 +96,17 @@ impl Metrics {
         let mut known = self.unknown_domains.lock();
         if known.len() < MAX_UNKNOWN_DOMAINS && known.insert(domain.clone()) {
             drop(known);
-            tracing::warn!("unknown domain \"{domain}\": no file has it, so its requests all pass");
+            let message =
+                format!("unknown domain \"{domain}\": no file has it, so its requests all pass");
+            notices::warn(&format!("domain {domain}"), message);
+        }
+    }
+
+    /// Takes back the warning about a domain that has since been configured.
+    pub(super) fn note_known_domain(&self, domain: &str) {
+        let domain = printable(domain.as_bytes());
+        if self.unknown_domains.lock().remove(&domain) {
+            notices::clear(&format!("domain {domain}"));
         }
     }
 

@@ -19,6 +19,7 @@ mod labels;
 mod load;
 mod matching;
 mod metrics;
+mod notation;
 mod options;
 mod reply;
 mod tree;

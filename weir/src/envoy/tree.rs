@@ -19,7 +19,7 @@ pub(crate) struct Config {
 #[derive(Default)]
 pub(super) struct Level {
     /// In the files' order.
-    nodes: Vec<Node>,
+    pub(super) nodes: Vec<Node>,
     by_key: HashMap<Box<[u8]>, Siblings>,
 }
 
@@ -43,6 +43,7 @@ pub(super) struct Node {
     pub(super) is_quota_mode: bool,
     pub(super) has_detailed_metric: bool,
     pub(super) has_value_in_metric: bool,
+    pub(super) shows_keys: bool,
     /// All the values that its wildcard matches have one count.
     pub(super) shares_count: bool,
 }

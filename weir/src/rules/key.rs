@@ -23,6 +23,9 @@ pub(super) struct ParsedKey {
     pub(super) alternatives: Vec<Vec<Source>>,
     /// Whether some side is a path and nothing else, which all its clients share.
     pub(super) may_be_path_alone: bool,
+    /// Whether it is made of addresses, hosts and routes alone, which are no secrets.
+    pub(super) is_public: bool,
+    pub(super) reads_a_path_param: bool,
 }
 
 /// `and` binds more tightly than `or`.
@@ -48,7 +51,16 @@ pub(super) fn parse(text: &str, has_routes: bool) -> Result<ParsedKey, String> {
         alternatives.push(sources);
     }
     let key = keys.into_iter().reduce(Key::or).ok_or_else(not_a_key)?;
-    Ok(ParsedKey { key, alternatives, may_be_path_alone })
+    let is_public = |word: &&str| {
+        ["ip", "host", "route", "and", "or"].iter().any(|it| word.eq_ignore_ascii_case(it))
+    };
+    Ok(ParsedKey {
+        key,
+        alternatives,
+        may_be_path_alone,
+        is_public: words.iter().all(is_public),
+        reads_a_path_param: words.iter().any(|word| word.to_lowercase().starts_with("path")),
+    })
 }
 
 fn simple_key(words: &[&str], has_routes: bool) -> Option<(Key, Source)> {

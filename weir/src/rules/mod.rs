@@ -5,6 +5,7 @@ mod locate;
 mod replay;
 mod schema;
 
+use std::collections::HashMap;
 use std::fmt::Display;
 use std::path::Path;
 use std::time::Duration;
@@ -26,6 +27,12 @@ use crate::config_file::ConfigFile;
 pub(crate) struct RulesFile {
     source: ConfigFile,
     file: schema::File,
+}
+
+/// What forward-auth needs of a rules file, beside the layer's own settings.
+pub(crate) struct AuthSettings {
+    /// The first pattern of each rule whose key is a secret part of the path, by the rule's name.
+    pub(crate) secret_routes: HashMap<String, String>,
 }
 
 /// Which proxies to believe.
@@ -87,6 +94,18 @@ impl RulesFile {
             builder = builder.rule(self.rule(rule)?);
         }
         Ok(builder)
+    }
+
+    pub(crate) fn auth_settings(&self) -> Result<AuthSettings> {
+        let mut secret_routes = HashMap::new();
+        for rule in self.file.rule.iter().filter(|rule| !rule.show_keys) {
+            if self.key(rule)?.is_some_and(|key| key.reads_a_path_param)
+                && let Some(pattern) = items(&rule.routes).first()
+            {
+                secret_routes.insert(rule.name.get_ref().clone(), pattern.clone());
+            }
+        }
+        Ok(AuthSettings { secret_routes })
     }
 
     fn trust(&self) -> Option<Trust<'_>> {
@@ -156,6 +175,9 @@ impl RulesFile {
 
         if let Some(parsed) = self.key(given)? {
             rule = rule.key(parsed.key);
+            if given.show_keys || parsed.is_public {
+                rule = rule.show_keys();
+            }
         }
         if let Some(choice) = &given.on_missing_key {
             let choices = [
@@ -232,7 +254,7 @@ impl RulesFile {
         if let Some(longest) = &given.doubling_up_to {
             ban = ban.doubling_up_to(self.duration(longest)?);
         }
-        Ok(ban)
+        Ok(if given.everywhere { ban.everywhere() } else { ban })
     }
 
     fn duration(&self, given: &Text) -> Result<Duration> {

@@ -45,6 +45,8 @@ pub(super) struct Rule {
     pub(super) name: Text,
     pub(super) quota: Option<Text>,
     pub(super) key: Option<Text>,
+    #[serde(default)]
+    pub(super) show_keys: bool,
     pub(super) on_missing_key: Option<Text>,
     pub(super) routes: Option<Spanned<List>>,
     pub(super) except_routes: Option<Spanned<List>>,
@@ -72,6 +74,8 @@ pub(super) struct Ban {
     pub(super) after: Option<u32>,
     pub(super) within: Option<Text>,
     pub(super) doubling_up_to: Option<Text>,
+    #[serde(default)]
+    pub(super) everywhere: bool,
 }
 
 /// A list of texts, which may be written without its brackets if there is one.

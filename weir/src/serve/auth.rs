@@ -3,25 +3,44 @@
 use std::net::SocketAddr;
 use std::sync::{Arc, Once};
 
+use arc_swap::ArcSwap;
 use axum::body::Body;
 use axum::extract::{ConnectInfo, Request};
 use axum::response::{IntoResponse, Response};
 use http::header::{CONTENT_TYPE, HOST};
+use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
-use tower_weir::Handle;
+use tower_weir::{Decision, Handle};
 
-use crate::text;
+use crate::refusal_log::{Occasion, RefusalLog};
+use crate::rules::AuthSettings;
+use crate::{notices, text};
 
 /// Answers a proxy's questions about its requests.
 #[derive(Clone)]
 pub(super) struct ForwardAuth {
     limits: Handle,
+    settings: Arc<ArcSwap<AuthSettings>>,
+    refusals: Option<Arc<RefusalLog>>,
     warning_of_no_uri: Arc<Once>,
 }
 
 impl ForwardAuth {
-    pub(super) fn new(limits: Handle) -> Self {
-        Self { limits, warning_of_no_uri: Arc::new(Once::new()) }
+    pub(super) fn new(
+        limits: Handle,
+        settings: AuthSettings,
+        refusals: Option<Arc<RefusalLog>>,
+    ) -> Self {
+        let settings = Arc::new(ArcSwap::from_pointee(settings));
+        Self { limits, settings, refusals, warning_of_no_uri: Arc::new(Once::new()) }
+    }
+
+    pub(super) fn limits(&self) -> Handle {
+        self.limits.clone()
+    }
+
+    pub(super) fn set_settings(&self, settings: AuthSettings) {
+        self.settings.store(settings.into());
     }
 
     /// 200, or the layer's refusal. A rule that queues holds the answer back until the request's turn.
@@ -30,11 +49,30 @@ impl ForwardAuth {
             Ok(request) => request,
             Err(cause) => return (StatusCode::BAD_REQUEST, cause).into_response(),
         };
-        let decision = self.limits.acquire_request(&request.into_parts().0).await;
+        let request = request.into_parts().0;
+        let decision = self.limits.acquire_request(&request).await;
+        if let Some(log) = &self.refusals {
+            let occasion = || Occasion {
+                route: Some(self.route(&request, &decision)),
+                address: decision.client_ip(),
+                is_shadow: false,
+            };
+            decision.statuses().iter().for_each(|status| log.write(status, occasion));
+        }
         match decision.refusal() {
             Some(refusal) => refusal.clone().into_response(),
             None => decision.headers().into_response(),
         }
+    }
+
+    /// The method and the path, without the query. A path with a secret in it is shown as its pattern.
+    fn route(&self, request: &Parts, decision: &Decision) -> String {
+        let settings = self.settings.load();
+        let pattern =
+            decision.statuses().iter().find_map(|it| settings.secret_routes.get(it.rule()));
+        let [method, path] =
+            [request.method.as_str(), request.uri.path()].map(|it| text::printable(it.as_bytes()));
+        pattern.cloned().unwrap_or_else(|| format!("{method} {path}"))
     }
 
     /// nginx turns any refusal but 401 and 403 into 500, and a body would end its connection to us.
@@ -70,9 +108,9 @@ impl ForwardAuth {
                     target.ok_or("X-Forwarded-Uri is not a path of up to 64 KiB\n")?;
             }
             None => self.warning_of_no_uri.call_once(|| {
-                tracing::warn!(
-                    "a call has no X-Forwarded-Uri, so it counts as /; have the proxy set it"
-                );
+                let message =
+                    "a call has no X-Forwarded-Uri, so it counts as /; have the proxy set it";
+                notices::warn("no uri", message.to_owned());
             }),
         }
 

@@ -17,6 +17,7 @@ use crate::environment::{flag, variable};
 use crate::envoy::{self, GrpcService};
 
 const LOOPBACK: &str = "127.0.0.1";
+const ADMIN_PORT: u16 = 8082;
 
 /// The flags that choose the sockets.
 #[derive(clap::Args)]
@@ -124,11 +125,31 @@ fn address(given: &Option<String>, host_name: &str, port_name: &str, default_por
             variable(port_name).unwrap_or_else(|| default_port.to_string())
         );
     };
+    given_address(given, default_port)
+}
+
+fn given_address(given: &str, default_port: u16) -> String {
     let given = given.strip_prefix("http://").unwrap_or(given).trim_end_matches('/');
     match given.trim_start_matches(':').parse::<u16>() {
         Ok(port) if !given.starts_with("::") => format!("{LOOPBACK}:{port}"),
         _ if given.contains(':') => given.to_owned(),
         _ => format!("{given}:{default_port}"),
+    }
+}
+
+/// The admin page's socket, if it is asked for. The sample has one too, on any port if its own is taken.
+pub(super) async fn bind_admin(
+    given: Option<&str>,
+    is_sample: bool,
+) -> Result<Option<(TcpListener, SocketAddr)>> {
+    let on = async |given: &str| listen(given_address(given.trim(), ADMIN_PORT), "--admin").await;
+    match given {
+        Some(given) => on(given).await.map(Some),
+        None if !is_sample => Ok(None),
+        None => match on(LOOPBACK).await {
+            Ok(bound) => Ok(Some(bound)),
+            Err(_) => on("0").await.map(Some),
+        },
     }
 }
 
@@ -156,15 +177,20 @@ impl Listeners {
     pub(super) async fn serve(
         self,
         router: Router,
+        admin: Option<(TcpListener, Router)>,
         envoy: Option<Arc<envoy::Service>>,
         lifecycle: &Lifecycle,
     ) -> Result<()> {
-        let http = async {
-            let listener = self.http.tap_io(|socket| _ = socket.set_nodelay(true));
+        let serve_http = async |listener: TcpListener, router: Router| {
+            let listener = listener.tap_io(|socket| _ = socket.set_nodelay(true));
             axum::serve(listener, router.into_make_service_with_connect_info::<SocketAddr>())
                 .with_graceful_shutdown(lifecycle.health().closing())
                 .await
                 .context("the HTTP server failed")
+        };
+        let admin = async {
+            let Some((listener, router)) = admin else { return Ok(()) };
+            serve_http(listener, router).await
         };
         let grpc = async {
             let Some(Grpc { listener, mut server, .. }) = self.grpc else { return Ok(()) };
@@ -176,6 +202,6 @@ impl Listeners {
                 .await
                 .context("the gRPC server failed")
         };
-        tokio::try_join!(http, grpc).map(drop)
+        tokio::try_join!(serve_http(self.http, router), admin, grpc).map(drop)
     }
 }

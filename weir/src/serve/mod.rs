@@ -1,5 +1,6 @@
 //! `weir serve`: loads the files, listens, reloads, and stops cleanly.
 
+mod admin;
 mod auth;
 mod listeners;
 mod reload;
@@ -8,6 +9,7 @@ mod sample;
 mod shutdown;
 mod store;
 
+use std::io::{Write, stdout};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,12 +17,13 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio::task::JoinSet;
-use tower_weir::{Handle, RateLimitLayer, StoreErrorKind};
+use tower_weir::{Handle, RateLimitBuilder, RateLimitLayer, StoreErrorKind};
 
 use self::auth::ForwardAuth;
 use self::shutdown::{Health, Lifecycle};
 use self::store::{Counts, Store};
 use crate::environment::{self, variable};
+use crate::refusal_log::RefusalLog;
 use crate::rules::RulesFile;
 use crate::{envoy, logging};
 
@@ -40,6 +43,23 @@ pub(crate) struct Arguments {
     listeners: listeners::Arguments,
     #[command(flatten, next_help_heading = "Store")]
     store: store::Arguments,
+    #[command(flatten, next_help_heading = "Who is being limited")]
+    admin: admin::Arguments,
+}
+
+impl Arguments {
+    fn is_sample(&self) -> bool {
+        self.rules.is_none() && self.envoy.is_none()
+    }
+
+    /// Has a layer track its clients, if anything will show them.
+    fn tracked(&self) -> fn(RateLimitBuilder) -> RateLimitBuilder {
+        if self.admin.address.is_some() || self.admin.log_refusals || self.is_sample() {
+            RateLimitBuilder::track_clients
+        } else {
+            std::convert::identity
+        }
+    }
 }
 
 pub(crate) fn run(mut arguments: Arguments) -> Result<()> {
@@ -67,25 +87,37 @@ async fn serve(arguments: &Arguments) -> Result<()> {
     let lifecycle = Lifecycle::start().await?;
     let metrics = install_metrics()?;
     let store = Store::new(&arguments.store)?;
-    let is_sample = arguments.rules.is_none() && arguments.envoy.is_none();
-    let layer = start_forward_auth(arguments, &store, is_sample)?;
-    let envoy = start_envoy(arguments, &store, is_sample)?;
+    let refusals = arguments.admin.log_refusals.then(RefusalLog::start);
+    let auth = start_forward_auth(arguments, &store, refusals.clone())?;
+    let envoy = start_envoy(arguments, &store, refusals)?;
     store.connect().await;
+    let limits = auth.iter().map(ForwardAuth::limits);
+    let limits: Vec<_> = limits.chain(envoy.iter().map(|envoy| envoy.limits())).collect();
 
     let listeners = arguments.listeners.bind(envoy.is_some()).await?;
+    let admin_address = arguments.admin.address.as_deref();
+    let mut admin = None;
+    let mut admin_line = None;
+    if let Some((listener, address)) =
+        listeners::bind_admin(admin_address, arguments.is_sample()).await?
+    {
+        let pages = admin::Door::new(&arguments.admin, address)?.router(&limits);
+        admin = Some((listener, pages.merge(routes::metrics_route(metrics.clone()))));
+        admin_line = Some(format!("The admin page is on http://{address}/"));
+    }
+
     listeners.announce();
-    if is_sample {
+    if arguments.is_sample() {
         sample::print_curl_lines(listeners.http_address);
     }
-    let limits = layer.iter().map(RateLimitLayer::handle);
-    let limits: Vec<_> = limits.chain(envoy.iter().map(|envoy| envoy.limits())).collect();
+    admin_line.inspect(|line| _ = writeln!(stdout(), "{line}"));
     if store.is_saved() {
         tokio::spawn(save_at_the_signal(limits.clone(), lifecycle.health()));
     }
 
-    let auth = layer.map(|layer| ForwardAuth::new(layer.handle()));
     let router = routes::router(auth, envoy.clone(), metrics, lifecycle.health());
-    let result = lifecycle.run(listeners.serve(router, envoy, &lifecycle), arguments.drain).await;
+    let result =
+        lifecycle.run(listeners.serve(router, admin, envoy, &lifecycle), arguments.drain).await;
     result.and(flush(limits).await)
 }
 
@@ -116,39 +148,51 @@ async fn flush(limits: Vec<Handle>) -> Result<()> {
 fn start_forward_auth(
     arguments: &Arguments,
     store: &Store,
-    is_sample: bool,
-) -> Result<Option<RateLimitLayer>> {
-    let build = |file: RulesFile| {
-        let builder = store.give_to(file.for_forward_auth()?.name("auth"), Counts::Rules);
-        builder.build().map_err(|error| file.locate(&error))
+    refusals: Option<Arc<RefusalLog>>,
+) -> Result<Option<ForwardAuth>> {
+    let tracked = arguments.tracked();
+    let build = |file: RulesFile| -> Result<_> {
+        let builder = store.give_to(tracked(file.for_forward_auth()?).name("auth"), Counts::Rules);
+        let layer = builder.build().map_err(|error| file.locate(&error))?;
+        Ok(ForwardAuth::new(layer.handle(), file.auth_settings()?, refusals))
     };
     let Some(path) = arguments.rules.clone() else {
-        return is_sample.then(|| build(RulesFile::parse(sample::rules())?)).transpose();
+        return arguments
+            .is_sample()
+            .then(|| build(RulesFile::parse(sample::rules())?))
+            .transpose();
     };
+
     let watch = reload::Watch::new(&path, |path| Ok(vec![path.to_owned()]));
-    let layer = build(RulesFile::read(&path)?)?;
-    let handle = layer.handle();
+    let auth = build(RulesFile::read(&path)?)?;
+    let reloaded = auth.clone();
     watch.spawn(move || {
         let file = RulesFile::read(&path)?;
-        file.for_forward_auth()?.apply_to(&handle).map_err(|error| file.locate(&error))
+        let settings = file.auth_settings()?;
+        let builder = tracked(file.for_forward_auth()?);
+        builder.apply_to(&reloaded.limits()).map_err(|error| file.locate(&error))?;
+        reloaded.set_settings(settings);
+        Ok(())
     })?;
-    Ok(Some(layer))
+    Ok(Some(auth))
 }
 
 fn start_envoy(
     arguments: &Arguments,
     store: &Store,
-    is_sample: bool,
+    refusals: Option<Arc<RefusalLog>>,
 ) -> Result<Option<Arc<envoy::Service>>> {
     let options = envoy::Options::from_environment()?;
     let build = |config| -> Result<_> {
-        let builder = store.give_to(RateLimitLayer::builder(), Counts::Descriptors);
-        Ok(Arc::new(envoy::Service::new(builder, config, options.clone())?))
+        let builder = arguments.tracked()(RateLimitLayer::builder());
+        let builder = store.give_to(builder, Counts::Descriptors);
+        Ok(Arc::new(envoy::Service::new(builder, config, options.clone(), refusals)?))
     };
     let Some(path) = arguments.envoy.clone() else {
         let parse = || envoy::Config::parse([Ok(sample::envoy())], &options);
-        return is_sample.then(|| build(parse()?)).transpose();
+        return arguments.is_sample().then(|| build(parse()?)).transpose();
     };
+
     let watch = reload::Watch::new(&path, |path| Ok(envoy::list_files(path)?.files));
     let service = build(envoy::Config::read(&path, &options)?)?;
     let reloaded = service.clone();

@@ -9,6 +9,8 @@ use std::time::{Duration, SystemTime};
 use anyhow::Result;
 use metrics::counter;
 
+use crate::notices;
+
 const INTERVAL: Duration = Duration::from_millis(250);
 /// Files are read once they have stopped changing, or after this many looks.
 const MAX_UNSETTLED_LOOKS: u32 = 5;
@@ -70,13 +72,18 @@ impl Watch {
         std::thread::Builder::new().name("reload".to_owned()).spawn(move || {
             loop {
                 self.wait_for_change();
+                let subject = format!("reload {}", self.root.display());
                 match load() {
                     Ok(()) => {
                         tracing::info!("reloaded {}", self.root.display());
+                        notices::clear(&subject);
                         successes.increment(1);
                     }
                     Err(error) => {
                         tracing::error!("the old rules stay in force: {error:#}");
+                        // The cause quotes the file, which can hold API keys.
+                        let file = self.root.display();
+                        notices::post(&subject, format!("the reload of {file} failed, so the old rules stay in force; the log has the cause"));
                         errors.increment(1);
                     }
                 }

@@ -32,18 +32,22 @@ pub(super) fn router(
             (StatusCode::INTERNAL_SERVER_ERROR, "stopping")
         }
     };
+    let hint = "Not found. /auth and /auth/nginx need --rules. /json and /rlconfig need --envoy.\n";
+    Router::new()
+        .route("/healthcheck", get(healthcheck))
+        .merge(metrics_route(metrics))
+        .merge(auth.map(auth_routes).unwrap_or_default())
+        .merge(envoy.map(envoy_routes).unwrap_or_default())
+        .fallback((StatusCode::NOT_FOUND, hint))
+}
+
+pub(super) fn metrics_route(metrics: PrometheusHandle) -> Router {
     let render = async move || {
         // With many nodes this is slow enough to hold up decisions.
         let text = spawn_blocking(move || metrics.render()).await.unwrap_or_default();
         ([(CONTENT_TYPE, "text/plain; version=0.0.4")], text)
     };
-    let hint = "Not found. /auth and /auth/nginx need --rules. /json and /rlconfig need --envoy.\n";
-    Router::new()
-        .route("/healthcheck", get(healthcheck))
-        .route("/metrics", get(render))
-        .merge(auth.map(auth_routes).unwrap_or_default())
-        .merge(envoy.map(envoy_routes).unwrap_or_default())
-        .fallback((StatusCode::NOT_FOUND, hint))
+    Router::new().route("/metrics", get(render))
 }
 
 fn auth_routes(auth: ForwardAuth) -> Router {

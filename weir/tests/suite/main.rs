@@ -1,5 +1,6 @@
 //! Runs the built program as a user would, on loopback.
 
+mod admin;
 mod check;
 mod envoy;
 mod forward_auth;
