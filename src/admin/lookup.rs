@@ -34,7 +34,6 @@ pub(super) struct LookupReport {
 pub(super) struct ClientStanding {
     pub(super) layer: String,
     pub(super) rule: Arc<str>,
-    pub(super) is_shadow: bool,
     pub(super) can_ban: bool,
     /// Whether the rule has no key, so that this is everyone's count.
     pub(super) is_everyones: bool,
@@ -80,7 +79,7 @@ impl LookupReport {
             findings.add(layer, rule, subject).await;
         }
         findings.counts.sort_by_key(|it| {
-            (it.refused_now.is_none(), it.is_shadow, it.is_everyones, it.client.refused == 0)
+            (it.refused_now.is_none(), it.client.is_shadow, it.is_everyones, it.client.refused == 0)
         });
         findings
     }
@@ -92,7 +91,11 @@ impl LookupReport {
         found.sort_by_key(|(rule, clients)| {
             let is_named =
                 matches!(subject, Subject::Value { of_rule, .. } if **of_rule == *rule.name);
-            (!is_named, !clients.iter().any(|client| client.requests() > 0))
+            (
+                !is_named,
+                !clients.iter().any(|client| client.requests() > 0),
+                rule.config.ban.is_none(),
+            )
         });
 
         let mut reader = CountReader { rules: &rules, failure: None, reads: 0 };
@@ -109,6 +112,13 @@ impl LookupReport {
                 standings.retain(ClientStanding::is_in_use);
             } else {
                 standings.truncate(1);
+                // This rule shows its keys, but what was typed may be another rule's secret.
+                if matches!(subject, Subject::Text(text) if !is_an_address(&rules, text)) {
+                    let own = standings
+                        .iter_mut()
+                        .filter(|it| !it.is_everyones && !it.client.label.starts_with('#'));
+                    own.for_each(|it| it.client.label = "(as typed)".to_owned());
+                }
             }
             self.counts.extend(standings);
         }
@@ -134,7 +144,7 @@ pub(super) async fn client_by_text(
     rule: &CompiledRule,
     text: &str,
 ) -> Result<Client, AdminFault> {
-    let mut clients = labelled(rules, rule, |label| label == text.trim());
+    let mut clients = labelled(rules, rule, |label| label == text || label == text.trim());
     add_values(&mut clients, rules, rule, readings(rules, rule, text));
     if clients.len() > 1 {
         let mut reader = CountReader { rules, failure: None, reads: 0 };
@@ -147,6 +157,11 @@ pub(super) async fn client_by_text(
         if in_use.len() > 1 {
             return Err(AdminFault::bad(
                 "that key fits several clients; look it up, and give an id",
+            ));
+        }
+        if in_use.is_empty() && !is_an_address(rules, text) {
+            return Err(AdminFault::bad(
+                "that key fits several counts, and none is in use; give it in full",
             ));
         }
         clients.splice(..0, in_use);
@@ -173,15 +188,25 @@ fn candidates(rules: &HttpRules, rule: &CompiledRule, subject: &Subject) -> Vec<
         Subject::Text(text) => {
             let words = rules.tracking().labeller(rule.index).map(|it| it.words(text));
             let words = words.unwrap_or_default();
-            let has_it = |label: &str| {
-                label == text.trim()
-                    || label.split([' ', '=']).any(|it| words.iter().any(|word| word == it))
-            };
+            let has_it = |label: &str| words.iter().any(|word| has_part(label, word));
             (labelled(rules, rule, has_it), readings(rules, rule, text))
         }
     };
     add_values(&mut clients, rules, rule, values);
     clients
+}
+
+fn is_an_address(rules: &HttpRules, text: &str) -> bool {
+    rules.matcher.settings.clients.network(text).is_some()
+}
+
+/// Whether `part` stands in `label` between spaces, or as the value of one of its entries.
+fn has_part(label: &str, part: &str) -> bool {
+    label.match_indices(part).any(|(start, _)| {
+        let before = label[..start].chars().next_back();
+        let after = label[start + part.len()..].chars().next();
+        matches!(before, None | Some(' ' | '=')) && matches!(after, None | Some(' '))
+    })
 }
 
 fn readings(rules: &HttpRules, rule: &CompiledRule, text: &str) -> Vec<KeyValue> {
@@ -230,7 +255,7 @@ impl CountReader<'_> {
         self.reads += 1;
         let read = match &self.failure {
             Some(error) if rule.claim.venue == Venue::Redis => Err(error.clone()),
-            _ => self.rules.set.peek(rule, client.hash).await,
+            _ => self.rules.peek(rule, client.hash, &client.identity.value).await,
         };
         if let Err(error) = &read {
             self.failure = Some(error.clone());
@@ -244,7 +269,6 @@ impl CountReader<'_> {
         ClientStanding {
             layer: layer.to_owned(),
             rule: rule.name.clone(),
-            is_shadow: rule.config.shadow,
             can_ban: rule.config.ban.is_some() && client.hash != KeyHash::SHARED,
             is_everyones: self.rules.matcher.rules[rule.index].key.is_none(),
             client: ClientReport {
@@ -252,16 +276,23 @@ impl CountReader<'_> {
                 ..ClientReport::new(rule, client)
             },
             usage: allowance.map(UsageReport::new),
-            refused_now: if ban > 0 { Some(Grounds::Banned) } else { allowance.and_then(lack) },
+            refused_now: if ban > 0 {
+                Some(Grounds::Banned)
+            } else {
+                allowance.and_then(|it| lack(it, client))
+            },
             error: read.err().map(|error| error.to_string()),
         }
     }
 }
 
-fn lack(allowance: &Allowance) -> Option<Grounds> {
+/// A client's next request is taken to cost as much as the last that was too much for its count.
+fn lack(allowance: &Allowance, client: &Client) -> Option<Grounds> {
+    let last = client.last_refusal.filter(|it| it.grounds == Grounds::OverQuota);
+    let cost = last.map_or(1, |it| it.cost.max(1));
     match allowance.figures.kind {
         Kind::Blocked => Some(Grounds::Blocked),
-        _ => (allowance.remaining() == 0).then_some(Grounds::OverQuota),
+        _ => (allowance.remaining() < cost).then_some(Grounds::OverQuota),
     }
 }
 

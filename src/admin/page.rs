@@ -75,9 +75,12 @@ impl OverviewPage<'_> {
     fn worst_client(&self) -> Option<(&LayerReport, &RuleReport, &ClientReport)> {
         let rules =
             self.overview.layers.iter().flat_map(|it| it.rules.iter().map(move |rule| (it, rule)));
-        let firsts = rules.filter_map(|(layer, rule)| Some((layer, rule, rule.top.first()?)));
+        let firsts = rules.filter_map(|(layer, rule)| {
+            let enforced = rule.top.iter().find(|it| it.refused > 0 && !it.is_shadow);
+            Some((layer, rule, enforced.or(rule.top.first())?))
+        });
         let refused = firsts.filter(|(.., client)| client.refused > 0);
-        refused.max_by_key(|(_, rule, client)| (!rule.is_shadow, client.refused))
+        refused.max_by_key(|(.., client)| (!client.is_shadow, client.refused))
     }
 
     fn is_store_well(&self) -> bool {

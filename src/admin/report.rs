@@ -78,6 +78,8 @@ pub(super) struct ClientReport {
     pub(super) requests: u64,
     pub(super) refused: u64,
     pub(super) last_refusal: Option<Grounds>,
+    /// Whether its refusals hold nothing up.
+    pub(super) is_shadow: bool,
     /// In seconds, rounded up.
     pub(super) banned_for: Option<u64>,
 }
@@ -217,7 +219,8 @@ impl ClientReport {
             id: id::write(rule, client.hash),
             requests: client.requests(),
             refused: client.refused(),
-            last_refusal: client.grounds,
+            last_refusal: client.last_refusal.map(|it| it.grounds),
+            is_shadow: client.last_refusal.map_or(rule.config.shadow, |it| it.is_shadow),
             banned_for: client.banned_for().map(|time| nanos(time).div_ceil(SECOND)),
         }
     }

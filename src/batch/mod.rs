@@ -50,6 +50,8 @@ pub(crate) struct Question {
     pub(crate) now: Nanos,
     /// The longest delay that may be reserved for it, unless that is left to the quotas.
     pub(crate) timeout: Option<Nanos>,
+    /// The longest that it may stay in a queue, if that is less than its quotas allow.
+    pub(crate) wait_cap: Option<Nanos>,
     /// See [`Demand::late`](crate::algorithm::Demand::late).
     pub(crate) late: Nanos,
     /// A hash of the request's route, for adaptive rules. Zero if there is none.

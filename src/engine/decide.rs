@@ -211,7 +211,7 @@ impl RuleSet {
         for (index, charge) in batch.charges.iter().enumerate() {
             let rule = &self.rules[charge.rule];
             if charge.answer.is_refused() {
-                rule.count_refusal();
+                rule.count_refusal(charge);
                 if rule.can_shed() && self.is_shed(charge) {
                     rule.count_shed(charge.priority);
                 }

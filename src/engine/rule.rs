@@ -106,7 +106,7 @@ impl CompiledRule {
             ),
             shedder,
             warm_up: (!config.warm_up.is_zero()).then(|| warmth.unwrap_or_default()),
-            has_own_quotas: (config.has_plans || config.has_own_caps || had_own_quotas).into(),
+            has_own_quotas: (config.has_own_quotas() || had_own_quotas).into(),
             warned_of_no_window: Once::default(),
             warned_of_lost_alerts: Once::default(),
             name: name.into(),
@@ -239,8 +239,8 @@ impl CompiledRule {
         self.series.count_shed(priority, 1);
     }
 
-    pub(super) fn count_refusal(&self) {
-        if self.claim.binds {
+    pub(super) fn count_refusal(&self, claim: &Claim) {
+        if claim.binds {
             self.count(Event::Rejected);
         } else {
             self.count(Event::ShadowRejected);

@@ -36,7 +36,7 @@ pub struct Charge<'a> {
 }
 
 impl<'a> Charge<'a> {
-    /// One unit, under the rule's own quota. The rule's routes and closures play no part.
+    /// One unit, under the rule's own quota or the key's [override](crate::Rule::quota_for). The rule's routes and closures play no part.
     pub fn new(rule: &'a str, key: impl Into<KeyValue>) -> Self {
         Self {
             rule,
@@ -124,7 +124,7 @@ impl<'a> Charge<'a> {
                 let fault = "a cap on requests in flight has no quota";
                 return Err(ConfigErrorKind::Quota.error(fault, "leave it off the charge"));
             }
-            (None, _) => *rule.params(),
+            (None, _) => rules.override_for(rule, key, &self.key).unwrap_or(*rule.params()),
             (Some(quota), _) => rule.config.params_of(quota)?,
         };
         Ok((rule, key, params))

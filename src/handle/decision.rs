@@ -97,8 +97,10 @@ impl Decision {
         rules: Arc<HttpRules>,
         request: &Parts,
         wait_in: WaitIn<'_, HttpRules>,
+        wait_cap: Option<Nanos>,
     ) -> Self {
         let mut batch = Batch::default();
+        batch.question.wait_cap = wait_cap;
         rules.select(&request.into(), &mut batch);
         // With no response to see, nothing can come back.
         for charge in batch.charges.iter_mut().filter(|charge| charge.opens) {

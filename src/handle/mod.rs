@@ -10,10 +10,11 @@ use http::request::Parts;
 
 pub use self::charge::Charge;
 pub use self::decision::{Decision, Outcome, Status};
+use crate::clock::nanos;
 use crate::engine::{Allowance, CompiledRule, Live, Stats, WaitIn};
 use crate::error::{ConfigError, LookupError, StoreError};
 use crate::key::{KeyHash, KeyValue};
-use crate::quota::Quota;
+use crate::quota::{MAX_SPAN, Quota};
 use crate::request::HttpRules;
 use crate::rule::{Rule, RuleConfig};
 use crate::tracking::Client;
@@ -83,13 +84,23 @@ impl Handle {
 
     /// Matches, keys and charges a request as the layer does, but makes no response and never sleeps.
     pub async fn check_request(&self, request: &Parts) -> Decision {
-        Decision::on_request(self.rules.load_full(), request, WaitIn::Caller).await
+        Decision::on_request(self.rules.load_full(), request, WaitIn::Caller, None).await
     }
 
     /// As [`check_request`](Self::check_request), but under a rule that queues it waits its turn, as the
     /// layer does. If it is dropped before then, it has cost nothing.
     pub async fn acquire_request(&self, request: &Parts) -> Decision {
-        Decision::on_request(self.rules.load_full(), request, WaitIn::Queue(&self.rules)).await
+        Decision::on_request(self.rules.load_full(), request, WaitIn::Queue(&self.rules), None)
+            .await
+    }
+
+    /// As [`acquire_request`](Self::acquire_request), for a caller that can wait only so long. A request whose
+    /// turn would come later is refused at once, and that counts towards no ban.
+    ///
+    /// If its queue slows down meanwhile, it can take up to 200 ms longer to be refused.
+    pub async fn acquire_request_within(&self, request: &Parts, longest: Duration) -> Decision {
+        let cap = Some(nanos(longest.min(MAX_SPAN)));
+        Decision::on_request(self.rules.load_full(), request, WaitIn::Queue(&self.rules), cap).await
     }
 
     /// The rules now, in the order that they were given.
@@ -159,8 +170,9 @@ impl Handle {
         key: impl Into<KeyValue>,
     ) -> Result<Allowance, LookupError> {
         let rules = self.rules.load_full();
-        let (rule, key) = locate(&rules, rule, &key.into())?;
-        Ok(rules.set.peek(rule, key).await?)
+        let value = key.into();
+        let (rule, key) = locate(&rules, rule, &value)?;
+        Ok(rules.peek(rule, key, &value).await?)
     }
 
     /// What the client who makes `request` has used and has left, for a `/usage` endpoint. It charges

@@ -7,7 +7,7 @@ use http::{Extensions, HeaderName, HeaderValue};
 
 use super::forwarded::{forwarded, with_port, x_forwarded_for};
 use super::hash::{KeyHash, KeyHasher};
-use super::network::{CanonicalIp, Networks};
+use super::network::{CanonicalIp, ClientNetwork, Networks};
 use super::proxy_check::{Mistake, ProxyCheck};
 use super::proxy_header::{Format, ProxyHeader, header_name, is_forwarding_header};
 use crate::error::{ConfigError, ConfigErrorKind};
@@ -142,6 +142,10 @@ impl ClientFinder {
         Ipv6Addr::from_bits(CanonicalIp::from(address).group(self.ipv6_mask)).to_canonical()
     }
 
+    pub(crate) fn network(&self, text: &str) -> Option<ClientNetwork> {
+        ClientNetwork::parse(text, self.ipv6_prefix())
+    }
+
     /// An address, or the network that stands for an IPv6 client.
     pub(super) fn parse(&self, text: &[u8]) -> Option<IpAddr> {
         let text = str::from_utf8(text).ok()?.trim();
@@ -176,6 +180,11 @@ impl ClientFinder {
     /// stand in for it here, or a client could gain an exemption by garbling a header.
     pub(crate) fn is_within(&self, networks: &Networks, request: &Head) -> bool {
         matches!(self.trace(request), Trace::Client(client) if networks.contains(client))
+    }
+
+    /// Whether the client is in one of these networks, or its trail was lost, so that it may be.
+    pub(crate) fn may_be_within(&self, networks: &Networks, request: &Head) -> bool {
+        !matches!(self.trace(request), Trace::Client(client) if !networks.contains(client))
     }
 
     /// Warns if the request shows that clients are being counted as their proxy.

@@ -32,7 +32,6 @@ pub(crate) enum KeyDisplay {
 /// A user's way to write keys of their own making as text, and to read that back.
 pub(crate) trait Notation: Send + Sync {
     fn write(&self, key: &[u8]) -> String;
-    #[cfg_attr(not(feature = "admin"), expect(dead_code))]
     fn read(&self, text: &str) -> Vec<Vec<u8>>;
 }
 

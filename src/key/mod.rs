@@ -5,12 +5,12 @@ mod client;
 mod fields;
 mod forwarded;
 mod hash;
+mod hosts;
 mod identity;
 mod network;
 mod proxy_check;
 mod proxy_header;
 mod source;
-#[cfg(feature = "admin")]
 mod typed;
 mod value;
 
@@ -20,9 +20,10 @@ use std::sync::Arc;
 pub(crate) use bounded_map::{BoundedMap, Edit, Pairs};
 pub(crate) use client::{ClientFinder, ClientSettings};
 pub(crate) use hash::{KeyHash, KeyHasher, Secret, random_hasher, random_secret};
+pub(crate) use hosts::Hosts;
 use http::request::Parts;
 pub(crate) use identity::{Identity, KeyDisplay, Labeller};
-pub(crate) use network::Networks;
+pub(crate) use network::{ClientNetwork, Networks};
 pub use proxy_header::ProxyHeader;
 pub(crate) use source::{KeySource, matched_template};
 #[cfg(feature = "admin")]

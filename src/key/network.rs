@@ -58,6 +58,29 @@ impl CanonicalIp {
     }
 }
 
+/// A network of whole clients: an IPv6 one is no narrower than the prefix that makes one client.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct ClientNetwork(IpNet);
+
+impl ClientNetwork {
+    pub(super) fn parse(text: &str, ipv6_prefix: u8) -> Option<Self> {
+        let range = range(parse_network(text.trim())?);
+        let host_bits = (range.start().0 ^ range.end().0).count_ones() as u8;
+        let first = IpAddr::from(*range.start());
+        let prefix =
+            if first.is_ipv4() { 32 - host_bits } else { ipv6_prefix.min(128 - host_bits) };
+        Some(Self(IpNet::new(first, prefix).ok()?.trunc()))
+    }
+
+    pub(crate) fn prefix(&self) -> u8 {
+        self.0.prefix_len()
+    }
+
+    pub(crate) fn contains(&self, address: IpAddr) -> bool {
+        self.0.contains(&IpAddr::from(CanonicalIp::from(address)))
+    }
+}
+
 /// A set of addresses, as ranges.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Networks(Vec<RangeInclusive<CanonicalIp>>);

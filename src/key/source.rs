@@ -135,7 +135,11 @@ impl KeySource {
 
     /// Whether clients behind a proxy that is not trusted could end up sharing one count.
     pub(crate) fn uses_address(&self) -> bool {
-        self.has_part(|part| matches!(part, Self::Ip)) && self.likely_mistake().is_none()
+        self.has_address() && self.likely_mistake().is_none()
+    }
+
+    pub(crate) fn has_address(&self) -> bool {
+        self.has_part(|part| matches!(part, Self::Ip))
     }
 
     /// A warning, if this takes a forwarding header at the client's word.

@@ -1,6 +1,6 @@
 //! The values that an operator may mean by the text that they have typed.
 
-use super::identity::{KeyDisplay, Labeller, fingerprint};
+use super::identity::{KeyDisplay, Labeller};
 use super::source::KeySource;
 use super::value::{KeyValue, Value};
 
@@ -12,14 +12,16 @@ impl Labeller<'_> {
     pub(crate) fn readings(&self, text: &str) -> Vec<KeyValue> {
         let mut values = self.read(self.key, text);
         // What looks like an address most likely is one.
-        values.sort_by_key(|value| !value.has_address());
+        values.sort_by_key(|value| value.address(self.key, self.clients).is_none());
         values.into_iter().map(KeyValue).collect()
     }
 
     /// The words that would stand for `text` in the label of a key that it is one part of.
+    #[cfg(feature = "admin")]
     pub(crate) fn words(&self, text: &str) -> Vec<String> {
         let text = text.trim();
-        let mut words = vec![text.to_owned(), fingerprint(self.hasher.text(text.as_bytes()))];
+        let mut words =
+            vec![text.to_owned(), super::identity::fingerprint(self.hasher.text(text.as_bytes()))];
         if let Some(Value::Address(address)) = self.read_address(text) {
             let mut label = String::new();
             self.address(address, &mut label);
@@ -29,13 +31,15 @@ impl Labeller<'_> {
     }
 
     fn read(&self, key: &KeySource, text: &str) -> Vec<Value> {
+        let exact = text;
         let text = text.trim();
         let mut values = match (key, self.display) {
             _ if text.is_empty() || is_fingerprint(text) => Vec::new(),
             (KeySource::Ip, _) => Vec::from_iter(self.read_address(text)),
             (KeySource::Or(first, second), _) => {
-                let firsts = self.read(first, text).into_iter().map(Box::new).map(Value::First);
-                let others = self.read(second, text).into_iter().map(Box::new).map(Value::Fallback);
+                let firsts = self.read(first, exact).into_iter().map(Box::new).map(Value::First);
+                let others =
+                    self.read(second, exact).into_iter().map(Box::new).map(Value::Fallback);
                 firsts.chain(others).collect()
             }
             (KeySource::And(left, right), _) => self.read_pairs(left, right, text),
@@ -48,6 +52,8 @@ impl Labeller<'_> {
                     text.split_once(' ').filter(|(it, _)| it.eq_ignore_ascii_case("bearer"));
                 vec![Value::Text(token.map_or(text, |(_, token)| token).as_bytes().into())]
             }
+            // A space at either end is most likely from copying, but can be part of the key.
+            _ if exact != text => [text, exact].map(|it| Value::Text(it.as_bytes().into())).into(),
             _ => vec![Value::Text(text.as_bytes().into())],
         };
         values.truncate(MAX_READINGS);
@@ -66,7 +72,7 @@ impl Labeller<'_> {
         for (at, _) in text.match_indices(' ').take(MAX_READINGS) {
             for first in self.read(left, &text[..at]) {
                 let pair = |second| Value::Pair(Box::new((first.clone(), second)));
-                pairs.extend(self.read(right, &text[at..]).into_iter().map(pair));
+                pairs.extend(self.read(right, &text[at + 1..]).into_iter().map(pair));
             }
             if pairs.len() >= MAX_READINGS {
                 break;
@@ -76,21 +82,11 @@ impl Labeller<'_> {
     }
 }
 
+#[cfg(feature = "admin")]
 impl KeyValue {
     /// Whether it can name the same client under a rule with another kind of key.
     pub(crate) fn is_portable(&self) -> bool {
         !matches!(self.0, Value::Shared | Value::Unnamed(_))
-    }
-}
-
-impl Value {
-    fn has_address(&self) -> bool {
-        match self {
-            Self::Address(_) => true,
-            Self::Pair(pair) => pair.0.has_address() || pair.1.has_address(),
-            Self::First(value) | Self::Fallback(value) => value.has_address(),
-            _ => false,
-        }
     }
 }
 

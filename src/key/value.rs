@@ -93,6 +93,11 @@ impl KeyValue {
         }
     }
 
+    /// The client's address, if `key` takes that from this value.
+    pub(crate) fn address(&self, key: &KeySource, clients: &ClientFinder) -> Option<IpAddr> {
+        self.0.address(key, clients)
+    }
+
     /// The value as people would read it, as [`KeySource::find_with_text`] writes it.
     pub(crate) fn text(&self) -> String {
         self.0.text()
@@ -110,6 +115,20 @@ impl Value {
                 None => Some(Self::Fallback(Box::new(of(second)?))),
             },
             _ => key.with_text(request, |text| (!text.is_empty()).then(|| Self::Text(text.into()))),
+        }
+    }
+
+    pub(super) fn address(&self, key: &KeySource, clients: &ClientFinder) -> Option<IpAddr> {
+        match (key, self) {
+            (_, Self::Address(address)) => Some(*address),
+            (KeySource::Ip, Self::Text(text)) => clients.parse(text),
+            (KeySource::And(left, right), Self::Pair(pair)) => {
+                pair.0.address(left, clients).or_else(|| pair.1.address(right, clients))
+            }
+            (KeySource::Or(_, second), Self::Fallback(value)) => value.address(second, clients),
+            (KeySource::Or(first, _), Self::First(value)) => value.address(first, clients),
+            (KeySource::Or(first, _), _) => self.address(first, clients),
+            _ => None,
         }
     }
 

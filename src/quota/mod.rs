@@ -232,6 +232,16 @@ impl Quota {
         self.max_wait.map_or(has_queue, |wait| !wait.is_zero())
     }
 
+    /// The longest that a request can be delayed under it. For a leaky bucket with no `max_wait`, that is
+    /// the time in which a full queue drains.
+    pub fn longest_wait(&self) -> Duration {
+        let Algorithm::LeakyBucket { queue } = self.algorithm else {
+            return self.max_wait.unwrap_or_default();
+        };
+        let drain_time = self.period.saturating_mul(queue) / self.count.max(1);
+        self.max_wait.map_or(drain_time, |wait| wait.min(drain_time))
+    }
+
     /// The most units that can be taken at once: a token bucket's burst, a leaky bucket's places or
     /// a window's count.
     pub fn capacity(&self) -> u32 {

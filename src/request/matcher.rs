@@ -93,7 +93,7 @@ impl Matcher {
             warnings,
             needs_parts: !settings.exempt_conditions.is_empty()
                 || settings.priorities.choose.is_some()
-                || rules.iter().any(|rule| rule.given.has_closure()),
+                || rules.iter().any(|rule| rule.given.needs_parts()),
             uses_address: rules
                 .iter()
                 .flat_map(|rule| rule.key.iter().chain(&rule.fair_key))
@@ -103,10 +103,13 @@ impl Matcher {
         })
     }
 
-    pub(super) fn find_plain_rules(&mut self, set: &RuleSet) {
+    /// Finishes what needs the rules' store.
+    pub(super) fn bind(&mut self, set: &RuleSet) {
         for (rule, compiled) in self.rules.iter_mut().zip(&set.rules) {
+            let key = rule.key.as_deref();
+            rule.overrides.bind(|it| it.hash(key, &self.settings.clients, &compiled.store.hasher));
             rule.is_plain =
-                compiled.is_plain() && !rule.given.has_closure() && rule.except_networks.is_empty();
+                compiled.is_plain() && !rule.given.needs_parts() && rule.except_networks.is_empty();
         }
     }
 
@@ -215,12 +218,14 @@ impl Matcher {
         let head = Head::from(request);
         let lookup = |(rule, compiled): (&RequestRule, &'a CompiledRule)| {
             let is_a_clients = compiled.claim.binds && compiled.store.scope == Scope::Client;
-            if !is_a_clients || !rule.given.conditions.iter().all(|holds| holds(request)) {
+            if !is_a_clients || !rule.takes_in(request, &self.settings.clients) {
                 return None;
             }
             let key =
                 rule.key.as_ref()?.find(&head, &self.settings.clients, &compiled.store.hasher)?;
-            let params = rule.plan(request, &self.warnings).unwrap_or(*compiled.params());
+            let params = rule
+                .plan(request, key, &self.settings.clients, &self.warnings)
+                .unwrap_or(*compiled.params());
             Some(Lookup { rule: compiled, key, params })
         };
         self.rules.iter().zip(&set.rules).filter_map(lookup).collect()
@@ -320,7 +325,7 @@ impl Matcher {
         };
         let charge = compiled.charge(batch, key, cost);
         if let Some(parts) = request.parts {
-            rule.customise(compiled, parts, charge, &self.warnings);
+            rule.customise(compiled, parts, charge, &self.settings.clients, &self.warnings);
         }
         Continue(())
     }
@@ -344,7 +349,7 @@ impl Matcher {
             return None;
         }
         let Some(parts) = request.parts else { return Some(1) };
-        let applies = rule.given.conditions.iter().all(|holds| holds(parts));
+        let applies = rule.takes_in(parts, &self.settings.clients);
         applies.then(|| rule.given.cost.as_ref().map_or(1, |cost| cost(parts)))
     }
 

@@ -2,6 +2,7 @@
 
 mod at_once;
 mod matcher;
+mod overrides;
 mod priorities;
 mod rule;
 mod rules;

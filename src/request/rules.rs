@@ -12,15 +12,15 @@ use http::{Extensions, Request, StatusCode};
 use super::matcher::Matcher;
 use super::settings::MatcherSettings;
 use super::tracking::{Trackers, Tracking};
-use crate::algorithm::Usage;
+use crate::algorithm::{Params, Usage};
 use crate::ban::NewBan;
 use crate::batch::{Batch, Cause};
 use crate::clock::Nanos;
 use crate::engine::{
-    AlertHook, Allowance, CompiledRule, Context, Figures, Headers, Live, MoreHeaders, Owner,
-    Refusal, RuleSet,
+    AlertHook, Allowance, CompiledRule, Context, Figures, Headers, Live, Lookup, MoreHeaders,
+    Owner, Refusal, RuleSet,
 };
-use crate::error::ConfigError;
+use crate::error::{ConfigError, StoreError};
 use crate::key::{KeyHash, KeyValue};
 use crate::response::{self, Prerendered, RateLimitHeaders, RefusalHook};
 use crate::rule::Rule;
@@ -74,7 +74,7 @@ impl HttpRules {
         let mut matcher = Matcher::new(matching, rules)?;
         let on_alert = responses.on_alert.clone();
         let set = RuleSet::new(context, configs, on_alert, previous.map(|rules| &*rules.set))?;
-        matcher.find_plain_rules(&set);
+        matcher.bind(&set);
         if responses.on_alert.is_none()
             && let Some(rule) = set.rules.iter().find(|rule| rule.config.has_alerts())
         {
@@ -158,6 +158,28 @@ impl HttpRules {
     pub(crate) fn hash(&self, rule: &CompiledRule, value: &KeyValue) -> Option<KeyHash> {
         let source = self.matcher.rules[rule.index].key.as_deref();
         value.hash(source, &self.matcher.settings.clients, &rule.store.hasher)
+    }
+
+    pub(crate) fn override_for(
+        &self,
+        rule: &CompiledRule,
+        key: KeyHash,
+        value: &KeyValue,
+    ) -> Option<Params> {
+        self.matcher.rules[rule.index].override_for(key, value, &self.matcher.settings.clients)
+    }
+
+    /// What one key has left, under its override or else in the quota that it last used.
+    pub(crate) async fn peek(
+        &self,
+        rule: &CompiledRule,
+        key: KeyHash,
+        value: &KeyValue,
+    ) -> Result<Allowance, StoreError> {
+        // This is asked first even for an override, since only it fails when the store does.
+        let found = self.set.peek(rule, key).await?;
+        let Some(params) = self.override_for(rule, key, value) else { return Ok(found) };
+        Ok(self.set.usage(&[Lookup { rule, key, params }]).await?.pop().unwrap_or(found))
     }
 
     /// Whether any request could be admitted at once.

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use super::overrides::Overrides;
 use super::priorities::PrioritySettings;
 use super::rule::{RequestRule, Routed, RuleRef};
 use crate::error::{ConfigError, ConfigErrorKind};
-use crate::key::{ClientFinder, Key, KeyHasher, KeySource, Networks};
+use crate::key::{ClientFinder, Hosts, Key, KeyHasher, KeySource, Networks};
 use crate::route::{Pattern, Routes, likely_mistake};
 use crate::rule::{OnRequest, Rule};
 use crate::support::warnings::{Once, Warnings};
@@ -85,7 +86,23 @@ impl MatcherSettings {
             warnings.warn(name, message.to_owned());
         }
 
+        for (list, setting) in [(&given.networks, "networks"), (&given.hosts, "hosts")] {
+            if list.as_ref().is_some_and(Vec::is_empty) {
+                let fault = format_args!("{setting} is empty, so the rule would meet no request");
+                return Err(ConfigErrorKind::Rule
+                    .error(fault, "list some, or leave it out")
+                    .in_setting(setting));
+            }
+        }
+
         Ok(RequestRule {
+            networks: given
+                .networks
+                .as_ref()
+                .map(|it| Networks::parse(it, "networks"))
+                .transpose()?,
+            hosts: given.hosts.as_deref().map(Hosts::parse).transpose()?,
+            overrides: Overrides::new(&given, key.as_deref(), &self.clients)?,
             key,
             fair_key,
             except_networks: Networks::parse(&given.except_networks, "except_networks")?,

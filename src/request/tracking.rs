@@ -11,7 +11,7 @@ use crate::clock::Nanos;
 use crate::engine::{CompiledRule, RuleSet};
 use crate::key::{Identity, KeyHash, KeyHasher, KeyValue, Labeller};
 use crate::support::head::Head;
-use crate::tracking::{Client, Tracker, Visit};
+use crate::tracking::{Client, LastRefusal, Tracker, Visit};
 
 /// The trackers of a layer's rules.
 pub(crate) struct Trackers {
@@ -83,7 +83,12 @@ impl<'a> Tracking<'a> {
             let Claim { rule, key, .. } = charge.claim();
             let mut identify = || self.identify(rule, key, value_of(charge).as_ref());
 
-            tracker.count(Visit { key, refused: self.set.grounds(charge), now }, &mut identify);
+            let refusal =
+                |grounds| LastRefusal { grounds, is_shadow: !charge.binds, cost: charge.cost };
+            tracker.count(
+                Visit { key, refused: self.set.grounds(charge).map(refusal), now },
+                &mut identify,
+            );
             if charge.answer.is_banned() {
                 tracker.label_ban(key, charge.answer.ban, now, || Arc::new(identify()));
             }

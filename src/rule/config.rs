@@ -129,6 +129,11 @@ impl RuleConfig {
         !self.thresholds.is_empty()
     }
 
+    /// Whether its keys are meant to have quotas or caps of their own.
+    pub(crate) fn has_own_quotas(&self) -> bool {
+        self.has_plans || self.has_own_caps || matches!(self.limit, Limit::Given)
+    }
+
     pub(crate) fn bans_everywhere(&self) -> bool {
         self.ban.is_some_and(|ban| ban.is_everywhere)
     }

@@ -51,6 +51,10 @@ pub struct Rule {
     pub(crate) routes: Vec<String>,
     pub(crate) except_routes: Vec<String>,
     pub(crate) except_networks: Vec<String>,
+    pub(crate) networks: Option<Vec<String>>,
+    pub(crate) hosts: Option<Vec<String>>,
+    /// Keys and networks as text, each with its own quota.
+    pub(crate) overrides: Vec<(String, Quota)>,
     pub(crate) config: Box<RuleConfig>,
 }
 
@@ -98,6 +102,9 @@ impl Rule {
             routes: Vec::new(),
             except_routes: Vec::new(),
             except_networks: Vec::new(),
+            networks: None,
+            hosts: None,
+            overrides: Vec::new(),
             config: Box::new(RuleConfig::new(name, limit)),
         }
     }
@@ -179,6 +186,25 @@ impl Rule {
     /// proxy it is the client's address that counts, not the proxy's.
     pub fn except_networks(mut self, networks: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
         self.except_networks.extend(networks.into_iter().map(|text| text.as_ref().to_owned()));
+        self
+    }
+
+    /// Applies the rule only to clients in these networks. Call it again to add more.
+    ///
+    /// A request whose client cannot be told from its proxy is under the rule.
+    pub fn networks(mut self, networks: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        let texts = networks.into_iter().map(|text| text.as_ref().to_owned());
+        self.networks.get_or_insert_default().extend(texts);
+        self
+    }
+
+    /// Applies the rule only to requests for these hosts, whatever their case and port. `*.example.com`
+    /// is any name under that one. Call it again to add more.
+    ///
+    /// A request that names no host, or two, is under the rule, so that it cannot be dodged that way.
+    pub fn hosts(mut self, hosts: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
+        let texts = hosts.into_iter().map(|text| text.as_ref().to_owned());
+        self.hosts.get_or_insert_default().extend(texts);
         self
     }
 
@@ -284,6 +310,29 @@ impl Rule {
     ) -> Self {
         self.config.has_plans = true;
         self.plan = Some(Arc::new(choose));
+        self
+    }
+
+    /// Gives these keys another quota, which comes before any [plan](Self::quota_from). Each still has a
+    /// count of its own.
+    ///
+    /// A key is written as text, with a space between the parts of a joined one. If the rule counts by
+    /// address, it can also be a network, and the narrowest that holds a client applies.
+    ///
+    /// ```
+    /// use tower_weir::{Key, Quota, Rule};
+    ///
+    /// let pages = Rule::new("pages", Quota::per_second(10))
+    ///     .key(Key::ip())
+    ///     .quota_for(["198.51.100.0/24", "203.0.113.7"], Quota::per_second(200));
+    /// ```
+    pub fn quota_for(
+        mut self,
+        keys: impl IntoIterator<Item = impl AsRef<str>>,
+        quota: Quota,
+    ) -> Self {
+        self.config.has_plans = true;
+        self.overrides.extend(keys.into_iter().map(|key| (key.as_ref().to_owned(), quota)));
         self
     }
 
@@ -447,9 +496,12 @@ impl Rule {
         has_given_key || matches!(self.config.limit, Limit::Given)
     }
 
-    /// Whether choosing and weighing a request takes any closure of the user's.
-    pub(crate) fn has_closure(&self) -> bool {
+    /// Whether choosing and weighing a request takes its `Parts`, as any closure of the user's does.
+    pub(crate) fn needs_parts(&self) -> bool {
         !self.conditions.is_empty()
+            || self.networks.is_some()
+            || self.hosts.is_some()
+            || !self.overrides.is_empty()
             || self.cost.is_some()
             || self.plan.is_some()
             || self.cap.is_some()

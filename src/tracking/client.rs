@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::places::Grounds;
+use super::places::LastRefusal;
 use crate::clock::Nanos;
 use crate::key::{Identity, KeyHash, KeyValue};
 
@@ -20,9 +20,8 @@ pub struct Client {
     pub(crate) hash: KeyHash,
     pub(super) requests: u64,
     pub(super) refused: u64,
-    /// Why it was last refused.
     #[cfg_attr(not(feature = "admin"), expect(dead_code))]
-    pub(crate) grounds: Option<Grounds>,
+    pub(crate) last_refusal: Option<LastRefusal>,
     /// The time that its ban has left.
     pub(super) ban: Nanos,
 }
@@ -30,7 +29,7 @@ pub struct Client {
 impl Client {
     /// A key that has no place in the table.
     pub(crate) fn unseen(hash: KeyHash, identity: Arc<Identity>) -> Self {
-        Self { identity, hash, requests: 0, refused: 0, grounds: None, ban: 0 }
+        Self { identity, hash, requests: 0, refused: 0, last_refusal: None, ban: 0 }
     }
 
     /// The key, in a form that is safe to show and to log.

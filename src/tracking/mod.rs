@@ -15,5 +15,5 @@ mod top;
 mod tracker;
 
 pub use client::Client;
-pub(crate) use places::Grounds;
+pub(crate) use places::{Grounds, LastRefusal};
 pub(crate) use tracker::{Tracker, Visit};

@@ -37,6 +37,29 @@ pub(crate) enum Grounds {
     Banned,
 }
 
+/// What is kept of a key's last refusal.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct LastRefusal {
+    pub(crate) grounds: Grounds,
+    /// Whether the request went on all the same.
+    pub(crate) is_shadow: bool,
+    pub(crate) cost: u32,
+}
+
+impl LastRefusal {
+    pub(super) fn to_bits(self) -> u64 {
+        u64::from(self.cost) << 32 | u64::from(self.is_shadow) << 8 | self.grounds as u64
+    }
+
+    pub(super) fn from_bits(bits: u64) -> Self {
+        Self {
+            grounds: Grounds::ALL[usize::from(bits as u8)],
+            is_shadow: bits >> 8 & 1 == 1,
+            cost: (bits >> 32) as u32,
+        }
+    }
+}
+
 /// One key that has a place.
 pub(super) struct KeyPlace {
     pub(super) hash: KeyHash,
@@ -72,7 +95,7 @@ impl<T> IndexMut<Measure> for ByMeasure<T> {
 
 impl Grounds {
     /// In the order of their numbers.
-    pub(super) const ALL: [Self; 7] = [
+    const ALL: [Self; 7] = [
         Self::OverQuota,
         Self::Blocked,
         Self::TooCostly,

@@ -10,12 +10,12 @@
 use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 use parking_lot::{Mutex, MutexGuard};
 
 use super::client::Client;
-use super::places::{ByMeasure, Grounds, KeyPlace, MINUTES, Measure, SetPlaces, WAYS};
+use super::places::{ByMeasure, KeyPlace, LastRefusal, MINUTES, Measure, SetPlaces, WAYS};
 use crate::clock::{Nanos, SECOND};
 use crate::key::{Identity, KeyHash, random_hasher};
 
@@ -70,8 +70,8 @@ struct SetContents {
     tags: [AtomicU64; WAYS],
     /// What has been counted and not yet added to the places.
     fresh: [FreshCounts; STRIPES],
-    /// By way: the [`Grounds`] of the key's last refusal.
-    grounds: [AtomicU8; WAYS],
+    /// By way: the bits of the key's [`LastRefusal`].
+    refusals: [AtomicU64; WAYS],
     places: Mutex<SetPlaces>,
 }
 
@@ -91,13 +91,13 @@ impl TopKeys {
         }
     }
 
-    /// Counts a request, with the grounds on which it was `refused`. `identify` is called only if the key
+    /// Counts a request, with what it was `refused` for. `identify` is called only if the key
     /// wins a place, and under no lock.
     #[inline(always)]
     pub(super) fn count(
         &self,
         key: KeyHash,
-        refused: Option<Grounds>,
+        refused: Option<LastRefusal>,
         now: Nanos,
         identify: impl FnOnce() -> Arc<Identity>,
     ) {
@@ -158,13 +158,13 @@ impl<'a> KeySet<'a> {
     }
 
     #[inline(always)]
-    fn add(self, way: usize, refused: Option<Grounds>) {
+    fn add(self, way: usize, refused: Option<LastRefusal>) {
         let counts = &self.contents.fresh[stripe()].0[way];
         counts[Measure::Requests].fetch_add(1, Relaxed);
-        if let Some(grounds) = refused {
+        if let Some(bits) = refused.map(LastRefusal::to_bits) {
             counts[Measure::Refusals].fetch_add(1, Relaxed);
-            if self.contents.grounds[way].load(Relaxed) != grounds as u8 {
-                self.contents.grounds[way].store(grounds as u8, Relaxed);
+            if self.contents.refusals[way].load(Relaxed) != bits {
+                self.contents.refusals[way].store(bits, Relaxed);
             }
         }
     }
@@ -183,7 +183,7 @@ impl<'a> KeySet<'a> {
         (hash, tag): (KeyHash, u64),
         identity: Arc<Identity>,
         measure: Measure,
-        refused: Option<Grounds>,
+        refused: Option<LastRefusal>,
         now: Nanos,
     ) {
         let mut places = self.lock(now);
@@ -204,18 +204,18 @@ impl<'a> KeySet<'a> {
     }
 
     fn clients(self, now: Nanos) -> Vec<Client> {
-        let client = |(slot, grounds): (&Option<Box<KeyPlace>>, &AtomicU8)| {
+        let client = |(slot, last): (&Option<Box<KeyPlace>>, &AtomicU64)| {
             let place = slot.as_ref()?;
             let refused = place.total(Measure::Refusals);
             Some(Client {
                 // A refusal's two counts may have been read on either side of it.
                 requests: place.total(Measure::Requests).max(refused),
                 refused,
-                grounds: (refused > 0).then(|| Grounds::ALL[usize::from(grounds.load(Relaxed))]),
+                last_refusal: (refused > 0).then(|| LastRefusal::from_bits(last.load(Relaxed))),
                 ..Client::unseen(place.hash, place.identity.clone())
             })
         };
-        self.lock(now).0.iter().zip(&self.contents.grounds).filter_map(client).collect()
+        self.lock(now).0.iter().zip(&self.contents.refusals).filter_map(client).collect()
     }
 
     /// The places, with all that has been counted, as of the present minute.

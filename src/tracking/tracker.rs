@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::RwLock;
 
 use super::client::Client;
-use super::places::Grounds;
+use super::places::LastRefusal;
 use super::top::TopKeys;
 use crate::ban::{BanList, MAX_BANS};
 use crate::clock::{Nanos, SECOND};
@@ -31,7 +31,7 @@ struct BanLabel {
 #[derive(Clone, Copy)]
 pub(crate) struct Visit {
     pub(crate) key: KeyHash,
-    pub(crate) refused: Option<Grounds>,
+    pub(crate) refused: Option<LastRefusal>,
     pub(crate) now: Nanos,
 }
 

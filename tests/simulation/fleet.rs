@@ -16,7 +16,7 @@ use tower_weir::{
 
 use crate::ledger::{HOUR, Plan, Seconds, Shape};
 use crate::redis_server::Server;
-use crate::scenario::{CapSetup, PLANS, RuleSetup, Setup};
+use crate::scenario::{CapSetup, PLANS, RuleSetup, Setup, USERS};
 use crate::switch::Switch;
 
 pub(crate) const BAN_LENGTH: Seconds = 3 * HOUR;
@@ -117,7 +117,12 @@ pub(crate) fn rule(index: usize, setup: &RuleSetup, own: Option<Plan>) -> Rule {
     }
     if setup.has_plans {
         let plans = setup.plans;
+        let has_override = setup.has_override;
+        if has_override {
+            rule = rule.quota_for([(USERS - 1).to_string()], quota(plans[PLANS - 1]));
+        }
         rule = rule.quota_from(move |request| match order(request).plan {
+            _ if has_override && order(request).user == USERS - 1 => None,
             0 => None,
             plan => Some(quota(plans[plan])),
         });

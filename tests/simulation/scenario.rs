@@ -20,6 +20,8 @@ pub(crate) struct RuleSetup {
     /// The rule's own plan is the first.
     pub(crate) plans: [Plan; PLANS],
     pub(crate) has_plans: bool,
+    /// Whether the last user has the last plan by an override, and not by `quota_from`.
+    pub(crate) has_override: bool,
     pub(crate) has_estimate: bool,
     pub(crate) is_refundable: bool,
     /// The refusals that start a ban. Only the first rule has one.
@@ -246,7 +248,10 @@ impl Draw {
 
     fn setup(&mut self, is_shared: bool) -> Setup {
         let nodes = if is_shared { 1 + self.index(4) } else { 1 };
-        let rules = (0..1 + self.index(3)).map(|index| self.rule(index, nodes)).collect();
+        let count = 1 + self.index(3);
+        let has_override = self.chance(20);
+        let rule = |index| RuleSetup { has_override, ..self.rule(index, nodes) };
+        let rules = (0..count).map(rule).collect();
         Setup {
             rules,
             nodes,
@@ -272,6 +277,7 @@ impl Draw {
         RuleSetup {
             plans,
             has_plans: !warms_up && !is_leased && self.chance(60),
+            has_override: false,
             has_estimate: !warms_up && self.chance(60),
             is_refundable: self.chance(40),
             ban_after: (index == 0 && self.chance(50)).then(|| 1 + self.index(3)),

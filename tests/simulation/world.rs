@@ -8,7 +8,7 @@ use crate::judge::Conduct;
 use crate::ledger::{Account, HOUR, Plan, Seconds};
 use crate::redis_server::Server;
 use crate::requests::Request;
-use crate::scenario::{LARGEST_COST, Setup, Step, USERS};
+use crate::scenario::{LARGEST_COST, PLANS, Setup, Step, USERS};
 
 /// 27 February 2028, so that a leap month soon turns.
 const START: Seconds = 1_835_222_400;
@@ -74,7 +74,7 @@ impl<'a> World<'a> {
             now: START,
             own_plans,
             blocked: BTreeSet::new(),
-            user_plans: [0; USERS],
+            user_plans: [0, if setup.rules[0].has_override { PLANS - 1 } else { 0 }],
             conduct: Default::default(),
             requests: Vec::new(),
             last_request: 0,
@@ -119,6 +119,7 @@ impl<'a> World<'a> {
             Step::Pardon { node, user } => self.pardon(node, user).await,
             Step::Elsewhere { node, user } => self.elsewhere(node, user).await,
             Step::Ban { node, user, hours } => self.ban(node, user, hours * HOUR).await,
+            Step::ChangePlan { user: 1, .. } if self.setup.rules[0].has_override => {}
             Step::ChangePlan { user, plan } => self.user_plans[user] = plan,
             Step::SetQuota { rule, plan } => self.set_quota(rule, plan),
             Step::Advance { hours } => self.advance(hours).await,

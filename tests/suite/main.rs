@@ -29,6 +29,7 @@ mod model;
 mod nginx;
 mod operating;
 mod overload;
+mod overrides;
 mod priorities;
 mod proxies;
 mod queues;

@@ -1,12 +1,9 @@
-//! `weir serve` beside the same gRPC server answering OK without deciding, and the cost of loading.
+//! `weir serve` beside a tonic server that answers OK without deciding, and the cost of loading.
 //!
-//!     cargo bench -p weir --bench service
+//!     cargo bench -p weir --profile release --bench service
 //!
-//! It reads /proc, so it needs Linux.
+//! With `WEIR_BASELINE` set to another build of the program, it is beside that. It reads /proc, so it needs Linux.
 
-#[expect(dead_code, reason = "the bare server checks nothing")]
-#[path = "../src/envoy/grpc.rs"]
-mod grpc;
 #[expect(dead_code, reason = "nothing is refused here")]
 #[path = "../src/envoy/wire.rs"]
 mod wire;
@@ -14,7 +11,6 @@ mod wire;
 use std::fmt::Write;
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tonic::Status;
@@ -43,7 +39,11 @@ impl Process {
     }
 
     fn weir(yaml: &tempfile::NamedTempFile) -> Self {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_weir"));
+        Self::build_of_weir(env!("CARGO_BIN_EXE_weir"), yaml)
+    }
+
+    fn build_of_weir(program: &str, yaml: &tempfile::NamedTempFile) -> Self {
+        let mut command = Command::new(program);
         command.args(["serve", "--http", "0", "--grpc", "0", "--envoy"]).arg(yaml.path());
         Self::start(command)
     }
@@ -71,25 +71,26 @@ impl Drop for Process {
     }
 }
 
-struct AlwaysOk;
-
-impl grpc::Decide for AlwaysOk {
-    async fn decide(&self, request: Request) -> Result<Response, Status> {
-        let statuses =
-            vec![wire::Status { code: OK, ..Default::default() }; request.descriptors.len()];
-        Ok(Response { overall_code: OK, statuses, ..Default::default() })
-    }
-}
-
 #[tokio::main]
 async fn serve_bare() {
+    let always_ok = tower::service_fn(async |request: tonic::Request<Request>| {
+        let status = wire::Status { code: OK, ..Default::default() };
+        let statuses = vec![status; request.get_ref().descriptors.len()];
+        Ok::<_, Status>(tonic::Response::new(Response {
+            overall_code: OK,
+            statuses,
+            ..Default::default()
+        }))
+    });
+    let service = tower::service_fn(move |call: http::Request<tonic::body::Body>| async move {
+        let mut grpc = tonic::server::Grpc::new(tonic_prost::ProstCodec::default());
+        Ok::<_, std::convert::Infallible>(grpc.unary(always_ok, call).await)
+    });
+
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     println!("{}", listener.local_addr().unwrap());
     let connections = TcpIncoming::from(listener).with_nodelay(Some(true));
-    let (_, health) = tonic_health::server::health_reporter();
-    let server =
-        Server::builder().add_service(health).add_service(grpc::GrpcService(Arc::new(AlwaysOk)));
-    server.serve_with_incoming(connections).await.unwrap();
+    Server::builder().serve_with_incoming(service, connections).await.unwrap();
 }
 
 /// A limit for everyone, for each user and for each path, and then one for each of many customers.
@@ -156,12 +157,16 @@ async fn compare_throughput() {
     let file = yaml(0);
     let mut bare = Command::new(std::env::current_exe().unwrap());
     bare.arg("--bare");
-    let (weir, bare) = (Process::weir(&file), Process::start(bare));
+    let weir = Process::weir(&file);
+    let (other, bare) = match std::env::var("WEIR_BASELINE") {
+        Ok(program) => ("the baseline", Process::build_of_weir(&program, &file)),
+        Err(_) => ("answering OK", Process::start(bare)),
+    };
     let mut rounds = Vec::new();
     for _ in 0..ROUNDS {
         rounds.push((round(&weir).await, round(&bare).await));
     }
-    println!("| three descriptors | weir | answering OK | ratio |\n|---|--:|--:|--:|");
+    println!("| three descriptors | weir | {other} | ratio |\n|---|--:|--:|--:|");
     for (index, figure) in ["calls a second", "the server's time for a call, µs"].iter().enumerate()
     {
         let ours = median(rounds.iter().map(|(ours, _)| ours[index]));

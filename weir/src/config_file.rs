@@ -43,8 +43,15 @@ impl ConfigFile {
         1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
     }
 
-    /// `message` is a cause and then a remedy.
+    /// `message` is a cause and then a remedy. What comes from no file has the line 0.
     pub(crate) fn error(&self, line: usize, message: impl Display) -> Error {
-        anyhow!("{}:{line}: {message}", self.name)
+        match line {
+            0 => anyhow!("{}: {message}", self.name),
+            _ => anyhow!("{}:{line}: {message}", self.name),
+        }
     }
+}
+
+pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>> {
+    std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
 }

@@ -12,7 +12,7 @@ use crate::refusal_log;
 /// For a command that a person runs: warnings, with no times.
 pub(crate) fn for_terminal() {
     let lines = tracing_subscriber::fmt().with_writer(stderr).with_max_level(LevelFilter::WARN);
-    lines.without_time().with_target(false).init();
+    lines.log_internal_errors(false).without_time().with_target(false).init();
 }
 
 /// For a service. The levels have the names that envoyproxy/ratelimit gives them.
@@ -33,7 +33,11 @@ pub(crate) fn for_service(level: Option<&str>, format: Option<&str>) -> Result<(
         .with_target(refusal_log::TARGET, LevelFilter::INFO)
         // A change on the admin page must leave a trace at any level.
         .with_target("tower_weir::admin", level.max(LevelFilter::WARN));
-    let lines = tracing_subscriber::fmt::layer().with_writer(stderr).with_target(false);
+    // Reporting that a line could not be written would panic on the same closed pipe.
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(stderr)
+        .with_target(false)
+        .log_internal_errors(false);
     let lines = match format.unwrap_or("text").to_lowercase().as_str() {
         "text" => lines.boxed(),
         "json" => lines.json().boxed(),

@@ -4,19 +4,26 @@
 
 mod check;
 mod config_file;
+mod config_map;
 mod environment;
 mod envoy;
 mod logging;
 mod notices;
 mod refusal_log;
+mod reload;
 mod replay;
 mod rules;
 mod serve;
+mod terminal;
 mod text;
+mod yaml;
 
 use std::process::ExitCode;
 
 use clap::Parser;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Rate limits as a service for Envoy, nginx, Caddy and any language, and a way to choose them.
 #[derive(Parser)]
@@ -31,15 +38,20 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let result = match Command::parse() {
+    let mut words: Vec<_> = std::env::args_os().collect();
+    if environment::stands_in_for_upstream() {
+        words.insert(1, "serve".into());
+    }
+
+    let result = match Command::parse_from(words) {
         Command::Check(arguments) => check::run(&arguments),
-        Command::Serve(arguments) => serve::run(*arguments),
+        Command::Serve(arguments) => serve::run(&arguments),
         Command::Replay(arguments) => replay::run(&arguments),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            terminal::complain(format_args!("error: {error:#}"));
             ExitCode::FAILURE
         }
     }

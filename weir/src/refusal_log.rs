@@ -4,8 +4,10 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::Duration;
 
+use anyhow::Result;
 use tower_weir::{Outcome, Status};
 
 /// The target of these lines, which are written whatever `LOG_LEVEL` is.
@@ -17,6 +19,8 @@ const LINES_A_SECOND: u32 = 100;
 pub(crate) struct RefusalLog {
     refusals: Budget,
     bans: Budget,
+    /// To a thread that writes them, so that a log which is slow to take lines holds up no answer.
+    lines: SyncSender<Box<dyn FnOnce() + Send>>,
 }
 
 /// What is known of a refused request, beyond what a rule said of it.
@@ -43,8 +47,13 @@ impl Budget {
 }
 
 impl RefusalLog {
-    pub(crate) fn start() -> Arc<Self> {
-        let log = Arc::new(Self { refusals: Budget::default(), bans: Budget::default() });
+    pub(crate) fn start() -> Result<Arc<Self>> {
+        let (lines, queued) =
+            sync_channel::<Box<dyn FnOnce() + Send>>(10 * LINES_A_SECOND as usize);
+        let writer = std::thread::Builder::new().name("refusals".to_owned());
+        writer.spawn(move || queued.into_iter().for_each(|write| write()))?;
+
+        let log = Arc::new(Self { refusals: Budget::default(), bans: Budget::default(), lines });
         let renewed = log.clone();
         tokio::spawn(async move {
             loop {
@@ -52,11 +61,12 @@ impl RefusalLog {
                 let refusals = renewed.refusals.renew();
                 let bans = renewed.bans.renew();
                 if refusals + bans > 0 {
-                    tracing::info!(target: TARGET, refusals, bans, "too many to log in the last second");
+                    let write = move || tracing::info!(target: TARGET, refusals, bans, "too many to log in the last second");
+                    _ = renewed.lines.try_send(Box::new(write));
                 }
             }
         });
-        log
+        Ok(log)
     }
 
     /// Logs `status` if it is a refusal. `describe` is called only if there is room for a line.
@@ -70,7 +80,15 @@ impl RefusalLog {
             return;
         }
 
-        let Occasion { route, address, is_shadow } = describe();
+        let occasion = describe();
+        let status = status.clone();
+        _ = self.lines.try_send(Box::new(move || occasion.log(&status, is_refusal_due, ban)));
+    }
+}
+
+impl Occasion {
+    fn log(self, status: &Status, is_refusal_due: bool, ban: Option<Duration>) {
+        let Self { route, address, is_shadow } = self;
         let rule = status.rule();
         let address = address.map(|address| address.to_string());
         let client = status.refused_client().or(address.as_deref());

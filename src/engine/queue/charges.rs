@@ -79,7 +79,8 @@ impl<R: Owner> WaitingCharges<R> {
             let params = self.items[index].charge.configured(self.rule(index).params());
             params.max_delay(self.question.timeout)
         };
-        self.binding().map(of).max().unwrap_or(0)
+        let longest = self.binding().map(of).max().unwrap_or(0);
+        self.question.wait_cap.map_or(longest, |cap| longest.min(cap))
     }
 
     /// A batch that passes only if the request can go at once.
@@ -132,7 +133,7 @@ impl<R: Owner> WaitingCharges<R> {
         let arrival = Arrival {
             now: answers.question.now,
             cost,
-            timeout,
+            timeout: timeout.or(self.question.wait_cap.filter(|_| can_wait)),
             ahead: units,
             probed,
             usage: charge.answer.usage,
@@ -232,6 +233,14 @@ impl<R: Owner> WaitingCharges<R> {
 
     /// Updates the counters, skipping rules that have already counted a delay.
     pub(super) async fn count(&self, answers: &mut Batch) {
+        // The quota might have let it wait, so a refusal under a shorter cap is not the client's doing.
+        if let Some(cap) = self.question.wait_cap {
+            for index in self.binding() {
+                let is_cut_short = cap < self.params(index, answers).max_delay(None);
+                answers.charges[index].answer.is_excused |= is_cut_short;
+            }
+        }
+
         self.set().count(answers, |index| self.items[index].is_delayed);
         self.set().strike(answers).await;
     }

@@ -151,7 +151,8 @@ impl RedisStore {
         self.with_own_connections()
     }
 
-    /// Trusts the certificates in this PEM text instead of the system's. Needs the `redis-tls` feature.
+    /// Trusts the certificates in this PEM text instead of the system's. One of them can be the server's
+    /// own self-signed certificate. Needs the `redis-tls` feature.
     #[cfg(feature = "redis-tls")]
     pub fn root_certificates(mut self, pem: impl Into<Vec<u8>>) -> Self {
         self.access.tls.roots = Some(pem.into());

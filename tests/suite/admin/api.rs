@@ -184,3 +184,47 @@ async fn on_redis_any_node_lifts_a_ban_and_all_see_that_and_an_outage() {
     let found = desk.post("lookup", json!({ "key": "192.0.2.1" })).await.json().await;
     assert!(found["counts"][0]["error"].is_string());
 }
+
+#[tokio::test]
+async fn a_look_up_allows_for_a_cost_a_shadow_charge_and_spaces_in_a_key() {
+    let joined = rule(Quota::per_hour(10)).key(Key::query("u").and(Key::ip())).show_keys();
+    let rig = Rig::new(
+        limits().rule(joined).rule(Rule::for_charges("given").show_keys()).track_clients(),
+    );
+    let desk = Desk::of(&rig);
+    rig.passes(3, get("/?u=Ann+Lee").cost(4)).await;
+    let found =
+        desk.post("lookup", json!({ "key": "Ann Lee" })).await.json().await["counts"].take();
+    assert_eq!(
+        (&found[0]["usage"]["remaining"], &found[0]["refused_now"]),
+        (&json!(2), &json!("over_quota"))
+    );
+    assert_eq!(found[1]["label"], "(as typed)");
+
+    for key in ["bob", "bob ", "bob "] {
+        let charge = tower_weir::Charge::new("given", key).quota(Quota::per_hour(1)).shadow();
+        drop(rig.handle().check(&[charge]).await.unwrap());
+    }
+    let given = desk.rule("given").await;
+    assert_eq!(
+        (&given["recent"]["shadow"], &given["top"][0]["is_shadow"]),
+        (&json!(1), &json!(true))
+    );
+    assert_eq!(desk.post("reset", json!({ "rule": "given", "key": "bob " })).await.status(), 400);
+}
+
+#[cfg(feature = "redis")]
+#[tokio::test]
+async fn a_node_that_has_had_no_charge_reads_another_nodes() {
+    let server = redis_server::Server::start();
+    let [here, there] =
+        [(); 2].map(|()| Rig::new(limits().rule(Rule::for_charges("r")).store(server.store())));
+    drop(
+        here.handle()
+            .check(&[tower_weir::Charge::new("r", "ada").quota(Quota::per_hour(1))])
+            .await
+            .unwrap(),
+    );
+    let found = Desk::of(&there).post("lookup", json!({ "key": "ada" })).await.json().await;
+    assert_eq!(found["counts"][0]["refused_now"], "over_quota");
+}

@@ -1,6 +1,6 @@
 domain: shop
 descriptors:
-  - key: remote_address
+  - key: masked_remote_address
     rate_limit:
       unit: minute
       requests_per_unit: 600
@@ -8,6 +8,6 @@ descriptors:
     value: /login*
     share_threshold: true
     descriptors:
-      - key: remote_address
+      - key: masked_remote_address
         rate_limit:
           quota: 5/min sliding_log

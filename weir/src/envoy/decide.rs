@@ -1,13 +1,16 @@
 //! Puts a request's hits to the library, as one decision.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use tokio::sync::watch;
 use tonic::Status;
-use tower_weir::{Charge, ConfigError, Decision, Handle, Outcome, Quota, RateLimitBuilder, Rule};
+use tower_weir::{ConfigError, Handle, Outcome, RateLimitBuilder, Rule};
 
+use super::charges::{Answers, Asker, Question};
 use super::grpc::{self, Decide};
 use super::matching::{self, Cost, Hit};
 use super::metrics::Metrics;
@@ -18,10 +21,18 @@ use super::{notation, reply};
 use crate::refusal_log::{Occasion, RefusalLog};
 use crate::text::printable;
 
+/// A domain that is removed keeps its counts for at least this long, since a control plane that restarts
+/// can send an empty set first. Requests under way may still charge it, too.
+const RETIREMENT: Duration = Duration::from_secs(600);
+
 /// Envoy's rate limit service: the tree in force, and the limits that count its hits.
 pub(crate) struct Service {
     limits: Handle,
     config: Arc<ArcSwap<Config>>,
+    /// The domains that have a rule, each with the moment that it was removed, if it has been.
+    known_domains: Mutex<BTreeMap<String, Option<Instant>>>,
+    /// `None` until the first tree has come.
+    domain_count: watch::Sender<Option<usize>>,
     options: Options,
     metrics: Metrics,
     refusals: Option<Arc<RefusalLog>>,
@@ -31,19 +42,18 @@ impl Service {
     /// `builder` has the store, and no rules.
     pub(crate) fn new(
         builder: RateLimitBuilder,
-        config: Config,
         options: Options,
         refusals: Option<Arc<RefusalLog>>,
     ) -> Result<Self, ConfigError> {
-        let service = Self {
+        Ok(Self {
             limits: builder.name("envoy").build()?.handle(),
             config: Arc::default(),
-            refusals,
+            known_domains: Mutex::default(),
+            domain_count: watch::Sender::new(None),
             metrics: Metrics::new(options.near_limit_ratio),
             options,
-        };
-        service.set_config(config)?;
-        Ok(service)
+            refusals,
+        })
     }
 
     pub(crate) fn options(&self) -> &Options {
@@ -58,15 +68,23 @@ impl Service {
         self.config.load_full()
     }
 
+    pub(crate) fn domain_count(&self) -> watch::Receiver<Option<usize>> {
+        self.domain_count.subscribe()
+    }
+
     pub(crate) fn set_config(&self, config: Config) -> Result<(), ConfigError> {
-        // Requests under way may still charge the old domains, so those stay until the next change.
-        let old = self.config();
-        let domains: BTreeSet<&str> = old.domains().chain(config.domains()).collect();
-        if self.limits.replace_rules(domains.into_iter().map(|name| self.rule(name))).is_err() {
-            self.limits.replace_rules(config.domains().map(|name| self.rule(name)))?;
+        let mut known = self.known_domains.lock();
+        known.retain(|_, removed| removed.get_or_insert_with(Instant::now).elapsed() < RETIREMENT);
+        known.extend(config.domains().map(|name| (name.to_owned(), None)));
+        if self.limits.replace_rules(known.keys().map(|name| self.rule(name))).is_err() {
+            known.retain(|_, removed| removed.is_none());
+            self.limits.replace_rules(known.keys().map(|name| self.rule(name)))?;
         }
+
         config.domains().for_each(|domain| self.metrics.note_known_domain(domain));
+        let count = config.domains().len();
         self.config.store(Arc::new(config));
+        self.domain_count.send_replace(Some(count));
         Ok(())
     }
 
@@ -87,6 +105,9 @@ impl Service {
         let config = self.config();
         let mut response = reply::without_limits(request.descriptors.len());
         let Some((domain, tree)) = config.domain(&request.domain) else {
+            if self.domain_count.borrow().is_none() {
+                return Err(Status::unavailable("no limits have come from the control plane yet"));
+            }
             self.metrics.note_unknown_domain(&request.domain);
             return Ok(response);
         };
@@ -97,28 +118,30 @@ impl Service {
         }
 
         // The rare steps are boxed, since this future is copied for every call.
+        let asker = Asker { limits: &self.limits, domain };
         let mut decider = None;
         if hits.iter().any(|hit| self.is_quota_mode(hit)) {
-            decider = Box::pin(self.choose_quota_mode_decider(domain, &hits)).await?;
+            decider = Box::pin(self.choose_quota_mode_decider(&asker, &hits)).await?;
         }
-        let charges = hits.iter().map(|hit| {
+        let question = |hit| {
             let is_outvoted = self.is_quota_mode(hit) && decider != Some(&*hit.key);
-            let charge = charge(domain, hit, hit.cost);
-            if hit.is_shadow() || is_outvoted { charge.shadow() } else { charge }
-        });
-        let decision = self.check(charges.collect()).await?;
-        if decision.refusal().is_some() {
-            Box::pin(self.adopt_changed_quotas(domain, &hits, &decision)).await?;
+            Question { is_shadow: hit.is_shadow() || is_outvoted, ..Question::new(hit) }
+        };
+        let questions: Vec<_> = hits.iter().map(question).collect();
+        let answers = asker.ask(&questions).await?;
+        if answers.refusal().is_some() {
+            Box::pin(adopt_changed_quotas(&asker, &questions, &answers)).await?;
         }
-        for (hit, status) in hits.iter().zip(decision.statuses()) {
-            response.statuses[hit.index] = reply::status(hit, status);
+
+        for (hit, rate, status) in answers.each(&questions) {
+            response.statuses[hit.index] = reply::status(hit, rate, status);
             self.metrics.count(domain, hit, Some(status));
             self.refusals.iter().for_each(|log| log.write(status, || self.occasion(request)));
         }
         if let Some(names) = &self.options.header_names {
             reply::add_limit_headers(&mut response, names);
         }
-        if let Some(refusal) = decision.refusal()
+        if let Some(refusal) = answers.refusal()
             && !self.options.is_shadow
         {
             reply::refuse(&mut response, refusal);
@@ -136,31 +159,11 @@ impl Service {
         let route = [value("method"), path.or(value("route"))].into_iter().flatten().map(printable);
         Occasion {
             route: route.reduce(|method, path| format!("{method} {path}")),
-            address: value("remote_address").and_then(|it| str::from_utf8(it).ok()?.parse().ok()),
+            address: value("remote_address")
+                .or(value("masked_remote_address"))
+                .and_then(|it| str::from_utf8(it).ok()?.split('/').next()?.parse().ok()),
             is_shadow: self.options.is_shadow,
         }
-    }
-
-    /// A check leaves its key in the quota that it was counted in. So after a change from a month to a
-    /// minute, a budget that is only ever checked and reported would stay spent for the month.
-    async fn adopt_changed_quotas(
-        &self,
-        domain: &str,
-        hits: &[Hit<'_>],
-        decision: &Decision,
-    ) -> Result<(), Status> {
-        let is_in_a_slower_quota = |(hit, status): &(&Hit, &tower_weir::Status)| {
-            let wait = status.retry_after().zip(hit.rate);
-            matches!(hit.cost, Cost::Check)
-                && wait.is_some_and(|(wait, rate)| wait > rate.quota.period())
-        };
-        let stale = hits.iter().zip(decision.statuses()).filter(is_in_a_slower_quota);
-        let charges: Vec<_> =
-            stale.map(|(hit, _)| charge(domain, hit, Cost::Ordinary(0))).collect();
-        if !charges.is_empty() {
-            drop(self.check(charges).await?);
-        }
-        Ok(())
     }
 
     fn is_quota_mode(&self, hit: &Hit) -> bool {
@@ -171,7 +174,7 @@ impl Service {
     /// rest are only counted. This returns its key: one that has room, or else the first that will.
     async fn choose_quota_mode_decider<'a>(
         &self,
-        domain: &str,
+        asker: &Asker<'_>,
         hits: &'a [Hit<'a>],
     ) -> Result<Option<&'a [u8]>, Status> {
         let candidates: Vec<&Hit> = hits.iter().filter(|hit| self.is_quota_mode(hit)).collect();
@@ -182,35 +185,38 @@ impl Service {
             return Ok(candidates.first().map(|hit| &*hit.key));
         }
 
-        let questions = candidates.iter().map(|hit| {
-            let question = charge(domain, hit, Cost::Check).shadow();
-            match hit.cost {
-                Cost::Ordinary(units) | Cost::Own(units) => question.cost(units),
-                Cost::Check | Cost::Refund(_) => question,
-            }
-        });
-        let decision = self.check(questions.collect()).await?;
-        let soonest = candidates.iter().zip(decision.statuses()).min_by_key(|(_, status)| {
+        let probe = |hit: &&'a Hit<'a>| {
+            let cost =
+                if let Cost::Own(units) = hit.cost { Cost::Ordinary(units) } else { hit.cost };
+            Question { hit, cost, is_probe: true, is_shadow: true }
+        };
+        let questions: Vec<_> = candidates.iter().map(probe).collect();
+        let answers = asker.ask(&questions).await?;
+        let soonest = answers.each(&questions).zip(&candidates).min_by_key(|((.., status), _)| {
             let wait = status.retry_after();
             (status.outcome() == Outcome::Refused, wait.is_none(), wait)
         });
-        Ok(soonest.map(|(hit, _)| &*hit.key))
-    }
-
-    async fn check(&self, charges: Vec<Charge<'_>>) -> Result<Decision, Status> {
-        self.limits.check(&charges).await.map_err(|error| Status::internal(error.to_string()))
+        Ok(soonest.map(|(_, hit)| &*hit.key))
     }
 }
 
-fn charge<'a>(domain: &'a str, hit: &Hit, cost: Cost) -> Charge<'a> {
-    let quota = hit.rate.map_or(Quota::unlimited(), |rate| rate.quota);
-    let charge = Charge::new(domain, &hit.key[..]).quota(quota);
-    match cost {
-        Cost::Ordinary(units) => charge.cost(units),
-        Cost::Check => charge.check_only(),
-        Cost::Own(units) => charge.cost(units).unconditional(),
-        Cost::Refund(units) => charge.cost(units).refund(),
+/// A check leaves its key in the quota that it was counted in. So after a change from a month to a
+/// minute, a budget that is only ever checked and reported would stay spent for the month.
+async fn adopt_changed_quotas(
+    asker: &Asker<'_>,
+    questions: &[Question<'_>],
+    answers: &Answers,
+) -> Result<(), Status> {
+    let stale = answers.each(questions).filter(|(hit, rate, status)| {
+        let wait = status.retry_after().zip(*rate);
+        hit.cost == Cost::Check && wait.is_some_and(|(wait, rate)| wait > rate.quota.period())
+    });
+    let touches: Vec<_> =
+        stale.map(|(hit, ..)| Question { cost: Cost::Ordinary(0), ..Question::new(hit) }).collect();
+    if !touches.is_empty() {
+        asker.ask(&touches).await?;
     }
+    Ok(())
 }
 
 impl Decide for Service {

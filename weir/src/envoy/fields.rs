@@ -5,8 +5,8 @@ use std::rc::Rc;
 
 use anyhow::{Error, Result};
 
-use super::yaml::{Kind, Value};
 use crate::config_file::ConfigFile;
+use crate::yaml::{Kind, Value};
 
 pub(super) const FILE_KEYS: &[&str] = &["domain", "descriptors"];
 pub(super) const NODE_KEYS: &[&str] = &[
@@ -21,6 +21,7 @@ pub(super) const NODE_KEYS: &[&str] = &[
     "share_threshold",
     "metadata",
     "show_keys",
+    "charge",
 ];
 pub(super) const LIMIT_KEYS: &[&str] =
     &["unit", "requests_per_unit", "unlimited", "quota", "name", "replaces"];

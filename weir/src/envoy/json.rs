@@ -1,4 +1,4 @@
-//! `POST /json`: the same messages in proto3's JSON form.
+//! `/json`: the same messages in proto3's JSON form.
 
 use std::fmt;
 
@@ -10,13 +10,14 @@ use serde::de::{self, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
+use super::body::{self, BodyFault};
 use super::decide::Service;
 use super::grpc::Decide;
 use super::unit::Unit;
 use super::wire;
 use crate::text::printable;
 
-pub(crate) const MAX_JSON_BYTES: usize = 1 << 20;
+const MAX_JSON_BYTES: usize = 1 << 20;
 
 // In proto3's JSON a field may be null or have either spelling, and a number may be in quotes.
 /// A `RateLimitRequest` in protobuf's JSON form.
@@ -80,14 +81,30 @@ impl Visitor<'_> for Text {
     }
 }
 
-pub(crate) async fn answer(service: &Service, body: &[u8]) -> Response {
+pub(crate) async fn answer(service: &Service, body: axum::body::Body) -> Response {
+    let body = match body::read(body, MAX_JSON_BYTES).await {
+        Ok(body) => body,
+        Err(BodyFault::TooLarge) => {
+            return (StatusCode::PAYLOAD_TOO_LARGE, "the body is larger than 1 MiB\n")
+                .into_response();
+        }
+        Err(BodyFault::NoRoom) => {
+            return (StatusCode::TOO_MANY_REQUESTS, [(RETRY_AFTER, "1")]).into_response();
+        }
+        Err(BodyFault::Unfinished) => return StatusCode::REQUEST_TIMEOUT.into_response(),
+    };
+
     let bad_request = |cause: &str| (StatusCode::BAD_REQUEST, format!("{cause}\n")).into_response();
-    let request = match read(body) {
+    let request = match read(&body) {
         Ok(request) => request,
         Err(cause) => return bad_request(&printable(cause.as_bytes()).replace("%22", "\"")),
     };
     let reply = match service.decide(request).await {
         Ok(reply) => reply,
+        Err(error) if error.code() == tonic::Code::Unavailable => {
+            return (StatusCode::SERVICE_UNAVAILABLE, format!("{}\n", error.message()))
+                .into_response();
+        }
         Err(error) => return bad_request(error.message()),
     };
     let status =
@@ -160,12 +177,11 @@ fn write(reply: &wire::Response) -> Value {
     };
     let header = |header: &wire::Header| json!({ "key": header.key, "value": header.value });
 
-    // The refusal's body is left out, and so is the header that describes it.
-    let headers = reply.response_headers_to_add.iter().filter(|it| it.key != CONTENT_TYPE.as_str());
+    // The refusal's body is left out.
     without_defaults(json!({
         "overallCode": code(reply.overall_code),
         "statuses": reply.statuses.iter().map(status).collect::<Value>(),
-        "responseHeadersToAdd": headers.map(header).collect::<Value>(),
+        "responseHeadersToAdd": reply.response_headers_to_add.iter().map(header).collect::<Value>(),
     }))
 }
 

@@ -2,28 +2,33 @@
 //! that would silently ignore.
 
 use std::collections::HashSet;
-use std::path::Path;
+use std::mem::take;
+use std::rc::Rc;
 use std::sync::OnceLock;
 
 use anyhow::{Result, ensure};
 use tower_weir::{ConfigError, Quota};
 
 use super::fields::{FILE_KEYS, Fields, LIMIT_KEYS, NODE_KEYS, Reader};
+use super::files::Files;
 use super::options::Options;
 use super::tree::{Config, Level, Limit, Node};
 use super::unit::{Rate, Unit};
-use super::yaml::Value;
-use super::{files, yaml};
 use crate::config_file::ConfigFile;
+use crate::config_map;
+use crate::yaml::{self, Kind, Value};
 
 /// A domain is a rule, and these are the library's limits on those.
 const MAX_DOMAINS: usize = 10_000;
 const MAX_DOMAIN_BYTES: usize = 512;
+const MAX_QUOTAS: usize = 8;
 const MAX_WARNINGS_SHOWN: usize = 50;
 
 /// What must be remembered from one file to the next.
-struct Loader<'a> {
+pub(super) struct Loader<'a> {
     options: &'a Options,
+    config: Config,
+    warnings: Vec<String>,
     names: HashSet<Box<str>>,
     /// Each name in a `replaces`, with the warning to give if no limit has it.
     replaced: Vec<(Box<str>, String)>,
@@ -31,27 +36,35 @@ struct Loader<'a> {
 
 impl Config {
     /// Logs a warning for each likely mistake.
-    pub(crate) fn read(root: &Path, options: &Options) -> Result<Self> {
-        let listing = files::list(root)?;
+    pub(crate) fn read(files: &Files, options: &Options) -> Result<Self> {
+        let listing = files.list()?;
         for path in listing.skipped.iter().take(MAX_WARNINGS_SHOWN) {
-            tracing::warn!("{}: this is not read, as it is no .yaml file", path.display());
+            tracing::warn!(
+                "{}: this is not read, as it is hidden or is no .yaml file",
+                path.display()
+            );
         }
-        ensure!(!listing.files.is_empty(), "{} has no .yaml files; add one", root.display());
-        Self::parse(listing.files.iter().map(|path| ConfigFile::read(path)), options)
+        let root = files.root.display();
+        ensure!(!listing.files.is_empty(), "{root} has no .yaml files; add one");
+
+        let config = Self::parse(listing.files.iter().map(|path| ConfigFile::read(path)), options)?;
+        ensure!(
+            config.domains().len() > 0,
+            "{root} has no domain; add a file, or a ConfigMap's key, with one"
+        );
+        Ok(config)
     }
 
     pub(crate) fn parse(
         files: impl IntoIterator<Item = Result<ConfigFile>>,
         options: &Options,
     ) -> Result<Self> {
-        let mut config = Self::default();
-        let mut warnings = Vec::new();
-        let mut loader = Loader { options, names: HashSet::new(), replaced: Vec::new() };
+        let mut loader = Loader::new(options);
         for file in files {
-            loader.file(&mut Reader { file: &file?, warnings: &mut warnings }, &mut config)?;
+            loader.file(&file?)?;
         }
-        let dangling = loader.replaced.into_iter().filter(|(name, _)| !loader.names.contains(name));
-        warnings.extend(dangling.map(|(_, warning)| warning));
+
+        let (config, warnings) = loader.finish();
         for warning in warnings.iter().take(MAX_WARNINGS_SHOWN) {
             tracing::warn!("{warning}");
         }
@@ -62,18 +75,66 @@ impl Config {
     }
 }
 
-impl Loader<'_> {
-    fn file(&mut self, reader: &mut Reader, config: &mut Config) -> Result<()> {
-        let documents = yaml::parse(reader.file)?;
+impl<'a> Loader<'a> {
+    pub(super) fn new(options: &'a Options) -> Self {
+        Self {
+            options,
+            config: Config::default(),
+            warnings: Vec::new(),
+            names: HashSet::new(),
+            replaced: Vec::new(),
+        }
+    }
+
+    /// The tree, and the likely mistakes in it.
+    pub(super) fn finish(mut self) -> (Config, Vec<String>) {
+        let dangling = self.replaced.into_iter().filter(|(name, _)| !self.names.contains(name));
+        self.warnings.extend(dangling.map(|(_, warning)| warning));
+        (self.config, self.warnings)
+    }
+
+    /// A file of limits, or a manifest with some inside it.
+    fn file(&mut self, file: &ConfigFile) -> Result<()> {
+        let documents = yaml::parse(file)?;
+        let Some(entries) = config_map::entries(file, &documents) else {
+            return self.first_of(file, &documents);
+        };
+
+        for config_map::Entry { key, file } in entries {
+            if file.text.contains("domain") || file.text.contains("descriptors") {
+                self.first_of(&file, &yaml::parse(&file)?)?;
+            } else {
+                self.warnings.push(format!(
+                    "{}: the key {key:?} is not read, as it has no domain",
+                    file.name
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn first_of(&mut self, file: &ConfigFile, documents: &[Rc<Value>]) -> Result<()> {
         let Some(root) = documents.first() else {
-            return Err(reader
-                .file
-                .error(1, "the file is empty; give it a domain and descriptors"));
+            return Err(file.error(1, "the file is empty; give it a domain and descriptors"));
         };
         if let Some(second) = documents.get(1) {
-            reader.warn(second, "only the first document is read; give each domain its own file");
+            let message = "only the first document is read; give each domain its own file";
+            self.warnings.push(file.error(second.line, message).to_string());
         }
+        self.document(file, root)
+    }
 
+    /// Adds one domain. Errors name `file`.
+    pub(super) fn document(&mut self, file: &ConfigFile, root: &Value) -> Result<()> {
+        let mut config = take(&mut self.config);
+        let mut warnings = take(&mut self.warnings);
+        let result = self.domain(&mut Reader { file, warnings: &mut warnings }, root, &mut config);
+        self.config = config;
+        self.warnings = warnings;
+        result
+    }
+
+    fn domain(&mut self, reader: &mut Reader, root: &Value, config: &mut Config) -> Result<()> {
         let fields = reader.fields(root, FILE_KEYS)?;
         let domain = reader.text(&fields, "domain")?;
         let refuse =
@@ -119,6 +180,14 @@ impl Loader<'_> {
             is_quota_mode: reader.flag(&fields, "quota_mode")?,
             has_detailed_metric: reader.flag(&fields, "detailed_metric")?,
             has_value_in_metric: reader.flag(&fields, "value_to_metric")?,
+            charges_if_admitted: match reader.text(&fields, "charge")?.trim() {
+                "" | "always" => false,
+                "if_admitted" => true,
+                other => {
+                    let message = format_args!("charge is {other:?}; write if_admitted or always");
+                    return Err(reader.error(fields.get("charge").unwrap_or(item), message));
+                }
+            },
             shows_keys: reader.flag(&fields, "show_keys")?,
             shares_count: reader.flag(&fields, "share_threshold")?,
         };
@@ -134,6 +203,8 @@ impl Loader<'_> {
             node.limit = Some(Box::new(self.limit(reader, limit)?));
         } else if node.is_shadow {
             reader.warn(item, "shadow_mode is not passed down; set it beside each rate_limit");
+        } else if node.charges_if_admitted {
+            reader.warn(item, "charge is not passed down; set it beside each rate_limit");
         }
         self.level(reader, &fields, &mut node.children)?;
         Ok(node)
@@ -158,8 +229,10 @@ impl Loader<'_> {
         if !name.is_empty() {
             self.names.insert(name.into());
         }
+        let mut rates = self.rates(reader, map, &fields)?;
         Ok(Limit {
-            rate: self.rate(reader, map, &fields)?,
+            rate: rates.pop(),
+            shorter_rates: rates.into(),
             is_quota_text: fields.get("quota").is_some(),
             name: name.into(),
             replaces: replaces.into(),
@@ -167,8 +240,8 @@ impl Loader<'_> {
         })
     }
 
-    /// `None` if it is unlimited.
-    fn rate(&mut self, reader: &mut Reader, map: &Value, fields: &Fields) -> Result<Option<Rate>> {
+    /// The shortest period first. There are none if it is unlimited.
+    fn rates(&mut self, reader: &mut Reader, map: &Value, fields: &Fields) -> Result<Vec<Rate>> {
         let is_unlimited = reader.flag(fields, "unlimited")?;
         let count = reader.count(fields, "requests_per_unit")?;
         let unit_text = reader.text(fields, "unit")?;
@@ -178,16 +251,14 @@ impl Loader<'_> {
                 let message = "quota replaces unit, requests_per_unit and unlimited; remove those";
                 return Err(reader.error(at, message));
             }
-            let quota = parse_quota(reader.text(fields, "quota")?);
-            let quota = quota.map_err(|error| reader.error(at, error))?;
-            return Ok((quota != Quota::unlimited()).then(|| Rate::of(quota)));
+            return quotas(reader, at);
         }
 
         match Unit::from_name(unit_text.trim()) {
             Some(_) if is_unlimited => {
                 Err(reader.error(at_unit, "an unlimited limit has a unit; remove one of the two"))
             }
-            None if is_unlimited => Ok(None),
+            None if is_unlimited => Ok(Vec::new()),
             Some(unit) => {
                 if count.is_none() {
                     reader.warn(
@@ -195,7 +266,7 @@ impl Loader<'_> {
                         "requests_per_unit is missing, which blocks every request; set it",
                     );
                 }
-                Ok(Some(Rate::per(unit, count.unwrap_or(0), self.options.has_calendar_months)))
+                Ok(vec![Rate::per(unit, count.unwrap_or(0), self.options.has_calendar_months)])
             }
             None => {
                 let remedy = "use second, minute, hour, day, week, month or year";
@@ -203,6 +274,32 @@ impl Loader<'_> {
             }
         }
     }
+}
+
+/// One quota, or a list of them.
+fn quotas(reader: &Reader, at: &Value) -> Result<Vec<Rate>> {
+    let items: Vec<&Value> = match &at.kind {
+        Kind::List(items) => items.iter().map(|item| &**item).collect(),
+        _ => vec![at],
+    };
+    if !(1..=MAX_QUOTAS).contains(&items.len()) {
+        return Err(reader.error(at, "a limit takes from 1 to 8 quotas; list that many"));
+    }
+
+    let mut rates = Vec::new();
+    for item in items {
+        let text = item
+            .text()
+            .ok_or_else(|| reader.error(item, "a quota is text; write one such as 10/s"))?;
+        let quota = parse_quota(text).map_err(|error| reader.error(item, error))?;
+        // A count is named by its period, so that it outlasts a change to the list.
+        if rates.iter().any(|other: &Rate| other.quota.period() == quota.period()) {
+            return Err(reader.error(item, "two quotas have one period; keep the lower"));
+        }
+        rates.extend((quota != Quota::unlimited()).then(|| Rate::of(quota)));
+    }
+    rates.sort_by_key(|rate| rate.quota.period());
+    Ok(rates)
 }
 
 fn parse_quota(text: &str) -> Result<Quota, String> {

@@ -1,5 +1,6 @@
 //! From a request's descriptors to the limits that they meet.
 
+use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
 use super::options::Options;
@@ -36,7 +37,7 @@ pub(super) struct Place<'a> {
 /// What a descriptor does to its count.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Cost {
-    /// The request's cost, which is taken only if the request is admitted.
+    /// A cost that is taken only if the request is admitted.
     Ordinary(u32),
     /// The descriptor's own cost of 0: is anything left?
     Check,
@@ -50,19 +51,27 @@ impl Hit<'_> {
         self.place.is_some_and(|place| place.node.is_shadow)
     }
 
+    /// Its node's further quotas.
+    pub(super) fn shorter_rates(&self) -> &[Rate] {
+        self.place.map_or(&[], |place| &place.limit.shorter_rates)
+    }
+
     pub(super) fn name(&self) -> &str {
         self.place.map_or("", |place| &place.limit.name)
     }
 }
 
 impl Cost {
-    fn of(descriptor: &Descriptor, request: &Request) -> Self {
+    fn of(descriptor: &Descriptor, request: &Request, node: Option<&Node>) -> Self {
         let own = descriptor.hits_addend.map(|units| units.try_into().unwrap_or(u32::MAX));
         let ordinary = request.hits_addend.max(1);
         match own {
             _ if descriptor.is_negative_hits => Self::Refund(own.unwrap_or(ordinary)),
             None => Self::Ordinary(ordinary),
             Some(0) => Self::Check,
+            Some(units) if node.is_some_and(|node| node.charges_if_admitted) => {
+                Self::Ordinary(units)
+            }
             Some(units) => Self::Own(units),
         }
     }
@@ -74,6 +83,7 @@ pub(super) fn hits<'a>(domain: &'a Level, request: &'a Request, options: &Option
     for (index, descriptor) in request.descriptors.iter().enumerate() {
         let mut key = Key::new();
         let mut place = walk(domain, descriptor, &mut key);
+        let cost = Cost::of(descriptor, request, place.map(|place| place.node));
         let mut rate = place.and_then(|place| place.limit.rate);
         if let Some(given) = overriding_rate(descriptor, options) {
             // Under another unit the two would convert one count back and forth, and so erase it.
@@ -86,7 +96,7 @@ pub(super) fn hits<'a>(domain: &'a Level, request: &'a Request, options: &Option
         } else if place.is_none() {
             continue;
         }
-        hits.push(Hit { index, descriptor, place, rate, key, cost: Cost::of(descriptor, request) });
+        hits.push(Hit { index, descriptor, place, rate, key, cost });
     }
 
     drop_replaced(&mut hits);
@@ -129,6 +139,14 @@ fn override_key(descriptor: &Descriptor, unit: Unit) -> Key {
     key
 }
 
+/// What names a count under one of its node's shorter quotas: the period is a last entry, with no name.
+pub(super) fn key_under(key: &Key, rate: Rate) -> Key {
+    let mut key = key.clone();
+    append(&mut key, b"");
+    append(&mut key, &(rate.quota.period().as_nanos() as u64).to_be_bytes());
+    key
+}
+
 /// Each part has its length before it, so that no two lists of entries give one key.
 pub(super) fn append(key: &mut Key, part: &[u8]) {
     key.extend_from_slice(&(part.len() as u32).to_be_bytes());
@@ -137,17 +155,21 @@ pub(super) fn append(key: &mut Key, part: &[u8]) {
 
 fn drop_replaced(hits: &mut Vec<Hit>) {
     let places = hits.iter().filter_map(|hit| hit.place);
-    let replaced: Vec<&str> = places.flat_map(|it| &it.limit.replaces).map(|it| &**it).collect();
+    let replaced: HashSet<&str> =
+        places.flat_map(|it| &it.limit.replaces).map(|it| &**it).collect();
     if !replaced.is_empty() {
-        hits.retain(|hit| !replaced.contains(&hit.name()));
+        hits.retain(|hit| !replaced.contains(hit.name()));
     }
 }
 
 /// A count has one quota in a decision, but two overrides may give it two.
 fn give_each_count_its_lowest_rate(hits: &mut [Hit]) {
-    for index in 0..hits.len() {
-        let same_count = hits.iter().filter(|other| other.key == hits[index].key);
-        let rates = same_count.filter_map(|hit| hit.rate);
-        hits[index].rate = rates.min_by_key(|rate| rate.requests_per_unit);
+    let mut lowest = HashMap::<Key, Rate>::default();
+    for (key, rate) in hits.iter().filter_map(|hit| Some((hit.key.clone(), hit.rate?))) {
+        let known = lowest.entry(key).or_insert(rate);
+        if rate.requests_per_unit < known.requests_per_unit {
+            *known = rate;
+        }
     }
+    hits.iter_mut().for_each(|hit| hit.rate = lowest.get(&hit.key).copied());
 }

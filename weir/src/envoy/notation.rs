@@ -1,8 +1,12 @@
 //! A descriptor's count as an operator reads and types it: `remote_address=192.0.2.7 path=/login`.
 
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
 use sha2::{Digest, Sha256};
 
-use super::matching::{Key, append};
+use super::matching::{Key, append, key_under};
 use super::tree::{Level, Node};
 
 /// The keys that Envoy's own actions and the usual names for a route give. Their values are no secrets.
@@ -23,6 +27,10 @@ pub(super) fn write(domain: Option<&Level>, key: &[u8]) -> String {
     let mut fixed = Vec::new();
     let mut rest = key.get(1..).unwrap_or_default();
     while let Some((name, value)) = take_part(&mut rest).zip(take_part(&mut rest)) {
+        if let ([], Ok(nanos)) = (name, value.try_into()) {
+            fixed.push(format!("per {:?}", Duration::from_nanos(u64::from_be_bytes(nanos))));
+            continue;
+        }
         let node = level.and_then(|level| level.find(name, value));
         level = node.map(|node| &node.children);
 
@@ -96,7 +104,8 @@ impl Typed<'_> {
                     .find(node.key.as_bytes(), value.as_bytes())
                     .is_some_and(|it| std::ptr::eq(it, node))
             };
-            let typed = entry.map(|(_, value)| *value).or(self.lone_value).filter(leads_here);
+            let lone = self.lone_value.and_then(|value| fitted(node, value));
+            let typed = entry.map(|(_, value)| *value).or(lone.as_deref()).filter(leads_here);
             let has_one_count = node.shares_count || !node.value.is_empty() && !node.is_wildcard();
             let (value, unused) = match typed.zip(unused.checked_sub(1)) {
                 _ if keys.len() >= MAX_READINGS => return,
@@ -108,10 +117,26 @@ impl Typed<'_> {
             let mut key = above.clone();
             append(&mut key, node.key.as_bytes());
             append(&mut key, value.as_bytes());
-            if unused == 0 && node.limit.is_some() {
+            if let Some(limit) = node.limit.as_ref().filter(|_| unused == 0) {
+                keys.extend(limit.shorter_rates.iter().map(|&rate| key_under(&key, rate).to_vec()));
                 keys.push(key.to_vec());
             }
             self.search(&node.children, &key, unused, keys);
         }
+    }
+}
+
+/// A lone value as the node's key would have it, if it can.
+fn fitted(node: &Node, value: &str) -> Option<String> {
+    let key = node.key.as_bytes();
+    let address = value.parse::<IpAddr>().ok();
+    match address {
+        Some(address) if is_named(key, "masked_remote_address") => Some(
+            IpNet::new(address, if address.is_ipv4() { 32 } else { 64 }).ok()?.trunc().to_string(),
+        ),
+        None if is_named(key, "remote_address") => None,
+        None if is_named(key, "masked_remote_address") && value.parse::<IpNet>().is_err() => None,
+        _ if is_named(key, "path") && !value.starts_with('/') => None,
+        _ => Some(value.to_owned()),
     }
 }

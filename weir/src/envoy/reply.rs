@@ -1,8 +1,8 @@
 //! The library's answers, as Envoy reads them.
 
+use std::cmp::Reverse;
 use std::time::{Duration, SystemTime};
 
-use http::header::CONTENT_TYPE;
 use tower_weir::{Outcome, Reason, Refusal};
 
 use super::matching::Hit;
@@ -14,12 +14,12 @@ pub(super) fn without_limits(descriptors: usize) -> Response {
     Response { overall_code: OK, statuses, ..Response::default() }
 }
 
-pub(super) fn status(hit: &Hit, answer: &tower_weir::Status) -> Status {
+pub(super) fn status(hit: &Hit, rate: Option<Rate>, answer: &tower_weir::Status) -> Status {
     let is_over = answer.outcome() == Outcome::Refused;
     let code = if is_over && !hit.is_shadow() { OVER_LIMIT } else { OK };
     // With no count at hand, a limit would tell the client that nothing is left of it.
     let is_unknown = answer.allowance().is_none() && !is_over;
-    let Some(rate) = hit.rate.filter(|_| !is_unknown) else {
+    let Some(rate) = rate.filter(|_| !is_unknown) else {
         return Status { code, ..Status::default() };
     };
     let left = answer.allowance().filter(|_| !(is_over && hit.is_shadow()));
@@ -50,15 +50,21 @@ fn until_window_ends(rate: Rate) -> Duration {
     Duration::from_secs(length - now % length)
 }
 
-/// The three headers of `LIMIT_RESPONSE_HEADERS_ENABLED`, for a limit that is over or has least left.
+/// The three headers of `LIMIT_RESPONSE_HEADERS_ENABLED`, for the limit that is over for longest, or has least left.
 pub(super) fn add_limit_headers(response: &mut Response, names: &[String; 3]) {
     let limited = response.statuses.iter().filter_map(|it| Some((it, it.current_limit.as_ref()?)));
-    let Some((status, limit)) = limited.min_by_key(|(it, _)| (it.code == OK, it.limit_remaining))
-    else {
+    let reset = |status: &Status| status.duration_until_reset.map_or(0, |reset| reset.seconds);
+    let urgency = |it: &Status| {
+        if it.code == OK {
+            (true, it.limit_remaining, Reverse(0))
+        } else {
+            (false, 0, Reverse(reset(it)))
+        }
+    };
+    let Some((status, limit)) = limited.min_by_key(|(status, _)| urgency(status)) else {
         return;
     };
-    let reset = status.duration_until_reset.map_or(0, |reset| reset.seconds);
-    let values = [limit.requests_per_unit.into(), status.limit_remaining.into(), reset];
+    let values = [limit.requests_per_unit.into(), status.limit_remaining.into(), reset(status)];
     for (name, value) in names.iter().zip(values) {
         response
             .response_headers_to_add
@@ -66,14 +72,13 @@ pub(super) fn add_limit_headers(response: &mut Response, names: &[String; 3]) {
     }
 }
 
-/// Gives the response the headers and the body of the layer's own refusal.
+/// Gives the response the headers and the body of the layer's own refusal. It sends no `content-type`,
+/// which in a dry run Envoy would add to the application's own.
 pub(super) fn refuse(response: &mut Response, refusal: &Refusal) {
     response.overall_code = OVER_LIMIT;
     // Any other body says 503, and Envoy will say 429.
     if refusal.reason() == Reason::OverQuota {
         response.raw_body = refusal.problem();
-        let value = "application/problem+json".to_owned();
-        response.response_headers_to_add.push(Header { key: CONTENT_TYPE.to_string(), value });
     }
     for (name, value) in &refusal.headers() {
         let value = value.to_str().unwrap_or_default().to_owned();

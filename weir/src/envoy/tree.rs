@@ -44,14 +44,17 @@ pub(super) struct Node {
     pub(super) has_detailed_metric: bool,
     pub(super) has_value_in_metric: bool,
     pub(super) shows_keys: bool,
+    /// A descriptor's own cost is part of the all-or-nothing decision.
+    pub(super) charges_if_admitted: bool,
     /// All the values that its wildcard matches have one count.
     pub(super) shares_count: bool,
 }
 
 /// A node's `rate_limit`.
 pub(super) struct Limit {
-    /// `None` if it is unlimited.
+    /// The one with the longest period. `None` if it is unlimited.
     pub(super) rate: Option<Rate>,
+    pub(super) shorter_rates: Box<[Rate]>,
     /// It was given as one of our quotas, and not by a unit.
     pub(super) is_quota_text: bool,
     pub(super) name: Box<str>,
@@ -132,7 +135,14 @@ impl Level {
                 _ = write!(lines, ", quota_mode: {}", node.is_quota_mode);
                 _ = match limit.rate {
                     None => writeln!(lines, ", unlimited: true"),
-                    Some(rate) if limit.is_quota_text => writeln!(lines, ", quota: {}", rate.quota),
+                    Some(rate) if limit.is_quota_text => {
+                        let shorter: String = limit
+                            .shorter_rates
+                            .iter()
+                            .map(|it| format!("{} and ", it.quota))
+                            .collect();
+                        writeln!(lines, ", quota: {shorter}{}", rate.quota)
+                    }
                     Some(_) => writeln!(lines),
                 };
             }

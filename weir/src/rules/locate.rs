@@ -33,6 +33,9 @@ impl RulesFile {
             "time_zone" => start(&rule.time_zone),
             "route" => self.find_item(&rule.routes, error),
             "except_route" => self.find_item(&rule.except_routes, error),
+            "networks" => self.find_item(&rule.networks, error).or(start(&rule.networks)),
+            "hosts" => self.find_item(&rule.hosts, error).or(start(&rule.hosts)),
+            "quota_for" => Some(rule.overrides.first()?.keys.span().start),
             "except_networks" => self.find_item(&rule.except_networks, error),
             _ => None,
         }

@@ -1,6 +1,7 @@
 //! The rules file: TOML that becomes a layer's settings.
 
 mod key;
+mod lint;
 mod locate;
 mod replay;
 mod schema;
@@ -21,6 +22,7 @@ use tower_weir::{
 pub(crate) use self::key::Source;
 pub(crate) use self::replay::{LoggedStatus, ReplayedRule};
 use crate::config_file::ConfigFile;
+use crate::{config_map, environment, yaml};
 
 /// A rules file that has been parsed, with its text for errors.
 #[derive(Default)]
@@ -33,6 +35,8 @@ pub(crate) struct RulesFile {
 pub(crate) struct AuthSettings {
     /// The first pattern of each rule whose key is a secret part of the path, by the rule's name.
     pub(crate) secret_routes: HashMap<String, String>,
+    /// Whether any rule can hold an answer back.
+    pub(crate) has_queues: bool,
 }
 
 /// Which proxies to believe.
@@ -50,13 +54,37 @@ impl Trust<'_> {
 
 impl RulesFile {
     pub(crate) fn read(path: &Path) -> Result<Self> {
-        Self::parse(ConfigFile::read(path)?)
+        let source = ConfigFile::read(path)?;
+        let may_be_a_manifest = source.text.contains("apiVersion");
+        let documents = may_be_a_manifest.then(|| yaml::parse(&source).ok()).flatten();
+        let Some(mut entries) = documents.and_then(|it| config_map::entries(&source, &it)) else {
+            return Self::parse(source);
+        };
+
+        entries
+            .retain(|entry| entry.key.ends_with(".toml") || entry.file.text.contains("[[rule]]"));
+        match entries.pop() {
+            Some(entry) if entries.is_empty() => Self::parse(entry.file),
+            _ => Err(source.error(
+                1,
+                "this manifest must hold one rules file; give it a ConfigMap with one .toml key",
+            )),
+        }
     }
 
     pub(crate) fn parse(source: ConfigFile) -> Result<Self> {
         let file: schema::File = toml::from_str(&source.text).map_err(|error| {
             let line = source.line_at(error.span().map_or(0, |span| span.start));
             let shown = source.text.lines().nth(line - 1).unwrap_or_default().trim();
+            // An override's keys can be secrets.
+            let may_hold_keys = source.text.contains("override")
+                && (shown.starts_with(['"', '\'']) || shown.contains("keys"));
+            if may_hold_keys {
+                return source.error(
+                    line,
+                    "this line cannot be read; write keys = [\"a\", \"b\"], each in quotes",
+                );
+            }
             let shown: String = shown.chars().filter(|c| !c.is_control()).take(100).collect();
             source.error(line, format_args!("{}; correct the line `{shown}`", error.message()))
         })?;
@@ -71,6 +99,7 @@ impl RulesFile {
 
     /// The settings of `weir serve`, whose caller is a proxy unless the file says otherwise.
     pub(crate) fn for_forward_auth(&self) -> Result<RateLimitBuilder> {
+        let is_shadow = environment::flag("SHADOW_MODE")?;
         let mut builder = self.settings(self.trust().unwrap_or(Trust::hops(1)))?;
         for rule in &self.file.rule {
             let needs_the_response = [
@@ -88,11 +117,10 @@ impl RulesFile {
                 return Err(self.source.error(self.source.line_at(span.start), message));
             }
 
-            for warning in self.ban_warning(rule)?.into_iter().chain(self.cost_warning(rule)) {
-                tracing::warn!("{warning}");
-            }
-            builder = builder.rule(self.rule(rule)?);
+            let rule = self.rule(rule)?;
+            builder = builder.rule(if is_shadow { rule.shadow() } else { rule });
         }
+        self.warnings()?.iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(builder)
     }
 
@@ -105,7 +133,11 @@ impl RulesFile {
                 secret_routes.insert(rule.name.get_ref().clone(), pattern.clone());
             }
         }
-        Ok(AuthSettings { secret_routes })
+
+        let overrides = self.file.rule.iter().flat_map(|rule| &rule.overrides).map(|it| &it.quota);
+        let mut quotas = self.file.rule.iter().flat_map(|rule| &rule.quota).chain(overrides);
+        let has_queues = quotas.any(|text| self.quota(text).is_ok_and(|quota| quota.can_wait()));
+        Ok(AuthSettings { secret_routes, has_queues })
     }
 
     fn trust(&self) -> Option<Trust<'_>> {
@@ -158,9 +190,8 @@ impl RulesFile {
         let Some(quota) = &given.quota else {
             return Err(self.error(&given.name, "the rule has no quota; add quota = \"10/s\""));
         };
-        let parsed = quota.get_ref().parse().map_err(|error: ConfigError| self.error(quota, error));
-        let mut rule =
-            Rule::new(given.name.get_ref(), parsed?).except_networks(items(&given.except_networks));
+        let mut rule = Rule::new(given.name.get_ref(), self.quota(quota)?)
+            .except_networks(items(&given.except_networks));
         if let Some(routes) = given.routes.as_ref().filter(|routes| routes.get_ref().0.is_empty()) {
             let message = "routes is empty; add a pattern, or remove the line to cover every route";
             return Err(self.error(routes, message));
@@ -171,6 +202,19 @@ impl RulesFile {
         }
         for pattern in items(&given.except_routes) {
             rule = rule.except_route(pattern);
+        }
+
+        if given.networks.is_some() {
+            rule = rule.networks(items(&given.networks));
+        }
+        if given.hosts.is_some() {
+            rule = rule.hosts(items(&given.hosts));
+        }
+        for schema::Override { keys, quota } in &given.overrides {
+            if keys.get_ref().0.is_empty() {
+                return Err(self.error(keys, "keys is empty; list some, or remove the override"));
+            }
+            rule = rule.quota_for(&keys.get_ref().0, self.quota(quota)?);
         }
 
         if let Some(parsed) = self.key(given)? {
@@ -208,36 +252,6 @@ impl RulesFile {
         Ok(if given.shadow { rule.shadow() } else { rule })
     }
 
-    /// Why a rule's ban is left out, if it is. Under `routes`, the key `route` alone is an error instead.
-    fn ban_warning(&self, rule: &schema::Rule) -> Result<Option<String>> {
-        let is_shared = |key: &key::ParsedKey| {
-            key.may_be_path_alone && (rule.routes.is_none() || key.alternatives.len() > 1)
-        };
-        let Some(ban) = rule.ban.as_ref() else { return Ok(None) };
-        let message = "this ban is left out, since the key can be a path alone and one client could get it \
-                       banned for all; write key = \"ip and route\"";
-        Ok(self.key(rule)?.filter(is_shared).map(|_| self.error(&ban.lasting, message).to_string()))
-    }
-
-    /// Says so if a rule's cost can never fit its quota, or the part of that outside its reserve.
-    fn cost_warning(&self, rule: &schema::Rule) -> Option<String> {
-        let (cost, text) = rule.cost.zip(rule.quota.as_ref())?;
-        let quota: Quota = text.get_ref().parse().ok()?;
-        let whole = f64::from(quota.capacity());
-        let share = rule.reserve.as_ref().map_or(0.0, |share| *share.get_ref());
-        let who = match f64::from(cost) {
-            _ if quota == Quota::blocked() || quota == Quota::unlimited() => return None,
-            cost if cost > whole => "no request",
-            // The margin absorbs rounding.
-            cost if cost > whole * (1.0 - share) + 1e-6 => "only critical requests",
-            _ => return None,
-        };
-        let message = format_args!(
-            "at a cost of {cost}, {who} can ever pass; lower the cost, or raise the quota"
-        );
-        Some(self.error(text, message).to_string())
-    }
-
     fn key(&self, rule: &schema::Rule) -> Result<Option<key::ParsedKey>> {
         let Some(text) = &rule.key else { return Ok(None) };
         let parsed = key::parse(text.get_ref(), rule.routes.is_some());
@@ -255,6 +269,10 @@ impl RulesFile {
             ban = ban.doubling_up_to(self.duration(longest)?);
         }
         Ok(if given.everywhere { ban.everywhere() } else { ban })
+    }
+
+    fn quota(&self, given: &Text) -> Result<Quota> {
+        given.get_ref().parse().map_err(|error: ConfigError| self.error(given, error))
     }
 
     fn duration(&self, given: &Text) -> Result<Duration> {

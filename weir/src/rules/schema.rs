@@ -51,6 +51,10 @@ pub(super) struct Rule {
     pub(super) routes: Option<Spanned<List>>,
     pub(super) except_routes: Option<Spanned<List>>,
     pub(super) except_networks: Option<Spanned<List>>,
+    pub(super) networks: Option<Spanned<List>>,
+    pub(super) hosts: Option<Spanned<List>>,
+    #[serde(default, rename = "override")]
+    pub(super) overrides: Vec<Override>,
     pub(super) cost: Option<u32>,
     #[serde(default)]
     pub(super) shadow: bool,
@@ -64,6 +68,14 @@ pub(super) struct Rule {
     pub(super) in_flight: Option<Spanned<u32>>,
     pub(super) adaptive: Option<Spanned<de::IgnoredAny>>,
     pub(super) estimate: Option<Spanned<de::IgnoredAny>>,
+}
+
+/// One `[[rule.override]]`.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Override {
+    pub(super) keys: Spanned<List>,
+    pub(super) quota: Text,
 }
 
 /// A rule's `ban`.

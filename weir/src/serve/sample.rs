@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use crate::config_file::ConfigFile;
+use crate::terminal::say;
 
 pub(super) fn rules() -> ConfigFile {
     let text = include_str!("../../examples/rules.toml").to_owned();
@@ -17,13 +18,9 @@ pub(super) fn envoy() -> ConfigFile {
 pub(super) fn print_curl_lines(address: SocketAddr) {
     let url = format!("http://{address}");
     let login = "-H 'X-Forwarded-Method: POST' -H 'X-Forwarded-Uri: /login'";
-    let body = r#"{"domain":"shop","descriptors":[{"entries":[{"key":"path","value":"/login"},{"key":"remote_address","value":"192.0.2.7"}]}]}"#;
-    println!(
-        "There is no --rules or --envoy, so this is a sample. Each of these passes five times:"
-    );
-    println!("  curl -i {login} -H 'X-Forwarded-For: 192.0.2.7' {url}/auth");
-    println!("  curl -i -d '{body}' {url}/json");
-    println!("Then see:");
-    println!("  curl {url}/rlconfig");
-    println!("  curl {url}/metrics");
+    let body = r#"{"domain":"shop","descriptors":[{"entries":[{"key":"path","value":"/login"},{"key":"masked_remote_address","value":"192.0.2.7/32"}]}]}"#;
+    say("There is no --rules or --envoy, so this is a sample. Each of these passes five times:");
+    say(format_args!("  curl -i {login} -H 'X-Forwarded-For: 192.0.2.7' {url}/auth"));
+    say(format_args!("  curl -i -d '{body}' {url}/json"));
+    say(format_args!("Then see:\n  curl {url}/rlconfig\n  curl {url}/metrics"));
 }

@@ -14,8 +14,10 @@ const GRACE: Duration = Duration::from_secs(10);
 const SERVICES: [&str; 2] = ["", "ratelimit"];
 
 /// How far the process is from stopping.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Stage {
+    /// Health checks fail, for want of limits to serve.
+    Unready,
     Serving,
     /// Health checks fail, so that traffic moves away. Calls are still answered.
     Draining,
@@ -45,7 +47,7 @@ impl Health {
     }
 
     pub(super) async fn stopping(mut self) {
-        _ = self.0.wait_for(|stage| *stage != Stage::Serving).await;
+        _ = self.0.wait_for(|stage| *stage > Stage::Serving).await;
     }
 
     pub(super) async fn closing(mut self) {
@@ -54,14 +56,21 @@ impl Health {
 }
 
 impl Lifecycle {
-    pub(super) async fn start() -> Result<Self> {
-        let lifecycle = Self {
-            stage: watch::Sender::new(Stage::Serving),
+    pub(super) fn start() -> Result<Self> {
+        Ok(Self {
+            stage: watch::Sender::new(Stage::Unready),
             grpc_health: HealthReporter::new(),
             signals: listen_for_signals()?.into(),
-        };
-        lifecycle.report(ServingStatus::Serving).await;
-        Ok(lifecycle)
+        })
+    }
+
+    /// Has the health checks pass or fail, unless the process is stopping.
+    pub(super) async fn set_ready(&self, is_ready: bool) {
+        if *self.stage.borrow() <= Stage::Serving {
+            self.stage.send_replace(if is_ready { Stage::Serving } else { Stage::Unready });
+            self.report(if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing })
+                .await;
+        }
     }
 
     pub(super) fn health(&self) -> Health {
@@ -69,7 +78,9 @@ impl Lifecycle {
     }
 
     pub(super) fn grpc_health(&self) -> HealthServer<HealthService> {
-        HealthServer::new(HealthService::from_health_reporter(self.grpc_health.clone()))
+        let service = HealthService::from_health_reporter(self.grpc_health.clone());
+        // A question is a service's name, and tonic sets aside as much as one announces.
+        HealthServer::new(service).max_decoding_message_size(1_024)
     }
 
     async fn report(&self, status: ServingStatus) {
@@ -79,17 +90,10 @@ impl Lifecycle {
     }
 
     /// Runs the servers until they have drained after a signal.
-    pub(super) async fn run(
-        &self,
-        servers: impl Future<Output = Result<()>>,
-        drain: Duration,
-    ) -> Result<()> {
+    pub(super) async fn run(&self, servers: impl Future<Output = ()>, drain: Duration) {
         tokio::select! {
-            result = servers => result,
-            () = self.stop_at_signal(drain) => {
-                tracing::warn!("stopped with calls still under way");
-                Ok(())
-            }
+            () = servers => {}
+            () = self.stop_at_signal(drain) => tracing::warn!("stopped with calls still under way"),
         }
     }
 
@@ -118,6 +122,13 @@ fn listen_for_signals() -> Result<mpsc::UnboundedReceiver<Signal>> {
     {
         use tokio::signal::unix::{SignalKind, signal};
         let mut terminations = signal(SignalKind::terminate())?;
+        let mut hangups = signal(SignalKind::hangup())?;
+        tokio::spawn(async move {
+            while hangups.recv().await.is_some() {
+                crate::reload::everything();
+            }
+        });
+
         let sender = sender.clone();
         tokio::spawn(async move {
             while terminations.recv().await.is_some() && sender.send(Signal::Terminate).is_ok() {}

@@ -1,14 +1,13 @@
 //! Where the counts are kept: the flags, or else the variables of envoyproxy/ratelimit.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use anyhow::{Result, bail, ensure};
 use tower_weir::{MemoryStore, Outage, RateLimitBuilder, RedisStore};
 
-use super::listeners::read;
-use crate::environment::{flag, variable};
+use super::redis;
+use crate::environment::variable;
 
 /// The longest that the start waits for Redis.
 const START_WAIT: Duration = Duration::from_secs(1);
@@ -20,15 +19,8 @@ pub(super) struct Arguments {
     /// Keep counts and bans over a restart, with no Redis. Those of --envoy go in FILE.envoy
     #[arg(long, value_name = "FILE")]
     state: Option<PathBuf>,
-    /// Share counts through Redis. For a Cluster or Sentinels, give several with commas
-    #[arg(long, value_name = "URL", value_delimiter = ',')]
-    redis: Vec<String>,
-    /// The addresses are nodes of a Redis Cluster
-    #[arg(long, requires = "redis", conflicts_with = "redis_sentinel")]
-    redis_cluster: bool,
-    /// The addresses are Sentinels, which know the primary by this name
-    #[arg(long, value_name = "NAME", requires = "redis")]
-    redis_sentinel: Option<String>,
+    #[command(flatten)]
+    redis: redis::Arguments,
     /// What Redis keys start with [default: weir]
     #[arg(long, value_name = "TEXT")]
     redis_prefix: Option<String>,
@@ -83,10 +75,12 @@ impl Store {
         let memory = MemoryStore::with_max_keys(arguments.max_keys);
         let prefix = arguments.redis_prefix.clone().or_else(|| variable("CACHE_KEY_PREFIX"));
         let prefix = prefix.unwrap_or_else(|| "weir".to_owned());
-        let redis = match from_flags(arguments)? {
-            Some(redis) => Some(redis),
-            None => from_environment()?,
-        };
+        let redis = arguments.redis.store()?;
+        if redis.is_none() && arguments.replicas > 1 {
+            tracing::warn!(
+                "--replicas is set with no Redis, so each process allows the whole of every limit"
+            );
+        }
         ensure!(
             redis.is_none() || arguments.state.is_none(),
             "--state saves counts that are in memory, and these are in Redis; remove --state, or else \
@@ -103,7 +97,7 @@ impl Store {
             Policy::Allow => Outage::Allow,
             Policy::Refuse => Outage::Refuse,
         };
-        let redis = redis.map(with_access_from_environment).transpose()?.map(|redis| {
+        let redis = redis.map(|redis| {
             let redis = redis.timeout(arguments.redis_timeout).replicas(arguments.replicas);
             redis.on_outage(outage).memory(memory.clone()).prefix(&prefix)
         });
@@ -131,82 +125,12 @@ impl Store {
         let Some(redis) = self.redis.clone() else { return };
         let check = tokio::spawn(async move {
             if let Err(error) = redis.check().await {
-                tracing::warn!("{error}. The outage policy decides until Redis answers");
+                tracing::warn!(
+                    "{}. The outage policy decides until Redis answers",
+                    redis::explain(&error)
+                );
             }
         });
         _ = tokio::time::timeout(START_WAIT, check).await;
     }
-}
-
-fn from_flags(arguments: &Arguments) -> Result<Option<RedisStore>> {
-    Ok(Some(match (&arguments.redis[..], &arguments.redis_sentinel) {
-        ([], _) => return Ok(None),
-        (urls, Some(name)) => RedisStore::sentinel(urls, name)?,
-        (urls, None) if arguments.redis_cluster => RedisStore::cluster(urls)?,
-        ([url], None) => RedisStore::new(url)?,
-        _ => bail!("--redis has several addresses; add --redis-cluster or --redis-sentinel NAME"),
-    }))
-}
-
-/// `REDIS_URL` holds addresses and not URLs. For Sentinel the first item is the primary's name.
-fn from_environment() -> Result<Option<RedisStore>> {
-    let Some(addresses) = variable("REDIS_URL") else { return Ok(None) };
-    let scheme = if flag("REDIS_TLS")? { "rediss" } else { "redis" };
-    let is_socket = variable("REDIS_SOCKET_TYPE").is_some_and(|it| it.eq_ignore_ascii_case("unix"));
-    let url = |address: &str, login: &str| match address.trim() {
-        address if address.contains("://") => address.to_owned(),
-        address if address.starts_with('/') || is_socket => format!("unix://{address}"),
-        address => format!("{scheme}://{login}{address}"),
-    };
-    let kind = variable("REDIS_TYPE").unwrap_or_else(|| "single".to_owned());
-    Ok(Some(match kind.to_lowercase().as_str() {
-        "single" => RedisStore::new(&url(&addresses, ""))?,
-        "cluster" => RedisStore::cluster(addresses.split(',').map(|address| url(address, "")))?,
-        "sentinel" => {
-            let remedy = "for Sentinel, REDIS_URL is the primary's name and then the addresses";
-            let (name, sentinels) = addresses.split_once(',').context(remedy)?;
-            let Some(secret) = variable("REDIS_SENTINEL_AUTH") else {
-                return Ok(Some(RedisStore::sentinel(
-                    sentinels.split(',').map(|it| url(it, "")),
-                    name,
-                )?));
-            };
-            let (user, password) = user_and_password(&secret);
-            let encode = |text| utf8_percent_encode(text, NON_ALPHANUMERIC);
-            let login = format!("{}:{}@", encode(user), encode(password));
-            // The Sentinels' password is not the primary's.
-            RedisStore::sentinel(sentinels.split(',').map(|it| url(it, &login)), name)?
-                .credentials("", "")
-        }
-        other => bail!("REDIS_TYPE is {other:?}; choose single, sentinel or cluster"),
-    }))
-}
-
-/// These apply to `--redis` too, which keeps a password out of the list of processes.
-fn with_access_from_environment(mut redis: RedisStore) -> Result<RedisStore> {
-    let file = |name| variable(name).map(|path| read(Path::new(&path))).transpose();
-    let secret =
-        file("REDIS_AUTH_FILE")?.map(|bytes| String::from_utf8_lossy(&bytes).trim().to_owned());
-    if let Some(secret) = secret.or_else(|| variable("REDIS_AUTH")) {
-        let (user, password) = user_and_password(&secret);
-        redis = redis.credentials(user, password);
-    }
-    if let Some(authority) = file("REDIS_TLS_CACERT")? {
-        redis = redis.root_certificates(authority);
-    }
-
-    let certificate = file("REDIS_TLS_CLIENT_CERT")?;
-    let key = file("REDIS_TLS_CLIENT_KEY")?;
-    ensure!(
-        certificate.is_some() == key.is_some(),
-        "REDIS_TLS_CLIENT_CERT and REDIS_TLS_CLIENT_KEY go together; set both"
-    );
-    if let Some((certificate, key)) = certificate.zip(key) {
-        redis = redis.client_certificate(certificate, key);
-    }
-    Ok(redis)
-}
-
-fn user_and_password(secret: &str) -> (&str, &str) {
-    secret.split_once(':').unwrap_or(("", secret))
 }

@@ -155,8 +155,10 @@ fn each_mistake_in_a_rules_file_has_its_line_cause_and_remedy() {
 
 #[test]
 fn a_byte_order_mark_utf16_and_windows_line_ends_change_nothing() {
-    for (name, text) in [("r.toml", manuals_block("toml", 0)), ("d.yaml", manuals_block("yaml", 0))]
-    {
+    for (name, text) in [
+        ("r.toml", manuals_block("rules-file", "toml", 0)),
+        ("d.yaml", manuals_block("descriptors", "yaml", 0)),
+    ] {
         let expected = check(name, text);
         assert!(expected.0);
         let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));

@@ -202,7 +202,7 @@ fn the_limit_headers_describe_the_descriptor_with_least_left() {
 #[test]
 fn bad_json_is_400_with_its_cause_and_charges_nothing() {
     let weir = Weir::with_yaml(&domain(&node("key: k", 1)));
-    let many = json!({ "domain": "d", "descriptors": vec![descriptor("k"); 257] }).to_string();
+    let many = json!({ "domain": "d", "descriptors": vec![descriptor("k"); 4_097] }).to_string();
     for (body, cause) in [
         ("", "EOF"),
         (&"[".repeat(100_000), "invalid type"),
@@ -211,7 +211,7 @@ fn bad_json_is_400_with_its_cause_and_charges_nothing() {
         (r#"{"domain":"d","descriptor":[]}"#, "unknown field"),
         (r#"{"domain":"d","descriptors":[{}],"hitsAddend":-1}"#, "hitsAddend"),
         (r#"{"domain":"d","descriptors":[{"limit":{"unit":"FORTNIGHT"}}]}"#, "unit"),
-        (&many, "256 descriptors"),
+        (&many, "4,096 descriptors"),
     ] {
         let reply = weir.post(body);
         assert!(reply.status == 400 && reply.body.contains(cause), "{cause}: {reply:?}");

@@ -2,34 +2,16 @@
 
 use std::process::Command;
 
-use prost::Message;
 use rcgen::{CertificateParams, CertifiedIssuer, IsCa, KeyPair};
+use tonic::Code;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Identity};
-use tonic::{Code, Status};
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
-use crate::support::wire::{Descriptor, Entry, OK, OVER_LIMIT, Override, Request, Response};
+use crate::support::grpc::*;
+use crate::support::wire::{Descriptor, Entry, OK, OVER_LIMIT, Override, Request};
 use crate::support::*;
-
-fn connect(weir: &Weir) -> Channel {
-    Channel::from_shared(format!("http://{}", weir.grpc)).unwrap().connect_lazy()
-}
-
-async fn call(channel: &Channel, request: impl Message + 'static) -> Result<Response, Status> {
-    let mut client = tonic::client::Grpc::new(channel.clone());
-    client.ready().await.map_err(|error| Status::unavailable(error.to_string()))?;
-    let path = "/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit".parse().unwrap();
-    let codec = tonic_prost::ProstCodec::default();
-    Ok(client.unary(tonic::Request::new(request), path, codec).await?.into_inner())
-}
-
-fn request(value: impl Into<bytes::Bytes>) -> Request {
-    let entries = vec![Entry { key: "k".into(), value: value.into() }];
-    let descriptors = vec![Descriptor { entries, ..Descriptor::default() }];
-    Request { domain: "d".into(), descriptors, hits_addend: 0 }
-}
 
 #[tokio::test]
 async fn any_bytes_are_a_value_and_a_refusal_carries_the_layers_response() {
@@ -59,7 +41,7 @@ async fn a_request_that_is_empty_or_too_large_is_an_error() {
     for bad in [
         Request { domain: "".into(), ..request("") },
         with(vec![]),
-        with(vec![entries(1); 257]),
+        with(vec![entries(1); 4_097]),
         with(vec![entries(0); 500_000]),
         with(vec![entries(65)]),
         with(vec![entries(500_000)]),

@@ -61,6 +61,8 @@ fn the_variables_of_envoyproxy_ratelimit_are_honoured_or_named() {
         .variable("RUNTIME_ROOT", "data")
         .variable("RUNTIME_SUBDIRECTORY", "ratelimit")
         .variable("MERGE_DOMAIN_CONFIG", true)
+        .variable("HOST", "127.0.0.1")
+        .variable("GRPC_HOST", "127.0.0.1")
         .variable("PORT", http)
         .variable("GRPC_PORT", grpc)
         .variable("LOG_FORMAT", "json")
@@ -98,8 +100,11 @@ fn a_bad_file_or_setting_stops_the_start_with_its_cause() {
 
 #[test]
 fn with_no_files_it_serves_the_manuals_sample_and_its_curl_lines_hold() {
-    assert_eq!(include_str!("../../examples/rules.toml"), manuals_block("toml", 0));
-    assert_eq!(include_str!("../../examples/limits/shop.yaml"), manuals_block("yaml", 0));
+    assert_eq!(include_str!("../../examples/rules.toml"), manuals_block("rules-file", "toml", 0));
+    assert_eq!(
+        include_str!("../../examples/limits/shop.yaml"),
+        manuals_block("descriptors", "yaml", 0)
+    );
     let mut weir = Folder::new().serve("");
     let lines: Vec<String> = (&mut weir.stdout).lines().take(3).map(Result::unwrap).collect();
     let quoted =

@@ -39,23 +39,27 @@ fn limits_logins(proxy: &Proxy) -> Reply {
 #[test]
 #[ignore = "needs nginx"]
 fn nginx_refuses_with_a_retry_after_that_works() {
-    let (weir, app) = (Weir::with_rules(&quicker(manuals_block("toml", 0))), App::start());
-    limits_logins(&Proxy::nginx(&with_ports(manuals_block("nginx", 0), &weir, &app)));
+    let (weir, app) =
+        (Weir::with_rules(&quicker(manuals_block("rules-file", "toml", 0))), App::start());
+    limits_logins(&Proxy::nginx(&with_ports(manuals_block("nginx", "nginx", 0), &weir, &app)));
 }
 
 #[test]
 #[ignore = "needs Caddy"]
 fn caddy_refuses_with_a_retry_after_that_works() {
-    let (weir, app) = (Weir::with_rules(&quicker(manuals_block("toml", 0))), App::start());
-    let caddy = Proxy::caddy(&with_ports(manuals_block("caddyfile", 0), &weir, &app));
+    let (weir, app) =
+        (Weir::with_rules(&quicker(manuals_block("rules-file", "toml", 0))), App::start());
+    let caddy = Proxy::caddy(&with_ports(manuals_block("caddy", "caddyfile", 0), &weir, &app));
     assert_eq!(limits_logins(&caddy).json()["violated-policies"][0], "login");
 }
 
 #[test]
 #[ignore = "needs Envoy"]
 fn envoy_refuses_with_a_retry_after_that_works() {
-    let (weir, app) = (Weir::with_yaml(&quicker(manuals_block("yaml", 0))), App::start());
-    let refusal = limits_logins(&Proxy::envoy(&with_ports(manuals_block("yaml", 1), &weir, &app)));
+    let (weir, app) =
+        (Weir::with_yaml(&quicker(manuals_block("descriptors", "yaml", 0))), App::start());
+    let refusal =
+        limits_logins(&Proxy::envoy(&with_ports(manuals_block("envoy", "yaml", 0), &weir, &app)));
     assert_eq!(refusal.header("content-type"), Some("application/problem+json"));
     assert_eq!(refusal.json()["violated-policies"][0], "shop");
 }
@@ -78,7 +82,7 @@ fn envoy_counts_a_header_that_is_not_utf8_and_a_cost_reported_when_the_stream_en
         tokens = by("tokens"),
         refund = by("tokens").replace("header_name: tokens", "header_name: refund"),
     );
-    let file = with_ports(manuals_block("yaml", 1), &weir, &app);
+    let file = with_ports(manuals_block("envoy", "yaml", 0), &weir, &app);
     let envoy = Proxy::envoy(&file.replace(" route: {", &format!(" {per_route} {{")));
     let status = |header: &[u8]| send(envoy.address, "GET /", &[header], b"").status;
 

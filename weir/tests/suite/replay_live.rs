@@ -94,7 +94,7 @@ fn caddys_log_among_its_other_messages() {
 #[ignore = "needs Envoy"]
 fn envoys_default_log() {
     let app = limited_app();
-    let manuals = manuals_block("yaml", 1);
+    let manuals = manuals_block("envoy", "yaml", 0);
     let [limiter, router] =
         ["- name: ratelimit", "- name: router"].map(|it| manuals.find(it).unwrap());
     let log = "access_log: [{ name: file, typed_config: { path: access.log, \

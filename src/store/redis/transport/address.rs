@@ -48,6 +48,9 @@ pub(in crate::store::redis) struct Address {
     /// The name in the server's certificate, if that is not its host.
     #[cfg(feature = "redis-tls")]
     pub(super) server_name: Option<String>,
+    /// Set if the user has given roots of their own.
+    #[cfg(feature = "redis-tls")]
+    pub(super) connector: Option<super::self_signed::RootedConnector>,
 }
 
 impl Address {
@@ -77,6 +80,8 @@ impl Address {
             credentials: None,
             #[cfg(feature = "redis-tls")]
             server_name: None,
+            #[cfg(feature = "redis-tls")]
+            connector: None,
         })
     }
 
@@ -138,6 +143,17 @@ impl Address {
         let config =
             AsyncConnectionConfig::new().set_connection_timeout(None).set_response_timeout(None);
         let info = address.info.clone();
+        #[cfg(feature = "redis-tls")]
+        if let (Some(connector), ConnectionAddr::TcpTls { host, port, .. }) =
+            (&self.connector, info.addr())
+        {
+            let name = self.server_name.as_ref().unwrap_or(host);
+            let keepalive = socket2::TcpKeepalive::new().with_time(KEEPALIVE);
+            let connection = connector
+                .connect((host, *port), name, &keepalive, info.redis_settings(), config)
+                .await;
+            return Ok((connection.map_err(|error| address.failure(&error))?, address));
+        }
         #[cfg(feature = "redis-tls")]
         let (info, config) =
             super::server_name::verify_as(self.server_name.as_deref(), info, config);

@@ -39,6 +39,8 @@ mod job;
 mod node;
 mod pool;
 mod routing;
+#[cfg(feature = "redis-tls")]
+mod self_signed;
 mod sentinel;
 mod server_clock;
 #[cfg(feature = "redis-tls")]

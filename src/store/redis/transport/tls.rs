@@ -4,6 +4,7 @@ use redis::{Client, ClientTlsConfig, ConnectionAddr, TlsCertificates};
 use rustls::pki_types::ServerName;
 
 use super::address::Address;
+use super::self_signed::RootedConnector;
 use crate::error::{ConfigError, ConfigErrorKind};
 
 /// The certificates and the server name that the user gave.
@@ -54,6 +55,11 @@ impl Tls {
                 )
             })?;
             address.info = client.get_connection_info().clone();
+        }
+        if let Some(roots) = &self.roots {
+            let connector = RootedConnector::new(roots, self.client.as_ref());
+            // A store with roots that hold no certificate still builds, and trusts no server.
+            address.connector = connector.ok();
         }
         Ok(address)
     }

@@ -13,6 +13,16 @@ pub(crate) struct Reply {
 
 /// `start` is a method and a target. Each header is a whole line.
 pub(crate) fn send(to: SocketAddr, start: &str, headers: &[&[u8]], body: &[u8]) -> Reply {
+    try_send(to, start, headers, body).expect("a whole response")
+}
+
+/// `None` if the connection ends before a response has come.
+pub(crate) fn try_send(
+    to: SocketAddr,
+    start: &str,
+    headers: &[&[u8]],
+    body: &[u8],
+) -> Option<Reply> {
     let length = body.len();
     let head =
         format!("{start} HTTP/1.1\r\nhost: shop\r\nconnection: close\r\ncontent-length: {length}");
@@ -24,8 +34,12 @@ pub(crate) fn send(to: SocketAddr, start: &str, headers: &[&[u8]], body: &[u8]) 
     let mut bytes = Vec::new();
     _ = socket.read_to_end(&mut bytes);
     let text = String::from_utf8_lossy(&bytes);
-    let (head, body) = text.split_once("\r\n\r\n").expect("a whole response");
-    Reply { status: head[9..12].parse().unwrap(), head: head.to_owned(), body: body.to_owned() }
+    let (head, body) = text.split_once("\r\n\r\n")?;
+    Some(Reply {
+        status: head[9..12].parse().unwrap(),
+        head: head.to_owned(),
+        body: body.to_owned(),
+    })
 }
 
 impl Reply {

@@ -1,5 +1,7 @@
 //! The program, its clients, and the servers around it.
 
+pub(crate) mod certificates;
+pub(crate) mod grpc;
 mod http;
 #[path = "../../../../tests/suite/support/ports.rs"]
 mod ports;
@@ -13,14 +15,15 @@ pub(crate) mod wire;
 
 use std::time::{Duration, Instant};
 
-pub(crate) use http::{Reply, send};
+pub(crate) use http::{Reply, send, try_send};
 pub(crate) use ports::free_port;
 pub(crate) use program::{Folder, Weir};
 use serde_json::{Value, json};
 
-/// The `index`th block of code in this language on the manual's page about the service.
-pub(crate) fn manuals_block(language: &str, index: usize) -> &'static str {
-    let page = include_str!("../../../../docs/service.md");
+/// The `index`th block of code in this language on one of the manual's pages about the service.
+pub(crate) fn manuals_block(page: &str, language: &str, index: usize) -> &'static str {
+    let path = format!("{}/../docs/service/{page}.md", env!("CARGO_MANIFEST_DIR"));
+    let page = std::fs::read_to_string(path).unwrap().leak();
     let block = page.split(&format!("```{language}\n")).nth(index + 1).unwrap();
     block.split("```").next().unwrap()
 }

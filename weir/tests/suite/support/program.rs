@@ -3,6 +3,8 @@
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::net::SocketAddr;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
@@ -57,8 +59,13 @@ impl Folder {
 
     /// An argument with spaces in it is written with `+` for each.
     pub(crate) fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_weir"));
+        let mut command = self.command_of(env!("CARGO_BIN_EXE_weir"));
         command.args(arguments.split_whitespace().map(|argument| argument.replace('+', " ")));
+        command
+    }
+
+    fn command_of(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
+        let mut command = Command::new(program);
         command.current_dir(&self.directory).env_clear().envs(self.variables.clone());
         command
     }
@@ -89,8 +96,36 @@ impl Folder {
     }
 
     pub(crate) fn serve_on(self, arguments: &str) -> Weir {
+        let command = self.command(&format!("serve {arguments}"));
+        self.start(command)
+    }
+
+    /// Serves once a shell has run `setup`.
+    pub(crate) fn serve_after(self, setup: &str, arguments: &str) -> Weir {
+        let script = format!("{setup}; exec \"$0\" serve --http 0 --grpc 0 {arguments}");
+        let mut command = self.command_of("/bin/sh");
+        command.args(["-c", &script, env!("CARGO_BIN_EXE_weir")]);
+        self.start(command)
+    }
+
+    /// Runs a copy of the program as `ratelimit` with no arguments, and as nobody if the tests are root.
+    pub(crate) fn serve_as_ratelimit(self) -> Weir {
+        let root = self.directory.path();
+        fs::set_permissions(root, fs::Permissions::from_mode(0o755)).unwrap();
+        // A copy made here would be open for writing in the children of other tests, and could not be run.
+        let copy =
+            Command::new("cp").arg(env!("CARGO_BIN_EXE_weir")).arg(self.path("ratelimit")).status();
+        assert!(copy.unwrap().success());
+
+        let mut command = self.command_of(self.path("ratelimit"));
+        if root.metadata().unwrap().uid() == 0 {
+            command.uid(65_534).gid(65_534);
+        }
+        self.start(command)
+    }
+
+    fn start(self, mut command: Command) -> Weir {
         let log = File::create(self.path(".log")).unwrap();
-        let mut command = self.command(&format!("serve {arguments}"));
         let mut process = command.stdout(Stdio::piped()).stderr(log).spawn().unwrap();
         let stdout = BufReader::new(process.stdout.take().unwrap());
         let unknown = SocketAddr::from(([127, 0, 0, 1], 0));
@@ -114,7 +149,13 @@ impl Weir {
         let mut line = String::new();
         self.stdout.read_line(&mut line).unwrap();
         let address = line.split_whitespace().last().and_then(|word| word.parse().ok());
-        address.unwrap_or_else(|| panic!("weir did not start: {}", self.log()))
+        let address: SocketAddr =
+            address.unwrap_or_else(|| panic!("weir did not start: {}", self.log()));
+        if address.ip().is_unspecified() {
+            ([127, 0, 0, 1], address.port()).into()
+        } else {
+            address
+        }
     }
 
     pub(crate) fn log(&self) -> String {
@@ -160,7 +201,11 @@ impl Weir {
     }
 
     pub(crate) fn terminate(&self) {
-        let signal = format!("kill -TERM {}", self.process.id());
+        self.signal("TERM");
+    }
+
+    pub(crate) fn signal(&self, name: &str) {
+        let signal = format!("kill -{name} {}", self.process.id());
         assert!(Command::new("sh").args(["-c", &signal]).status().unwrap().success());
     }
 

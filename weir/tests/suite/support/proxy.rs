@@ -37,7 +37,8 @@ impl App {
 
 /// One of the manual's files, with the ports of these servers.
 pub(crate) fn with_ports(text: &str, weir: &Weir, app: &App) -> String {
-    let ports = [("8080", weir.http), ("8081", weir.grpc), ("3000", app.address)];
+    let spare = SocketAddr::from(([127, 0, 0, 1], free_port()));
+    let ports = [("8080", weir.http), ("8081", weir.grpc), ("3000", app.address), ("8079", spare)];
     let marked = ports.iter().fold(text.replace("8000", "<proxy>"), |text, (port, _)| {
         text.replace(port, &format!("<{port}>"))
     });
@@ -53,7 +54,7 @@ impl Proxy {
             .map(|kind| format!("{kind}_temp_path {kind};"))
             .concat();
         let file = format!(
-            "daemon off; master_process off; pid pid; error_log stderr crit; events {{}}
+            "daemon off; master_process off; pid pid; error_log stderr crit; events {{ worker_connections 1000; }}
              http {{ access_log access.log; {temporary} {http} }}"
         );
         Self::start("nginx -c config -e stderr -p .", &file)
@@ -65,17 +66,27 @@ impl Proxy {
     }
 
     pub(crate) fn envoy(bootstrap: &str) -> Self {
-        // A busy test machine can miss the manual's timeout, and Envoy would then let a request pass.
-        let file = bootstrap.replace("timeout: 0.02s", "timeout: 20s");
         let flags = "--concurrency 1 --disable-hot-restart --file-flush-interval-msec 50";
-        Self::start(&format!("envoy {flags} -c config.yaml"), &file)
+        Self::start(&format!("envoy {flags} -c config.yaml"), bootstrap)
+    }
+
+    /// `files` are the static configuration and `dynamic.yaml`, with a line of `---` between them.
+    pub(crate) fn traefik(files: &str) -> Self {
+        let quiet = "global: { checkNewVersion: false, sendAnonymousUsage: false }";
+        let proxy = Self::start("traefik --configFile config.yaml", &format!("{quiet}\n{files}"));
+        eventually("Traefik had its routes", || {
+            super::send(proxy.address, "GET /health", &[], b"").status != 404
+        });
+        proxy
     }
 
     fn start(command: &str, file: &str) -> Self {
         let address = SocketAddr::from(([127, 0, 0, 1], free_port()));
         let file = file.replace("<proxy>", &address.port().to_string());
         let folder = Folder::with("config", &file);
-        folder.write("config.yaml", &file);
+        let (main, second) = file.split_once("\n---\n").unwrap_or((&file, ""));
+        folder.write("config.yaml", main);
+        folder.write("dynamic.yaml", second);
         let mut words = command.split(' ');
         let process = Command::new(words.next().unwrap())
             .args(words)

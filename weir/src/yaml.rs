@@ -15,18 +15,34 @@ const MAX_DEPTH: usize = 140;
 const MAX_WEIGHT: usize = 32 << 20;
 
 /// A YAML value, and the line that it starts on.
-pub(super) struct Value {
-    pub(super) line: usize,
-    pub(super) kind: Kind,
+pub(crate) struct Value {
+    pub(crate) line: usize,
+    pub(crate) kind: Kind,
 }
 
 /// The shapes of a YAML value.
-pub(super) enum Kind {
+pub(crate) enum Kind {
     Null,
     Text(Box<str>),
     List(Vec<Rc<Value>>),
     /// Keys and values, in turn.
     Map(Vec<Rc<Value>>),
+}
+
+impl Value {
+    /// A map's keys that are text, with their values.
+    pub(crate) fn pairs(&self) -> impl Iterator<Item = (&str, &Self)> {
+        let items = if let Kind::Map(items) = &self.kind { &items[..] } else { &[] };
+        items.chunks_exact(2).filter_map(|pair| Some((pair[0].text()?, &*pair[1])))
+    }
+
+    pub(crate) fn get(&self, key: &str) -> Option<&Self> {
+        self.pairs().find(|(name, _)| *name == key).map(|(_, value)| value)
+    }
+
+    pub(crate) fn text(&self) -> Option<&str> {
+        if let Kind::Text(text) = &self.kind { Some(text) } else { None }
+    }
 }
 
 /// A value, with its weight and depth once its aliases are written out.
@@ -56,7 +72,7 @@ struct Builder<'a> {
 }
 
 /// The file's documents that are not empty.
-pub(super) fn parse(file: &ConfigFile) -> Result<Vec<Rc<Value>>> {
+pub(crate) fn parse(file: &ConfigFile) -> Result<Vec<Rc<Value>>> {
     let mut builder = Builder {
         file,
         open: Vec::new(),
@@ -84,6 +100,8 @@ impl Builder<'_> {
                 let is_null = style == ScalarStyle::Plain
                     && matches!(&*text, "" | "~" | "null" | "Null" | "NULL");
                 let kind = if is_null { Kind::Null } else { Kind::Text(text.into()) };
+                // A block's text begins under its `|`.
+                let line = line + usize::from(style == ScalarStyle::Literal);
                 let value = Rc::new(Value { line, kind });
                 self.add(Measured { value, weight: self.weight - weight_before, depth }, anchor);
             }
