@@ -113,11 +113,16 @@ async fn change_client(
 
     let length = if kind == ChangeKind::Ban { Some(ban_length(fields)?) } else { None };
     let handle = &layer.handle;
-    let result = match kind {
+    let mut result = match kind {
         ChangeKind::Reset => handle.reset(&rule.name, client.key()).await,
         ChangeKind::Pardon => handle.pardon(&rule.name, client.key()).await,
         _ => handle.ban(&rule.name, client.key(), length.unwrap_or_default()).await,
     };
+    if kind == ChangeKind::Pardon && result.is_ok() {
+        for count in lookup::other_counts(&rules, rule, &client) {
+            result = result.and(handle.pardon(&rule.name, count.key()).await);
+        }
+    }
 
     // After a timeout Redis may have made the change, so that is logged too.
     if matches!(result, Ok(()) | Err(LookupError::Store(_))) {

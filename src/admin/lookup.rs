@@ -154,7 +154,8 @@ pub(super) async fn client_by_text(
                 in_use.push(client.clone());
             }
         }
-        if in_use.len() > 1 {
+        let owner = |client: &Client| owner(rules, rule, client.label()).to_owned();
+        if in_use.iter().any(|client| owner(client) != owner(&in_use[0])) {
             return Err(AdminFault::bad(
                 "that key fits several clients; look it up, and give an id",
             ));
@@ -169,6 +170,32 @@ pub(super) async fn client_by_text(
 
     let wrong_key = || AdminFault::bad("the rule's key cannot have that value");
     clients.into_iter().next().ok_or_else(wrong_key)
+}
+
+/// The other counts of the same client, where a caller charges it under several quotas.
+pub(super) fn other_counts(rules: &HttpRules, rule: &CompiledRule, client: &Client) -> Vec<Client> {
+    if rules.tracking().labeller(rule.index).is_none() {
+        return Vec::new();
+    }
+    let name = owner(rules, rule, client.label());
+    let mut counts = labelled(rules, rule, |label| owner(rules, rule, label) == name);
+    add_values(&mut counts, rules, rule, readings(rules, rule, name));
+    // Two clients whose labels were cut to the same text are still two.
+    counts.retain(|it| it.label() != client.label() && owner(rules, rule, it.label()) == name);
+    counts
+}
+
+/// A label without the `per 1s` that a caller's own labels end in for each further quota.
+fn owner<'a>(rules: &HttpRules, rule: &CompiledRule, label: &'a str) -> &'a str {
+    match label.rsplit_once(" per ") {
+        Some((owner, period))
+            if rules.tracking().labeller(rule.index).is_some()
+                && crate::parse_duration(period).is_ok() =>
+        {
+            owner
+        }
+        _ => label,
+    }
 }
 
 /// The clients of `rule` that an operator may mean.

@@ -103,7 +103,7 @@ impl<'a> Loader<'a> {
         for config_map::Entry { key, file } in entries {
             if file.text.contains("domain") || file.text.contains("descriptors") {
                 self.first_of(&file, &yaml::parse(&file)?)?;
-            } else {
+            } else if !key.ends_with(".toml") {
                 self.warnings.push(format!(
                     "{}: the key {key:?} is not read, as it has no domain",
                     file.name

@@ -31,6 +31,7 @@ descriptors:
     descriptors:
       - { key: remote_address, rate_limit: { unit: day, requests_per_unit: 1 } }
   - { key: api_key, rate_limit: { unit: day, requests_per_unit: 1 } }
+  - { key: remote_address, rate_limit: { quota: ['1/h', '1/day'] } }
   - { key: team, show_keys: true, rate_limit: { unit: day, requests_per_unit: 1 } }
 ";
 
@@ -202,4 +203,21 @@ fn the_sample_prints_the_pages_address() {
     let mut weir = Folder::new().serve("");
     let address = admin_address(&mut weir);
     assert!(send(address, "GET /", &[], b"").body.contains("login"));
+}
+
+#[test]
+fn a_pardon_covers_each_of_a_descriptors_quotas() {
+    let desk = Desk::start(Folder::new().variable("WEIR_ADMIN_TOKEN", TOKEN), "");
+    let call = json!({ "domain": "d", "descriptors": [descriptor("remote_address=203.0.113.5")] });
+    let status = || send(desk.weir.http, "POST /json", &[], call.to_string().as_bytes()).status;
+    assert_eq!([status(), status()], [200, 429]);
+    for key in ["remote_address=203.0.113.5", "remote_address=203.0.113.5 per 3600s", "203.0.113.5"]
+    {
+        assert_eq!(
+            desk.post("pardon", TOKEN, json!({ "rule": "d", "key": key })).status,
+            200,
+            "{key}"
+        );
+        assert_eq!([status(), status()], [200, 429], "{key}");
+    }
 }

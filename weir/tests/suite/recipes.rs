@@ -26,7 +26,8 @@ struct Site {
 const RULES: &str = "
     [[rule]]\n name = 'all'\n quota = '100000/h'\n except_routes = '/health'
     [[rule]]\n name = 'login'\n quota = '2/h'\n key = 'ip'\n routes = 'POST /login'
-    [[rule]]\n name = 'paced'\n quota = '10/s burst 1 max_wait 30s'\n routes = '/paced'";
+    [[rule]]\n name = 'paced'\n quota = '10/s burst 1 max_wait 30s'\n routes = '/paced'
+    [[rule]]\n name = 'keyed'\n quota = '1/h'\n key = 'header:x-key'\n routes = '/keyed'";
 
 impl Recipe {
     fn text(self) -> String {
@@ -298,4 +299,12 @@ fn envoys_dry_run_leaves_the_responses_type_alone() {
         (reply.status, reply.header("content-type"), reply.retry_after().is_some()),
         (200, Some("text/html"), true)
     );
+}
+
+#[test]
+#[ignore = "needs Envoy"]
+fn a_second_line_of_a_header_makes_no_new_key_behind_ext_authz() {
+    let site = Recipe::ExtAuthz.start(&Recipe::ExtAuthz.text(), "");
+    let status = |lines: &str| site.send("GET /keyed", &[lines.as_bytes()]).status;
+    assert_eq!(["x-key: a", "x-key: a\r\nx-key: b", "x-key: b"].map(status), [200, 429, 200]);
 }

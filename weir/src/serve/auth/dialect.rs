@@ -9,7 +9,7 @@ use axum::body::Body;
 use axum::response::Response;
 use http::header::{CONTENT_TYPE, HOST};
 use http::request::Parts;
-use http::{HeaderValue, Method, StatusCode, Uri};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 
 use crate::{notices, text};
 
@@ -88,6 +88,9 @@ impl Dialect {
                 None
             }
         };
+        if matches!(self, Self::Envoy | Self::EnvoyByPrefix) {
+            part_joined_lines(&mut call.headers);
+        }
         if let Some(host) = host {
             _ = call.headers.try_insert(HOST, host);
         }
@@ -112,6 +115,28 @@ impl Dialect {
         response.headers_mut().insert("weir-status", status.as_u16().into());
         response.headers_mut().remove(CONTENT_TYPE);
         response.map(|_| Body::empty())
+    }
+}
+
+/// Envoy joins the lines of a header with a bare comma. Left so, a second line would make a new key.
+fn part_joined_lines(headers: &mut HeaderMap) {
+    const MAX_LINES: usize = 8;
+    let joined = headers.iter().filter(|(_, value)| value.as_bytes().contains(&b','));
+    let joined: Vec<_> = joined.map(|(name, value)| (name.clone(), value.clone())).collect();
+    for (name, value) in joined {
+        if headers.get_all(&name).iter().nth(1).is_some() {
+            continue;
+        }
+        let text = value.as_bytes();
+        let joints = memchr::memchr_iter(b',', text).filter(|at| text.get(at + 1) != Some(&b' '));
+        let mut start = 0;
+        headers.remove(&name);
+        for end in joints.take(MAX_LINES - 1).chain([text.len()]) {
+            if let Ok(line) = HeaderValue::from_bytes(&text[start..end]) {
+                _ = headers.try_append(&name, line);
+            }
+            start = end + 1;
+        }
     }
 }
 
