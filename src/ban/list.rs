@@ -12,7 +12,8 @@ use crate::clock::Nanos;
 use crate::key::{BoundedMap, Edit, KeyHash, Pairs};
 use crate::support::table_copy::TableCopy;
 
-/// The most keys that a rule keeps bans for, and as many again that it keeps refusals for.
+/// The most keys that a rule keeps bans for, and as many again that it keeps refusals for. In a store of
+/// over ten times as many keys, it is a tenth of those.
 pub(crate) const MAX_KEYS: usize = 100_000;
 /// Up to this many refusals are timed one by one. More are timed in this many parts of their window.
 const EXACT_REFUSALS: u32 = 32;
@@ -103,8 +104,8 @@ impl BoundedMap<BanRecord> {
 }
 
 impl BanList {
-    pub(crate) fn new(max_keys: usize) -> Self {
-        let max_keys = max_keys.min(MAX_KEYS);
+    pub(crate) fn new(store_cap: usize) -> Self {
+        let max_keys = store_cap.min(MAX_KEYS.max(store_cap / 10));
         Self { bans: BoundedMap::new(max_keys).into(), refusals: BoundedMap::new(max_keys).into() }
     }
 

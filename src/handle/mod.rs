@@ -201,6 +201,18 @@ impl Handle {
         rules.set.usage(&rules.matcher.lookups(&rules.set, request)).await
     }
 
+    /// The key that a request has under one rule, to [reset](Self::reset) or [refund](Charge::refund) it.
+    /// A request whose key is missing has [`KeyValue::shared`].
+    ///
+    /// # Errors
+    ///
+    /// If no rule has this name.
+    pub fn key_of(&self, rule: &str, request: &Parts) -> Result<KeyValue, LookupError> {
+        let rules = self.rules.load();
+        let rule = rules.set.find(rule).ok_or(LookupError::UnknownRule)?;
+        Ok(rules.tracking().value_in(rule.index, &request.into()).unwrap_or_else(KeyValue::shared))
+    }
+
     /// Gives one key its whole allowance back under one rule. On Redis that holds for all nodes,
     /// though another may repeat a refusal for up to a second. A ban stays until it is
     /// [lifted](Self::lift_ban), and slots [across nodes](Rule::across_nodes) until their requests end.

@@ -60,6 +60,35 @@ fn measure(command: &mut Command) -> (f64, f64) {
     (start.elapsed().as_secs_f64(), megabytes)
 }
 
+/// The time for one log inside each wrapper, over its time bare. Each is the least of five turns.
+fn wrappers(log: &Path, weir: &mut Command) {
+    write_log(log, 500_000, BROWSER);
+    let bare = std::fs::read_to_string(log).unwrap();
+    let stamp = "2026-03-05T09:00:00.123456789Z";
+    let wrap = |name, line: &str| match name {
+        "syslog" => format!("Mar  5 09:00:00 web1 nginx[7]: {line}\n"),
+        "Kubernetes" => format!("{stamp} stdout F {line}\n"),
+        "docker compose, in colour" => format!("\x1b[36mweb-1  | \x1b[0m{line}\n"),
+        _ => format!(
+            "{}\n",
+            serde_json::json!({ "log": format!("{line}\n"), "stream": "stdout", "time": stamp })
+        ),
+    };
+    let mut time = |text: &str| {
+        std::fs::write(log, text).unwrap();
+        measure(weir).0
+    };
+
+    println!("\n| wrapper | seconds | bare | ratio |\n|---|--:|--:|--:|");
+    for name in ["syslog", "Kubernetes", "docker compose, in colour", "Docker's JSON"] {
+        let wrapped: String = bare.lines().map(|line| wrap(name, line)).collect();
+        let turns = [(); 5].map(|()| [time(&wrapped), time(&bare)]);
+        let [ours, bare] =
+            [0, 1].map(|it| turns.iter().map(|turn| turn[it]).fold(f64::MAX, f64::min));
+        println!("| {name} | {ours:.2} | {bare:.2} | {:.2} |", ours / bare);
+    }
+}
+
 fn main() {
     let folder = tempfile::tempdir().unwrap();
     let log = folder.path().join("access.log");
@@ -77,6 +106,8 @@ fn main() {
             println!("| {name} | {ours:.0} | {theirs:.0} | {:.1} |", ours / theirs);
         }
     }
+    wrappers(&log, &mut weir);
+
     println!("\n| lines from {CLIENTS} clients | seconds | peak memory, MB |\n|--:|--:|--:|");
     for lines in [1_000_000, 10_000_000] {
         write_log(&log, lines, BROWSER);

@@ -7,10 +7,12 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 use memchr::memchr2_iter;
 
+use super::json_lines::{self, JsonLines};
 use crate::text;
 
 pub(super) const MAX_LINE_BYTES: usize = 1 << 20;
 const READ_BYTES: usize = 128 << 10;
+const PEEKED_BYTES: u64 = 64;
 
 /// One line of a log, and whether it is all there.
 pub(super) enum Line<'a> {
@@ -77,25 +79,31 @@ pub(super) enum Ending {
 
 /// Joined files can have a byte-order mark on any line.
 fn line(bytes: &[u8]) -> Line<'_> {
-    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes).trim_ascii_end();
+    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
     if bytes.len() > MAX_LINE_BYTES { Line::TooLong(bytes) } else { Line::Whole(bytes) }
 }
 
 /// Goes by the content and not by the name, which a pipe does not have.
 fn decode(input: Input<'_>) -> io::Result<Input<'_>> {
     let (mut start, mut input) = peek(input)?;
-    if start.starts_with(&[0x1f, 0x8b]) {
-        (start, input) = peek(Box::new(MultiGzDecoder::new(input)))?;
+    match start[..] {
+        [0x1f, 0x8b, ..] => (start, input) = peek(Box::new(MultiGzDecoder::new(input)))?,
+        // The second is a frame to be skipped, as pzstd writes first.
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+            (start, input) = peek(Box::new(zstd::Decoder::new(input)?))?;
+        }
+        _ => {}
     }
     let encoding = text::encoding(&start);
-    if encoding == UTF_8 {
-        return Ok(input);
+    if encoding != UTF_8 {
+        let decoder = DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(input);
+        (start, input) = peek(Box::new(decoder))?;
     }
-    Ok(Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(input)))
+    Ok(if json_lines::is_needed(&start) { Box::new(JsonLines::new(input)) } else { input })
 }
 
 fn peek(mut input: Input<'_>) -> io::Result<(Vec<u8>, Input<'_>)> {
     let mut start = Vec::new();
-    input.by_ref().take(4).read_to_end(&mut start)?;
+    input.by_ref().take(PEEKED_BYTES).read_to_end(&mut start)?;
     Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
 }

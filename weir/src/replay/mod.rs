@@ -1,7 +1,7 @@
 //! `weir replay`: what a log's traffic is like, and what some limits would have done to it.
 //!
 //! ```text
-//! input → format → read → sort → simulate → tally, peaks → report → terminal, JSON, html
+//! input → format → filter → read → sort → simulate → tally, peaks → report → terminal, JSON, page
 //! ```
 //!
 //! Every request is first sorted by time, on disk if there are many. So the order of files and lines does
@@ -10,30 +10,36 @@
 
 mod choose;
 mod clients;
+mod filter;
 mod format;
-mod html;
 mod input;
+mod json_lines;
 mod notes;
+mod page;
 mod peaks;
 mod progress;
 mod read;
 mod record;
 mod report;
+mod request;
 mod routes;
 mod simulate;
 mod sort;
-mod svg;
 mod tally;
 mod terminal;
+mod warnings;
 mod words;
 
-use std::io::{BufWriter, ErrorKind, Write, stdout};
+use std::io::{BufWriter, ErrorKind, IsTerminal, Write, stdout};
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use tower_weir::{ConfigError, Key, ManualClock, Quota, RateLimitLayer, Rule};
+use tower_weir::{ConfigError, Key, ManualClock, MemoryStore, Quota, RateLimitLayer, Rule};
 
-use self::format::{Format, Parser};
+use self::filter::Filter;
+use self::format::{Choices, Format, Parser};
+pub(crate) use self::page::NamedEntities;
 use self::report::Report;
 use crate::logging;
 use crate::rules::{ReplayedRule, RulesFile, Source, Trust};
@@ -41,7 +47,7 @@ use crate::rules::{ReplayedRule, RulesFile, Source, Trust};
 /// The command line of `weir replay`.
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
-    /// Access logs, plain or gzip, in any order. With none, or -, standard input
+    /// Access logs, plain, gzip or zstd, in any order. With none, or -, standard input
     #[arg(value_name = "LOG")]
     logs: Vec<PathBuf>,
     /// Try a limit for each address, such as "100/min". Several apply together
@@ -59,7 +65,10 @@ pub(crate) struct Arguments {
     /// Read only this format, instead of recognising each line's
     #[arg(long, ignore_case = true)]
     format: Option<Format>,
-    /// Where a JSON log has the time, client, method, path, request, status or a header: client=peer.ip
+    /// The server's own log_format or LogFormat string, for a text format that is not recognised
+    #[arg(long, value_name = "FORMAT", conflicts_with = "format", allow_hyphen_values = true)]
+    log_format: Option<String>,
+    /// Where a JSON or CSV log has the time, client, method, path, request, status or a header: client=peer.ip
     #[arg(long, value_name = "WHAT=FIELD", value_parser = format::field_choice)]
     field: Vec<(String, String)>,
     /// Believe X-Forwarded-For from these addresses or networks, separated by commas
@@ -68,6 +77,11 @@ pub(crate) struct Arguments {
     /// Believe X-Forwarded-For from this many proxies in front of the server that wrote the log
     #[arg(long, value_name = "N")]
     trusted_hops: Option<usize>,
+    /// The most keys to count at once. Each rule can hold bans for a tenth as many
+    #[arg(long, value_name = "N", default_value = "20000000")]
+    max_keys: NonZeroUsize,
+    #[command(flatten)]
+    filter: filter::Flags,
 }
 
 pub(crate) fn run(arguments: &Arguments) -> Result<()> {
@@ -77,8 +91,16 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     arguments.html.as_deref().map(check_html_path).transpose()?;
     logging::for_terminal();
 
-    let parser = Parser::new(arguments.format, &file.headers_read()?, &arguments.field)?;
-    let (reading, requests) = read::all(&arguments.logs, &parser)?;
+    let mut parser = Parser::new(&Choices {
+        only: arguments.format,
+        headers: &file.headers_read()?,
+        fields: &arguments.field,
+        log_format: arguments.log_format.as_deref(),
+    })?;
+    let settings = file.for_finding_clients(arguments.trust());
+    let filter = Filter::new(&arguments.filter, settings, parser.headers(), file.ipv6_prefix())?;
+    let (reading, requests) = read::all(&arguments.logs, &mut parser, filter)?;
+
     let rules = arguments.rules(&file, &|source| reading.has(source, &parser))?;
     let clock = ManualClock::new();
     clock.set(record::system_time(reading.first));
@@ -92,10 +114,14 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         needs_routes: arguments.rules.is_some(),
     };
     let results = simulate::run(&setting, &reading, requests)?;
-    let report = Report::new(reading, &rules, results);
+    let report =
+        Report::new(reading, &rules, results, &setting.limits.stats(), &arguments.filter.route);
+    if arguments.json || !stdout().is_terminal() {
+        report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    }
 
     if let Some(path) = &arguments.html {
-        let page = html::page(&report);
+        let page = page::render(&report)?;
         std::fs::write(path, page).with_context(|| format!("cannot write {}", path.display()))?;
     }
     match print(&report, arguments.json) {
@@ -145,9 +171,17 @@ impl Arguments {
             let note =
                 format!("Rule {text:?} was not replayed: the log lacks its key, the address.");
             let notes = if rule.is_some() { Vec::new() } else { vec![note] };
-            rules.push(ReplayedRule { name: text.clone(), rule, notes });
+            rules.push(ReplayedRule { name: text.clone(), rule, notes, refund: None });
         }
         Ok(rules)
+    }
+
+    fn trust(&self) -> Option<Trust<'_>> {
+        let has_flags = !self.trusted_proxies.is_empty() || self.trusted_hops.is_some();
+        has_flags.then(|| Trust {
+            networks: &self.trusted_proxies,
+            hops: self.trusted_hops.unwrap_or(0),
+        })
     }
 
     fn build(
@@ -156,9 +190,9 @@ impl Arguments {
         rules: &[ReplayedRule],
         clock: ManualClock,
     ) -> Result<RateLimitLayer> {
-        let trust = Trust { networks: &self.trusted_proxies, hops: self.trusted_hops.unwrap_or(0) };
-        let has_flags = !self.trusted_proxies.is_empty() || self.trusted_hops.is_some();
-        let builder = file.for_replay(has_flags.then_some(trust))?.clock(clock);
+        let has_flags = self.trust().is_some();
+        let store = MemoryStore::with_max_keys(self.max_keys.get());
+        let builder = file.for_replay(self.trust())?.clock(clock).store(store);
         let rules = rules.iter().filter_map(|it| it.rule.clone());
         rules.fold(builder, |builder, rule| builder.rule(rule)).build().map_err(
             |error: ConfigError| {

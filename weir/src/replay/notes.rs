@@ -7,6 +7,7 @@ use ipnet::IpNet;
 use tower_weir::Rule;
 
 use super::clients::{Client, Name};
+use super::format::Format;
 use super::read::Reading;
 use super::words::{count, share};
 use crate::rules::ReplayedRule;
@@ -24,19 +25,10 @@ const QUICK_REFILL: Duration = Duration::from_secs(10);
 /// `clients` has the busiest first.
 pub(super) fn all(reading: &Reading, rules: &[ReplayedRule], clients: &[Client]) -> Vec<String> {
     let mut notes: Vec<String> = rules.iter().flat_map(|rule| rule.notes.clone()).collect();
-    if reading.requests == 0 {
-        return vec!["The log has no requests.".to_owned()];
-    }
-
     notes.extend(on_proxies(reading, clients));
     notes.extend(on_whole_seconds(reading, rules));
-    let nameless = reading.requests - clients.iter().map(|client| client.requests).sum::<u64>();
-    if nameless > 0 {
-        notes.push(format!(
-            "The log has no address for {}. They belong to no client, and share one count under a rule by \
-             address. Envoy logs the address only with use_remote_address.",
-            count(nameless, "request")
-        ));
+    if reading.formats.contains(&Format::Haproxy) {
+        notes.push("HAProxy logs its local time with no offset. It was taken for UTC.".to_owned());
     }
 
     if reading.already_refused > 0 {

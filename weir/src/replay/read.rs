@@ -4,14 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{self, IsTerminal, Read, stdin};
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 use anyhow::{Context, Result, bail, ensure};
+use regex::Regex;
 use serde::Serialize;
 
-use super::format::{Columns, Format, Parser, Skip};
+use super::filter::Filter;
+use super::format::{Format, Found, Parser, Skip};
 use super::input::{self, Ending, Line};
 use super::progress;
-use super::record::{Micros, Peer, Record, SECOND};
+use super::record::{Micros, Peer, SECOND};
 use super::sort::Sorter;
 use crate::rules::Source;
 use crate::text::printable;
@@ -33,6 +36,12 @@ pub(super) struct Reading {
     pub(super) on_whole_seconds: u64,
     /// Requests that the log shows as refused with 429.
     pub(super) already_refused: u64,
+    /// Requests of which the log does not say this.
+    pub(super) without_method: u64,
+    pub(super) without_path: u64,
+    pub(super) without_status: u64,
+    /// A sentence on the fields of a JSON or CSV log.
+    pub(super) fields_seen: Option<String>,
     has_addresses: bool,
     has_queries: bool,
     /// A bit for each header that is kept, by its index.
@@ -49,12 +58,23 @@ pub(super) struct Skipped {
     pub(super) example: String,
 }
 
-pub(super) fn all(paths: &[PathBuf], parser: &Parser) -> Result<(Reading, Sorter)> {
+/// The way from a line to the sort.
+struct Reader<'a> {
+    parser: &'a mut Parser,
+    filter: Filter,
+    sorter: Sorter,
+    reading: Reading,
+}
+
+pub(super) fn all(
+    paths: &[PathBuf],
+    parser: &mut Parser,
+    filter: Filter,
+) -> Result<(Reading, Sorter)> {
     let paths = distinct(paths)?;
     let size = |path: &PathBuf| Some(path.metadata().ok().filter(|file| file.is_file())?.len());
     let progress = progress::reading(paths.iter().map(size).sum());
-    let mut reading = Reading::default();
-    let mut sorter = Sorter::new();
+    let mut reader = Reader { parser, filter, sorter: Sorter::new(), reading: Reading::default() };
     for path in &paths {
         let (name, input): (_, Box<dyn Read>) = if path == Path::new("-") {
             ensure!(
@@ -68,9 +88,9 @@ pub(super) fn all(paths: &[PathBuf], parser: &Parser) -> Result<(Reading, Sorter
             let file = File::open(path).with_context(|| format!("cannot read {name}"))?;
             (name, Box::new(file))
         };
-        reading.file(&name, progress.wrap_read(input), parser, &mut sorter)?;
+        reader.file(&name, progress.wrap_read(input))?;
     }
-    Ok((reading, sorter))
+    reader.finish()
 }
 
 /// Each file once, and in one order however they were given. Rotation gives older files later names.
@@ -82,15 +102,8 @@ fn distinct(paths: &[PathBuf]) -> Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
-impl Reading {
-    fn file(
-        &mut self,
-        name: &str,
-        input: impl Read,
-        parser: &Parser,
-        sorter: &mut Sorter,
-    ) -> Result<()> {
-        let mut columns = Columns::default();
+impl Reader<'_> {
+    fn file(&mut self, name: &str, input: impl Read) -> Result<()> {
         let mut number = 0;
         let mut first_line = None;
         let mut is_a_log = false;
@@ -98,61 +111,117 @@ impl Reading {
         let each = |line: Line| -> io::Result<()> {
             number += 1;
             let (text, parsed) = match line {
-                Line::Whole(text) => (text, parser.parse(text, &mut columns)),
+                Line::Whole(text) => (text, self.parser.parse(text)),
                 Line::TooLong(text) => (text, Err(Skip::TooLong)),
                 Line::CutOff(text) => (text, Err(Skip::CutOff)),
             };
-            if first_line.is_none() && !text.is_empty() {
+            if first_line.is_none() && !text.trim_ascii().is_empty() {
                 first_line = Some(example(text));
             }
-            match &parsed {
-                Ok((format, record)) => {
-                    is_a_log = true;
-                    self.count(*format, record);
-                    sorter.push(record)?;
-                }
-                Err(cause) => {
-                    is_a_log |= cause.shows_a_log();
-                    cut_lines += u64::from(*cause == Skip::CutOff);
-                    self.skip(*cause, text, || format!("{name}:{number}"));
-                }
+            let skipped = match parsed {
+                Ok(found) => self.take(&found)?.err(),
+                Err(Skip::Piece) => return Ok(()),
+                Err(cause) => Some(cause),
+            };
+            self.reading.lines += 1;
+            is_a_log |= skipped.is_none_or(Skip::shows_a_log);
+            if let Some(cause) = skipped {
+                cut_lines += u64::from(cause == Skip::CutOff);
+                self.reading.skip(cause, text, || format!("{name}:{number}"));
             }
             Ok(())
         };
         let ending = input::for_each_line(input, each).context(NO_ROOM)?;
-        self.lines += number;
+        cut_lines += u64::from(self.parser.end_file());
 
         if let Some(line) = first_line
             && !is_a_log
         {
             bail!(
-                "{name} is not an access log that weir can read. Its first line is:\n  {line}\n\
-                 It reads Apache, nginx, Envoy, Caddy, Traefik, ALB and CloudFront logs, plain or gzip. \
-                 For other JSON, name the fields with --field."
+                "{name} is not an access log that weir can read. Its first line is:\n  {line}\n{}",
+                self.advice()
             );
         }
+        let warnings = &mut self.reading.warnings;
         if let Ending::Failed(error) = ending {
-            self.warn(format!(
+            warnings.push(format!(
                 "{name} is cut off or damaged ({error}). What came before was read."
             ));
         } else if cut_lines > 0 {
-            self.warn(format!(
+            warnings.push(format!(
                 "{name} has lines that are cut off, which were skipped: {cut_lines}."
             ));
         }
         Ok(())
     }
 
-    fn warn(&mut self, warning: String) {
-        tracing::warn!("{warning}");
-        self.warnings.push(warning);
+    fn take(&mut self, found: &Found) -> io::Result<Result<(), Skip>> {
+        if !self.filter.keeps(&found.record) {
+            return Ok(Err(Skip::NotChosen));
+        }
+        self.reading.count(found);
+        self.sorter.push(&found.record).map(Ok)
     }
 
-    fn count(&mut self, format: Format, record: &Record) {
+    fn advice(&self) -> String {
+        match (self.parser.missing_field(), self.parser.fields_seen()) {
+            (Some(field), Some(fields)) => format!("No line has the --field {field:?}. {fields}"),
+            (Some(field), None) => {
+                format!("No line has the --field {field:?}, which is for JSON and CSV.")
+            }
+            (None, Some(fields)) => format!(
+                "{fields} Name those of a request with --field, as in: --field time=at --field path=url"
+            ),
+            (None, None) => {
+                "Give the server's own log_format or LogFormat string to --log-format. For JSON or \
+                             CSV, name the fields with --field."
+                    .to_owned()
+            }
+        }
+    }
+
+    fn finish(mut self) -> Result<(Reading, Sorter)> {
+        for found in self.parser.unfinished() {
+            if self.take(&found).context(NO_ROOM)?.is_ok() {
+                self.reading.skipped.entry(Skip::Start).and_modify(|it| it.lines -= 1);
+            }
+        }
+        self.reading.skipped.retain(|_, it| it.lines > 0);
+        self.reading.fields_seen = self.parser.fields_seen();
+        ensure!(self.parser.missing_field().is_none(), "{}", self.advice());
+        if self.reading.requests > 0 {
+            return Ok((self.reading, self.sorter));
+        }
+
+        if let Some(others) = self.reading.skipped.get(&Skip::NotChosen) {
+            bail!(
+                "none of the log's {} requests fits --route, --client, --since and --until; run without them \
+                 to see its routes, clients and times",
+                others.lines
+            );
+        }
+        let mut message = "the log has no requests".to_owned();
+        for Skipped { cause, lines, at, example } in self.reading.skipped.values() {
+            message += &format!("\n  {cause}: {lines}, first at {at}\n    {example}");
+        }
+        self.reading.warnings.iter().for_each(|warning| message += &format!("\n{warning}"));
+        if self.reading.lines > 0 {
+            message += &format!("\n{}", self.advice());
+        }
+        bail!(message)
+    }
+}
+
+impl Reading {
+    fn count(&mut self, found: &Found) {
+        let record = &found.record;
         self.first = if self.requests == 0 { record.time } else { self.first.min(record.time) };
         self.last = self.last.max(record.time);
         self.requests += 1;
-        self.formats.insert(format);
+        self.formats.insert(found.format);
+        self.without_method += u64::from(found.lacks_method);
+        self.without_path += u64::from(found.lacks_path);
+        self.without_status += u64::from(record.status == 0);
         self.on_whole_seconds += u64::from(record.time.is_multiple_of(SECOND));
         self.already_refused += u64::from(record.status == 429);
         self.has_addresses |= record.peer != Peer::Unknown;
@@ -182,9 +251,14 @@ impl Reading {
     }
 }
 
-/// The start of a line, as safe text. Queries are left out, since they may hold API keys.
+/// The start of a line, as safe text. Queries and fields that may hold API keys are left out.
 fn example(line: &[u8]) -> String {
-    let shown = printable(line).replace("%22", "\"").replace("%5C", "\\");
+    static SECRET: LazyLock<Regex> = LazyLock::new(|| {
+        let pattern = r#"(?i-u)((?:auth|key|token|secret|pass|cookie)[\w-]*\\*"? ?[:=] ?\[?\\*"?)(?:bearer |basic )?[!#-\[\]-~]+"#;
+        Regex::new(pattern).expect("the pattern is sound")
+    });
+    let shown = printable(line.trim_ascii_end()).replace("%22", "\"").replace("%5C", "\\");
+    let shown = SECRET.replace_all(&shown, "$1...");
     let word = |word: &str| match word.split_once('?') {
         Some((path, query)) if query.contains('=') => format!("{path}?..."),
         _ => word.to_owned(),

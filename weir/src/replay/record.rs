@@ -33,7 +33,7 @@ pub(super) enum Peer<'a> {
     Unknown,
     Address(IpAddr),
     /// From a server that looks up its clients' names.
-    Name(&'a [u8]),
+    Name(Cow<'a, [u8]>),
 }
 
 pub(super) fn system_time(time: Micros) -> SystemTime {
@@ -45,18 +45,34 @@ impl<'a> Record<'a> {
         self.headers.iter().find(|(it, _)| *it == index).map(|(_, value)| &**value)
     }
 
+    pub(super) fn into_owned(self) -> Record<'static> {
+        let owned = |text: Cow<[u8]>| Cow::Owned(text.into_owned());
+        Record {
+            time: self.time,
+            peer: match self.peer {
+                Peer::Unknown => Peer::Unknown,
+                Peer::Address(address) => Peer::Address(address),
+                Peer::Name(name) => Peer::Name(owned(name)),
+            },
+            method: owned(self.method),
+            target: owned(self.target),
+            status: self.status,
+            headers: self.headers.into_iter().map(|(index, text)| (index, owned(text))).collect(),
+        }
+    }
+
     /// All but the time, which the sort keeps.
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
         out.put_u16(self.status);
-        match self.peer {
+        match &self.peer {
             Peer::Unknown => out.put_u8(0),
             Peer::Address(IpAddr::V4(address)) => {
                 out.put_u8(1);
-                out.put_u32(address.into());
+                out.put_u32(address.to_bits());
             }
             Peer::Address(IpAddr::V6(address)) => {
                 out.put_u8(2);
-                out.put_u128(address.into());
+                out.put_u128(address.to_bits());
             }
             Peer::Name(name) => {
                 out.put_u8(3);
@@ -77,7 +93,7 @@ impl<'a> Record<'a> {
         let peer = match bytes.get_u8() {
             1 => Peer::Address(IpAddr::V4(bytes.get_u32().into())),
             2 => Peer::Address(IpAddr::V6(bytes.get_u128().into())),
-            3 => Peer::Name(get_text(&mut bytes)),
+            3 => Peer::Name(get_text(&mut bytes).into()),
             _ => Peer::Unknown,
         };
         let method = get_text(&mut bytes).into();

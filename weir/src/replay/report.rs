@@ -4,16 +4,17 @@ use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use serde::{Serialize, Serializer};
+use tower_weir::Stats;
 
-use super::choose::{Distribution, Suggestion};
+use super::choose::{self, Distribution, Suggestion};
 use super::clients::Client;
 use super::format::Format;
-use super::notes;
 use super::read::{Reading, Skipped};
 use super::record::SECOND;
 use super::routes::RouteCounts;
 use super::tally::{Results, Tally};
 use super::words::{Time, count, length, number, share};
+use super::{notes, warnings};
 use crate::rules::ReplayedRule;
 
 /// How many of the busiest or worst hit are listed.
@@ -29,8 +30,8 @@ pub(super) struct Report {
     pub(super) delayed: u64,
     pub(super) clients: usize,
     pub(super) clients_refused: usize,
-    pub(super) start: Option<Time>,
-    pub(super) end: Option<Time>,
+    pub(super) start: Time,
+    pub(super) end: Time,
     pub(super) formats: BTreeSet<Format>,
     pub(super) rules: Vec<RuleReport>,
     pub(super) notes: Vec<String>,
@@ -46,6 +47,9 @@ pub(super) struct Report {
     pub(super) client_peaks: Vec<Client>,
     #[serde(skip)]
     pub(super) distribution: Distribution,
+    /// The suggestions for a minute, as Rust and as TOML.
+    #[serde(skip)]
+    pub(super) snippets: [String; 2],
 }
 
 /// What one rule did.
@@ -102,12 +106,19 @@ pub(super) struct Interval {
 }
 
 impl Report {
-    pub(super) fn new(reading: Reading, rules: &[ReplayedRule], results: Results) -> Self {
+    /// `routes` are those that the log was narrowed to.
+    pub(super) fn new(
+        reading: Reading,
+        rules: &[ReplayedRule],
+        results: Results,
+        stats: &Stats,
+        routes: &[String],
+    ) -> Self {
         let reports = rules
             .iter()
             .zip(&results.rules)
             .map(|(rule, tally)| RuleReport::new(rule, tally, &results));
-        let reports = reports.collect();
+        let reports: Vec<_> = reports.collect();
         let Results { intervals, total, mut clients, .. } = results;
         let timeline = results.requests_by_interval.iter().enumerate().map(|(index, requests)| {
             let refused = total.by_interval.get(index).map_or(0, |harm| harm.refused);
@@ -116,7 +127,7 @@ impl Report {
         });
         clients.sort_unstable_by(|a, b| (b.requests, &a.name).cmp(&(a.requests, &b.name)));
         let distribution = Distribution::of(&clients);
-        let has_requests = reading.requests > 0;
+        let suggestions = distribution.suggestions(&clients, routes);
 
         Self {
             lines: reading.lines,
@@ -126,14 +137,15 @@ impl Report {
             delayed: total.delayed,
             clients: clients.len(),
             clients_refused: total.clients.values().filter(|harm| harm.refused > 0).count(),
-            start: has_requests.then_some(Time(reading.first)),
-            end: has_requests.then_some(Time(reading.last)),
+            start: Time(reading.first),
+            end: Time(reading.last),
+            warnings: warnings::all(&reading, rules, &reports, &clients, stats),
             rules: reports,
             notes: notes::all(&reading, rules, &clients),
             formats: reading.formats,
-            warnings: reading.warnings,
             skipped_by_cause: reading.skipped.into_values().collect(),
-            suggestions: distribution.suggestions(),
+            snippets: choose::snippets(&suggestions, routes),
+            suggestions,
             peak: results.peaks.into(),
             busiest_routes: busiest(&results.routes),
             interval_seconds: intervals.length / SECOND,
@@ -144,10 +156,9 @@ impl Report {
     }
 
     pub(super) fn traffic_in_words(&self) -> String {
-        let span = self.start.zip(self.end).map(|(start, end)| format!(", {}", start.until(end)));
         let requests = count(self.requests, "request");
         let clients = count(self.clients, "client");
-        format!("{requests} from {clients}{}", span.unwrap_or_default())
+        format!("{requests} from {clients}, {}", self.start.until(self.end))
     }
 
     /// Each client's name, requests and three peaks.
@@ -164,6 +175,14 @@ impl Report {
         let [second, minute, hour] =
             [(); 3].map(|()| number(limits.next().map_or(0, |it| it.limit)));
         [format!("{share} of the clients"), second, minute, hour]
+    }
+
+    /// The same, with the client that sets each limit.
+    pub(super) fn setters(&self, share: &str) -> [String; 4] {
+        let mut limits = self.suggestions.iter().filter(|it| it.touches == share);
+        let [second, minute, hour] = [(); 3]
+            .map(|()| limits.next().and_then(|it| it.set_by.first().cloned()).unwrap_or_default());
+        [share.to_owned(), second, minute, hour]
     }
 
     /// A number of requests and of clients, each with its share of the whole.

@@ -1,26 +1,24 @@
 //! Puts each request to the library at its logged time.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use anyhow::{Context, Result};
-use axum::extract::ConnectInfo;
 use foldhash::HashMap;
-use http::request::Parts;
-use http::{HeaderName, HeaderValue, Method, Request};
-use tower_weir::{Handle, ManualClock};
+use http::HeaderName;
+use tower_weir::{Charge, Decision, Handle, ManualClock, Outcome};
 
-use super::clients::{ClientId, Clients, address_for_name};
+use super::clients::{ClientId, Clients};
 use super::format::last_address;
 use super::peaks::Arrivals;
 use super::progress;
 use super::read::{NO_ROOM, Reading};
 use super::record::{FORWARDED_FOR, Micros, Peer, Record, system_time};
+use super::request::LoggedRequest;
 use super::routes;
 use super::sort::Sorter;
 use super::tally::{Results, Visit};
-use crate::rules::{LoggedStatus, ReplayedRule};
-use crate::text;
+use crate::rules::ReplayedRule;
 
 /// The limits that a log is replayed against, and what they need of it.
 pub(super) struct Setting<'a> {
@@ -42,8 +40,9 @@ struct Simulation<'a> {
     clients: Clients,
     arrivals: Arrivals,
     now: Micros,
-    /// These two are kept from one request to the next, to save making them.
-    request: Parts,
+    has_refunds: bool,
+    request: LoggedRequest,
+    /// Kept from one request to the next, to save making it.
     route: Vec<u8>,
 }
 
@@ -55,7 +54,8 @@ pub(super) fn run(setting: &Setting, reading: &Reading, requests: Sorter) -> Res
         clients: Clients::new(setting.ipv6_prefix),
         arrivals: Arrivals::new(),
         now: reading.first,
-        request: Request::new(()).into_parts().0,
+        has_refunds: setting.rules.iter().any(|rule| rule.refund.is_some()),
+        request: LoggedRequest::new(setting.headers, setting.needs_routes),
         route: Vec::new(),
     };
     let progress = progress::replaying(reading.requests);
@@ -80,8 +80,11 @@ impl Simulation<'_> {
             self.now = record.time;
             self.setting.clock.set(system_time(record.time));
         }
-        let peer = self.describe(record);
-        let decision = self.setting.limits.check_request(&self.request).await;
+        let peer = self.request.set(record);
+        let decision = self.setting.limits.check_request(&self.request.parts).await;
+        if self.has_refunds && decision.refusal().is_none() {
+            self.refund(&decision, record.status).await;
+        }
 
         let client = decision.client_ip().map(|address| self.count_client(record, peer, address));
         if let Some(client) = client {
@@ -93,40 +96,24 @@ impl Simulation<'_> {
         Ok(())
     }
 
-    /// Makes `request` the one that the record describes. Returns its peer.
-    fn describe(&mut self, record: &Record) -> Option<IpAddr> {
-        let request = &mut self.request;
-        if self.setting.needs_routes {
-            request.method = Method::from_bytes(&record.method).unwrap_or_default();
-            request.uri = text::target(&record.target).unwrap_or_default();
-        }
-
-        request.headers.clear();
-        for (index, value) in &record.headers {
-            if let Ok(value) = HeaderValue::from_bytes(value) {
-                request.headers.insert(&self.setting.headers[usize::from(*index)], value);
+    /// Gives back what the rules with a `refund_when` took for a request that was answered with `status`.
+    async fn refund(&self, decision: &Decision, status: u16) {
+        let limits = &self.setting.limits;
+        for charged in decision.statuses().iter().filter(|it| it.outcome() != Outcome::Refused) {
+            let rule = &self.setting.rules[self.rule_indices[charged.rule()]];
+            if let Some(refund) = &rule.refund
+                && refund.statuses.iter().any(|range| range.contains(&status))
+                && let Ok(key) = limits.key_of(&rule.name, &self.request.parts)
+            {
+                _ = limits.check(&[Charge::new(&rule.name, key).cost(refund.cost).refund()]).await;
             }
         }
-
-        let status = LoggedStatus(record.status);
-        *request.extensions.get_or_insert(status) = status;
-        let peer = match record.peer {
-            Peer::Address(address) => address,
-            Peer::Name(name) => address_for_name(name),
-            Peer::Unknown => {
-                request.extensions.remove::<ConnectInfo<SocketAddr>>();
-                return None;
-            }
-        };
-        let connection = ConnectInfo(SocketAddr::new(peer, 0));
-        *request.extensions.get_or_insert(connection) = connection;
-        Some(peer)
     }
 
     fn count_client(&mut self, record: &Record, peer: Option<IpAddr>, address: IpAddr) -> ClientId {
         let is_peer = peer.is_some_and(|peer| peer.to_canonical() == address);
-        let host = match record.peer {
-            Peer::Name(name) if is_peer => Some(name),
+        let host = match &record.peer {
+            Peer::Name(name) if is_peer => Some(&**name),
             _ => None,
         };
         let id = self.clients.find_or_add(address, host);

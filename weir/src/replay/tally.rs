@@ -141,7 +141,7 @@ impl Intervals {
             round.into_iter().find(|&it| it >= least).unwrap_or(least.next_multiple_of(DAY));
         let length = seconds * SECOND;
         let start = reading.first - reading.first % length;
-        let count = if reading.requests == 0 { 0 } else { (reading.last - start) / length + 1 };
+        let count = (reading.last - start) / length + 1;
         Self { start, length, count: count as usize }
     }
 

@@ -2,15 +2,20 @@
 
 use std::io::{Result, Write};
 
-use super::choose::{self, SHARES};
+use super::choose::SHARES;
 use super::report::{Report, Route, RuleReport};
 use super::words::{count, number};
 
 const WIDTH: usize = 100;
 
 pub(super) fn summary(report: &Report, out: &mut impl Write) -> Result<()> {
+    if !report.warnings.is_empty() {
+        writeln!(out, "Warnings")?;
+        report.warnings.iter().try_for_each(|warning| wrapped(warning, out))?;
+        writeln!(out)?;
+    }
     writeln!(out, "{}", report.traffic_in_words())?;
-    if report.rules.is_empty() && report.requests > 0 {
+    if report.rules.is_empty() {
         traffic(report, out)?;
     }
 
@@ -42,7 +47,7 @@ pub(super) fn summary(report: &Report, out: &mut impl Write) -> Result<()> {
         writeln!(out, "\nNotes")?;
         report.notes.iter().try_for_each(|note| wrapped(note, out))?;
     }
-    if report.rules.is_empty() && report.requests > 0 {
+    if report.rules.is_empty() {
         writeln!(out, "\nTry a limit with --limit 100/min, and see plots with --html report.html")?;
     }
     Ok(())
@@ -81,10 +86,10 @@ fn one_rule(report: &Report, rule: &RuleReport, out: &mut impl Write) -> Result<
 fn suggestions(report: &Report, out: &mut impl Write) -> Result<()> {
     let rows = SHARES.into_iter().map(|(_, share)| report.lowest_limits(share));
     table(["The lowest limit that touches", "a second", "a minute", "an hour"], rows, out)?;
+    let rows = SHARES.into_iter().map(|(_, share)| report.setters(share));
+    table(["The client that sets it", "a second", "a minute", "an hour"], rows, out)?;
     if report.rules.is_empty() {
-        for (title, snippet) in
-            ["As Rust", "As TOML"].into_iter().zip(choose::snippets(&report.suggestions))
-        {
+        for (title, snippet) in ["As Rust", "As TOML"].into_iter().zip(&report.snippets) {
             writeln!(out, "\n{title}")?;
             snippet.lines().try_for_each(|line| writeln!(out, "  {line}"))?;
         }

@@ -1,5 +1,7 @@
 //! What is allowed in a rules file, and is most likely a mistake.
 
+use std::net::Ipv6Addr;
+
 use anyhow::Result;
 use toml::Spanned;
 use tower_weir::Quota;
@@ -17,6 +19,7 @@ impl RulesFile {
         for rule in &self.file.rule {
             warnings.extend(self.ban_warning(rule)?);
             warnings.extend(self.cost_warning(rule));
+            warnings.extend(rule.overrides.iter().filter_map(|it| self.ipv6_warning(it)));
             warnings.extend(self.prefix_warnings(&rule.routes));
             warnings.extend(self.prefix_warnings(&rule.except_routes));
         }
@@ -49,6 +52,19 @@ impl RulesFile {
         let message = "this ban is left out, since the key can be a path alone and one client could get it \
                        banned for all; write key = \"ip and route\"";
         Ok(self.key(rule)?.filter(is_shared).map(|_| self.error(&ban.lasting, message).to_string()))
+    }
+
+    /// A client is an IPv6 network, so an override for one address is its neighbours' too.
+    fn ipv6_warning(&self, given: &schema::Override) -> Option<String> {
+        let bits = self.ipv6_prefix();
+        let is_one_address =
+            |key: &&String| key.parse::<Ipv6Addr>().is_ok_and(|it| it.to_ipv4_mapped().is_none());
+        let address = given.keys.get_ref().0.iter().find(is_one_address).filter(|_| bits < 128)?;
+        let message = format_args!(
+            "the override for {address} covers its whole /{bits}, which is one client; write it as that \
+             network, or raise ipv6_prefix"
+        );
+        Some(self.error(&given.keys, message).to_string())
     }
 
     /// Says so if a rule's cost can never fit its quota, or the part of that outside its reserve.

@@ -20,7 +20,7 @@ use tower_weir::{
 };
 
 pub(crate) use self::key::Source;
-pub(crate) use self::replay::{LoggedStatus, ReplayedRule};
+pub(crate) use self::replay::ReplayedRule;
 use crate::config_file::ConfigFile;
 use crate::{config_map, environment, yaml};
 
@@ -147,22 +147,10 @@ impl RulesFile {
             .then(|| Trust { networks: items(trusted_proxies), hops })
     }
 
-    /// All but the rules.
-    fn settings(&self, trust: Trust) -> Result<RateLimitBuilder> {
+    fn client_settings(&self, trust: Trust) -> RateLimitBuilder {
         let file = &self.file;
-        let mut builder = RateLimitLayer::builder()
-            .trusted_proxies(trust.networks)
-            .trusted_hops(trust.hops)
-            .exempt_networks(items(&file.exempt_networks));
-        for pattern in items(&file.exempt_routes) {
-            builder = builder.exempt_route(pattern);
-        }
-        for (patterns, priority) in file.priorities() {
-            for pattern in items(patterns) {
-                builder = builder.route_priority(pattern, priority);
-            }
-        }
-
+        let mut builder =
+            RateLimitLayer::builder().trusted_proxies(trust.networks).trusted_hops(trust.hops);
         if let Some(bits) = &file.ipv6_prefix {
             builder = builder.ipv6_prefix(*bits.get_ref());
         }
@@ -172,6 +160,21 @@ impl RulesFile {
                 "forwarded" => ProxyHeader::forwarded(),
                 name => ProxyHeader::single(name),
             });
+        }
+        builder
+    }
+
+    /// All but the rules.
+    fn settings(&self, trust: Trust) -> Result<RateLimitBuilder> {
+        let file = &self.file;
+        let mut builder = self.client_settings(trust).exempt_networks(items(&file.exempt_networks));
+        for pattern in items(&file.exempt_routes) {
+            builder = builder.exempt_route(pattern);
+        }
+        for (patterns, priority) in file.priorities() {
+            for pattern in items(patterns) {
+                builder = builder.route_priority(pattern, priority);
+            }
         }
 
         if let Some(style) = &file.headers {

@@ -5,12 +5,14 @@ use std::ops::RangeInclusive;
 use anyhow::Result;
 use tower_weir::{RateLimitBuilder, Rule};
 
-use super::schema::{self, items};
+use super::schema;
 use super::{RulesFile, Source, Trust};
 
-/// A request extension: the status that the log has for it.
-#[derive(Clone, Copy)]
-pub(crate) struct LoggedStatus(pub(crate) u16);
+/// What a rule gives back, and for which responses.
+pub(crate) struct Refund {
+    pub(crate) statuses: Vec<RangeInclusive<u16>>,
+    pub(crate) cost: u32,
+}
 
 /// A rule as a replay applies it.
 pub(crate) struct ReplayedRule {
@@ -19,13 +21,22 @@ pub(crate) struct ReplayedRule {
     pub(crate) rule: Option<Rule>,
     /// What the log cannot tell about it.
     pub(crate) notes: Vec<String>,
+    pub(crate) refund: Option<Refund>,
 }
 
 impl RulesFile {
     /// The settings with no rules. A log's own peer is the client, unless the flags or the file say not.
     pub(crate) fn for_replay(&self, flags: Option<Trust>) -> Result<RateLimitBuilder> {
-        let default = Trust::hops(self.file.proxy_header.is_some().into());
-        self.settings(flags.or(self.trust()).unwrap_or(default))
+        self.settings(self.trust_in_replay(flags))
+    }
+
+    /// Only the settings that find a request's client.
+    pub(crate) fn for_finding_clients(&self, flags: Option<Trust>) -> RateLimitBuilder {
+        self.client_settings(self.trust_in_replay(flags))
+    }
+
+    fn trust_in_replay<'a>(&'a self, flags: Option<Trust<'a>>) -> Trust<'a> {
+        flags.or(self.trust()).unwrap_or(Trust::hops(self.file.proxy_header.is_some().into()))
     }
 
     pub(crate) fn ipv6_prefix(&self) -> u8 {
@@ -37,6 +48,7 @@ impl RulesFile {
         let proxy_header = self.file.proxy_header.iter();
         let mut names: Vec<_> = proxy_header.map(|it| it.get_ref().trim().to_lowercase()).collect();
         for rule in &self.file.rule {
+            names.extend(rule.hosts.is_some().then(|| "host".to_owned()));
             let sources = self.key(rule)?.into_iter().flat_map(|key| key.alternatives).flatten();
             names.extend(sources.filter_map(|source| match source {
                 Source::Header(name) => Some(name),
@@ -62,13 +74,17 @@ impl RulesFile {
         let note = |text: &str| format!("Rule {name:?} {text}");
         let left_out = |cause: &str| {
             let notes = vec![note(&format!("was not replayed: {cause}"))];
-            Ok(ReplayedRule { name: name.clone(), rule: None, notes })
+            Ok(ReplayedRule { name: name.clone(), rule: None, notes, refund: None })
         };
         if given.in_flight.is_some() {
             return left_out("a cap in flight depends on latency, which a log cannot replay.");
         }
 
-        let mut rule = self.rule(given)?;
+        if given.hosts.is_some() && !is_logged(&Source::Header("host".to_owned())) {
+            return left_out("it is for some hosts only, and the log has none.");
+        }
+
+        let rule = self.rule(given)?;
         let mut notes = Vec::new();
         if let Some((key, text)) = self.key(given)?.zip(given.key.as_ref()) {
             let usable = key.alternatives.iter().filter(|it| it.iter().all(is_logged)).count();
@@ -99,21 +115,27 @@ impl RulesFile {
                 "learns its costs from responses. Each request was given the usual cost.",
             ));
         }
-        if let Some(list) = &given.refund_when {
-            let remedy = "refund_when takes statuses; write them as [\"2xx\", \"404\"]";
-            let free: Option<Vec<_>> =
-                items(&given.refund_when).iter().map(|it| statuses(it)).collect();
-            let free = free.ok_or_else(|| self.error(list, remedy))?;
-            let cost = given.cost.unwrap_or(1);
-            // An estimate of nothing needs room and takes none, like a charge that is refunded at once.
-            rule = rule.estimate(move |request| {
-                let status = request.extensions.get::<LoggedStatus>().map_or(0, |it| it.0);
-                if free.iter().any(|range| range.contains(&status)) { 0 } else { cost }
-            });
+        if rule.quota().is_some_and(|quota| quota.can_wait()) {
+            notes.push(note(
+                "has a queue. Each request was taken to arrive at its logged time, and to wait for its turn \
+                 however long that was. In production, one that gives up frees its place.",
+            ));
+        }
+
+        let refund = self.refund(given)?;
+        if refund.is_some() {
             notes
                 .push(note("refunds by the logged status, as if each response had taken no time."));
         }
-        Ok(ReplayedRule { name, rule: Some(rule), notes })
+        Ok(ReplayedRule { name, rule: Some(rule), notes, refund })
+    }
+
+    fn refund(&self, given: &schema::Rule) -> Result<Option<Refund>> {
+        let Some(list) = &given.refund_when else { return Ok(None) };
+        let remedy = "refund_when takes statuses; write them as [\"2xx\", \"404\"]";
+        let statuses: Option<_> = list.get_ref().0.iter().map(|it| statuses(it)).collect();
+        let statuses = statuses.ok_or_else(|| self.error(list, remedy))?;
+        Ok(Some(Refund { statuses, cost: given.cost.unwrap_or(1) }))
     }
 }
 

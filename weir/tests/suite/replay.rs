@@ -297,3 +297,113 @@ fn a_rules_file_can_anchor_a_window_in_its_zone() {
         assert_eq!(with_rules(&log, &rules(quota))["refused"], refused, "{quota}");
     }
 }
+
+#[test]
+fn each_guess_is_a_warning_at_the_top_in_the_json_and_on_the_page() {
+    let many: String =
+        (0..50).map(|n| logged(0, &format!("192.0.2.{n}"), "GET /", 200).repeat(2)).collect();
+    let bare = json!({ "ts": 1_772_704_807, "ip": ADA, "status": 200, "where": "/a" }).to_string();
+    for (log, flags, words) in [
+        (&logged(0, "pc.example", "GET /", 200), "", "not addresses"),
+        (&logged(0, "-", "GET /", 200), "", "no address for 1 request"),
+        (&bare, "", "--field path=NAME."),
+        (&bare, "", "no method"),
+        (&logged(0, ADA, "POST /login/", 200), "--rules login.toml", "met no request"),
+        (&many, "--limit 1/h --max-keys 10", "--max-keys"),
+        (&many, "--rules ban.toml --max-keys 10", "40 bans"),
+        (&(many.clone() + &"192.0.2.1|GET|/\n".repeat(20)), "", "leave out 20 lines"),
+    ] {
+        let folder = Folder::with("log", log);
+        folder
+            .write("login.toml", "rule = [{ name = 'r', quota = '1/h', routes = 'POST /login' }]");
+        folder.write(
+            "ban.toml",
+            "rule = [{ name = 'r', quota = '1/h', key = 'ip', ban = { lasting = '1h' } }]",
+        );
+        let arguments = format!("{flags} --html page.html log");
+        let warnings = folder.replay(arguments.trim())["warnings"].to_string();
+        let page = std::fs::read_to_string(folder.path("page.html")).unwrap();
+        assert!(warnings.contains(words) && page.contains(words), "{words}: {warnings}");
+        assert!(
+            folder.run(&format!("replay {}", arguments.trim())).stdout.starts_with("Warnings\n")
+        );
+    }
+    assert_eq!(Folder::with("log", many).replay("--limit 1/h log")["warnings"], json!([]));
+}
+
+#[test]
+fn more_bans_than_a_default_layer_holds_are_counted_exactly() {
+    let client = |n: u32| std::net::Ipv4Addr::from(0xc612_0000 + n).to_string();
+    let round =
+        |second| (0..105_000).map(|n| logged(second, &client(n), "GET /", 200)).collect::<String>();
+    let rules = "rule = [{ name = 'r', quota = '1/s', key = 'ip', ban = { lasting = '1h' } }]";
+    let report = with_rules(round(0).repeat(2) + &round(9), rules);
+    assert_eq!(pick(&report, ["refused", "warnings"]), json!([210_000, []]));
+}
+
+#[test]
+fn a_refunded_request_needs_room_for_its_whole_cost() {
+    let log = [200, 200, 401, 200].map(|status| logged(0, ADA, "GET /", status)).concat();
+    for settings in [
+        "quota = '7/h'",
+        "quota = '7/h sliding_log', key = 'bearer or ip'",
+        "quota = '1/day', key = 'ip', override = [{ keys = '192.0.2.0/24', quota = '7/h fixed_window' }]",
+    ] {
+        let rules = format!("rule = [{{ name = 'r', cost = 5, refund_when = '2xx', {settings} }}]");
+        assert_eq!(with_rules(&log, &rules)["refused"], 1, "{settings}");
+    }
+}
+
+#[test]
+fn a_queue_serves_its_burst_delays_what_fits_its_wait_and_refuses_the_rest() {
+    for quota in ["2/s", "1/500ms burst 2"] {
+        let rules = format!("rule = [{{ name = 'r', quota = '{quota} max_wait 2s' }}]");
+        let report = with_rules(logged(0, ADA, "GET /", 200).repeat(10), &rules);
+        assert_eq!(pick(&report, ["delayed", "refused"]), json!([4, 4]), "{quota}");
+        assert!(has_note(&report, "has a queue"));
+    }
+}
+
+#[test]
+fn hosts_networks_and_bans_everywhere_are_replayed() {
+    let on = |host: &str, client, request| format!("{host} {}", logged(0, client, request, 200));
+    let log = on("a.example", ADA, "POST /login").repeat(2)
+        + &on("b.example", ADA, "GET /")
+        + &on("b.example", BOB, "GET /").repeat(3);
+    for (settings, refused) in [
+        ("hosts = 'b.example'", 2),
+        ("networks = '192.0.2.1'", 2),
+        ("routes = 'POST /login', ban = { lasting = '1h', everywhere = true }", 2),
+    ] {
+        let rules = format!("rule = [{{ name = 'r', quota = '1/h', key = 'ip', {settings} }}]");
+        assert_eq!(with_rules(&log, &rules)["refused"], refused, "{settings}");
+    }
+}
+
+#[test]
+fn flags_choose_the_requests_and_the_suggestions_are_for_the_route() {
+    let logins = (0..6).map(|n| logged(3_600 + n, ADA, "POST /login/", 200));
+    let pages = (0..9).map(|n| logged(n, BOB, "GET /", 200));
+    let others =
+        ["2001:db8::1", "2001:db8::2", "pc.example"].map(|it| logged(0, it, "POST /login/", 200));
+    let folder = Folder::with("log", logins.chain(pages).chain(others).collect::<String>());
+    for (flags, requests) in [
+        ("--route /login/", 9),
+        ("--client 192.0.2.0/24", 15),
+        ("--client 2001:db8::7,pc.example", 3),
+        ("--since 2026-03-05T01:00", 6),
+        ("--since 2026-03-05 --until 2026-03-05T00:00:02-01:00 --route /login/", 5),
+    ] {
+        assert_eq!(folder.replay(&format!("{flags} log"))["requests"], requests, "{flags}");
+    }
+    assert!(
+        folder.run("replay --route /login log").stderr.contains("none of the log's 18 requests")
+    );
+
+    let suggestion = &folder.replay("--route /login/ log")["suggestions"][3];
+    let rust = r#".per_route("/login/", Quota::per_minute(6).sliding_log())"#;
+    assert_eq!(pick(suggestion, ["rust", "set_by"]), json!([rust, [ADA]]));
+    folder.write("rules.toml", suggestion["toml"].as_str().unwrap());
+    let report = folder.replay("--rules rules.toml log");
+    assert_eq!(pick(&report["rules"][0], ["requests", "refused"]), json!([9, 0]));
+}

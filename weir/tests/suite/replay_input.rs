@@ -121,5 +121,51 @@ fn a_file_that_is_no_log_is_an_error_that_shows_its_first_line() {
         assert!(!ended.is_success && ended.stderr.contains(shown), "{}", ended.stderr);
     }
     let empty = Folder::with("log", "");
-    assert_eq!(empty.replay("--limit 1/s --html page.html log")["requests"], 0);
+    let ended = empty.run("replay --limit 1/s --html page.html log");
+    assert!(!ended.is_success && ended.stderr.contains("no requests"), "{}", ended.stderr);
+}
+
+#[test]
+fn wrappers_split_lines_zstd_and_arrays_change_nothing() {
+    let lines = lines(600);
+    let expected = replay(lines.concat());
+    let each = |wrap: &dyn Fn(&str) -> String| lines.iter().map(|it| wrap(it)).collect::<String>();
+    let docker = |piece: &str| format!("{}\n", json!({ "log": piece, "stream": "stdout" }));
+    let pod = "2026-03-05T09:00:00Z stdout";
+    let objects: Vec<_> = lines.iter().map(|line| json!({ "message": line, "n": [{}] })).collect();
+    let variants: [Vec<u8>; 7] = [
+        each(&|line| format!("Mar  5 09:00:00 web1 nginx: {line}")).into(),
+        each(&|line| {
+            format!("{pod} P {}\n{pod} P {}\n{pod} F {}", &line[..10], &line[10..60], &line[60..])
+        })
+        .into(),
+        (docker(&lines[0])
+            + &lines[1..]
+                .iter()
+                .map(|it| docker(&it[..50]) + &docker(&it[50..]))
+                .collect::<String>())
+            .into(),
+        zstd::encode_all(lines.concat().as_bytes(), 1).unwrap(),
+        serde_json::to_vec(&objects).unwrap(),
+        gzip(serde_json::to_vec_pretty(&objects).unwrap()),
+        objects.iter().map(|it| format!("{it:#}\n")).collect::<String>().into(),
+    ];
+    for (index, variant) in variants.iter().enumerate() {
+        assert_eq!(replay(variant), expected, "variant {index}");
+    }
+}
+
+#[test]
+fn an_error_about_json_lists_its_fields_and_shows_no_secret() {
+    let line = json!({ "api_key": "sk-1", "ts": 1_772_704_807, "ip": "192.0.2.1", "method": "GET", "where": { "to": "/a" } });
+    for log in [line.to_string(), json!({ "log": line.to_string() }).to_string()] {
+        let ended = Folder::with("log", log).run("replay --field path=where.too log");
+        assert!(!ended.is_success && ended.stderr.contains("ts, where.to."), "{}", ended.stderr);
+    }
+    let ended = Folder::with("log", line.to_string().replace("ts", "at")).run("replay log");
+    assert!(
+        ended.stderr.contains("api_key, at, ip") && !ended.stderr.contains("sk-1"),
+        "{}",
+        ended.stderr
+    );
 }

@@ -9,23 +9,36 @@
 use memchr::{memmem, memrchr};
 
 use super::fields::{address, number, request, request_line, word};
-use super::{Kept, Skip, time};
+use super::{Format, Found, Kept, Skip, time};
 use crate::replay::record::{Peer, Record};
 
 const BETWEEN: &[u8] = b"\" \"";
 
-pub(super) fn parse<'a>(line: &'a [u8], kept: &Kept) -> Result<Record<'a>, Skip> {
-    let (time, rest) = word(line);
-    let time = time.strip_prefix(b"[").and_then(|time| time.strip_suffix(b"]"));
-    let (time, rest) = time.zip(rest.strip_prefix(b"\"")).ok_or(Skip::Unrecognised)?;
-    let time = time::parse(time)?;
+/// Whether the record whose request `quote` opens is Envoy's. Its time starts with the year, and after its
+/// status come flags and figures where a combined log has a size and quotes.
+pub(super) fn is_at(line: &[u8], quote: usize) -> bool {
+    let Some(bracket) = memrchr(b'[', &line[..quote]) else { return false };
+    let has_flags = || {
+        let (_, rest) = request_text(&line[quote + 1..])?;
+        let (flags, next) = word(word(rest).1);
+        Some(!flags.first()?.is_ascii_digit() && *next.first()? != b'"')
+    };
+    line.get(bracket + 5) == Some(&b'-') && (bracket == 0 || has_flags() == Some(true))
+}
 
-    // The target may end in a quote, so the closing one is looked for after it.
-    let after_target = rest.len() - word(word(rest).1).1.len();
-    let closing = after_target + memmem::find(&rest[after_target..], b"\" ").ok_or(Skip::CutOff)?;
-    let (method, target) = request_line(&rest[..closing])?;
-    let rest = &rest[closing + 2..];
+/// The request, and what follows it. The target may end in a quote, so the closing one is looked for after it.
+fn request_text(text: &[u8]) -> Option<(&[u8], &[u8])> {
+    let after_target = text.len() - word(word(text).1).1.len();
+    let closing = after_target + memmem::find(&text[after_target..], b"\" ")?;
+    Some((&text[..closing], &text[closing + 2..]))
+}
+
+pub(super) fn parse<'a>(line: &'a [u8], quote: usize, kept: &Kept) -> Result<Found<'a>, Skip> {
+    let bracket = memrchr(b'[', &line[..quote]).ok_or(Skip::Unrecognised)?;
+    let time = time::parse(&line[bracket + 1..quote - 2])?;
+    let (request_text, rest) = request_text(&line[quote + 1..]).ok_or(Skip::CutOff)?;
     let status = number(word(rest).0).unwrap_or(0);
+    let (method, target) = request_line(request_text, status)?;
     let mut record = Record { time, status, ..request(method.into(), target.into())? };
 
     let quoted = after_figures(rest).ok_or(Skip::CutOff)?;
@@ -42,7 +55,7 @@ pub(super) fn parse<'a>(line: &'a [u8], kept: &Kept) -> Result<Record<'a>, Skip>
     // After the quote come Istio's cluster, two local addresses, and the peer.
     let peer = istios.split(|&byte| byte == b' ').nth(4).and_then(address);
     record.peer = peer.map_or(Peer::Unknown, Peer::Address);
-    Ok(record)
+    Ok(Found::whole(Format::Envoy, record))
 }
 
 /// What follows the first quote after four figures in a row, not counting the status and the flags.

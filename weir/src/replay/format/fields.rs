@@ -3,13 +3,14 @@
 use std::borrow::Cow;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use memchr::{memchr, memchr2};
+use memchr::{memchr, memchr2, memrchr};
 
 use super::Skip;
 use crate::replay::record::Record;
 use crate::text;
 
 const MAX_METHOD_BYTES: usize = 32;
+const MAX_ADDRESS_BYTES: usize = 54;
 /// Anything up to this long is a target even once all of it is percent-encoded.
 const SHORT_TARGET: usize = 20_000;
 
@@ -93,15 +94,57 @@ pub(super) fn number(digits: &[u8]) -> Option<u16> {
     if (1..=4).contains(&digits.len()) { digits.iter().try_fold(0, add) } else { None }
 }
 
-/// The method and the target of `GET /path HTTP/1.1`.
-pub(super) fn request_line(line: &[u8]) -> Result<(&[u8], &[u8]), Skip> {
+/// The address that a word ends in, after whatever `grep` or a tailer has put before it with no space.
+pub(super) fn address_at_end(word: &[u8]) -> Option<IpAddr> {
+    if let Some(address) = ipv4(word) {
+        return Some(address.into());
+    }
+    let is_joint =
+        |at: usize| at == 0 || !word[at - 1].is_ascii_alphanumeric() && word[at - 1] != b'.';
+    let starts =
+        (word.len().saturating_sub(MAX_ADDRESS_BYTES)..word.len()).filter(|&at| is_joint(at));
+    let mut readings = starts.filter_map(|at| Some((at, address(&word[at..]).filter(is_in_use)?)));
+    match readings.next() {
+        // In `log:2345:2001:db8::1` the first number is the line's.
+        Some((at @ 1.., first)) if word[at..].iter().take(4).all(u8::is_ascii_digit) => {
+            Some(readings.next().filter(|(next, _)| *next == at + 5).map_or(first, |(_, it)| it))
+        }
+        Some((_, first)) => Some(first),
+        None => address(word),
+    }
+}
+
+/// Whether the address is in a range that clients have.
+fn is_in_use(address: &IpAddr) -> bool {
+    match address {
+        IpAddr::V4(_) => true,
+        IpAddr::V6(address) => {
+            matches!(address.segments()[0], 0 | 0x64 | 0x2000..0x3000 | 0xfc00..)
+        }
+    }
+}
+
+/// The host of an absolute URL, or nothing.
+pub(super) fn host(url: &[u8]) -> Vec<u8> {
+    let authority = text::target(url).and_then(|uri| Some(uri.authority()?.to_string()));
+    authority.unwrap_or_default().into_bytes()
+}
+
+/// The method and the target of `GET /path HTTP/1.1`. A target with spaces counts if it was not refused.
+pub(super) fn request_line(line: &[u8], status: u16) -> Result<(&[u8], &[u8]), Skip> {
     let (method, rest) = word(line);
-    let (target, version) = rest.split_at(memchr(b' ', rest).unwrap_or(rest.len()));
-    match version {
-        []
-        | [b' ', b'H', b'T', b'T', b'P', b'/', _]
-        | [b' ', b'H', b'T', b'T', b'P', b'/', _, b'.', _] => Ok((method, target)),
-        _ => Err(Skip::NotHttp),
+    let (target, version) = rest.split_at(memrchr(b' ', rest).unwrap_or(rest.len()));
+    let has_version = matches!(
+        version,
+        [b' ', b'H', b'T', b'T', b'P', b'/', _] | [b' ', b'H', b'T', b'T', b'P', b'/', _, b'.', _]
+    );
+    let was_taken = status != 400 && rest.starts_with(b"/");
+    if has_version && (status != 400 || !target.contains(&b' ')) {
+        Ok((method, target))
+    } else if version.is_empty() || was_taken {
+        Ok((method, rest))
+    } else {
+        Err(Skip::NotHttp)
     }
 }
 

@@ -6,29 +6,14 @@ use std::fmt;
 use serde::de::{self, DeserializeSeed, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
 use super::Skip;
+use super::named::{Names, Values, normalised};
 
-/// Where each wanted field's value goes, by the field's normalised path.
-pub(super) type Slots = foldhash::HashMap<String, Slot>;
-
-/// Where a field's value goes, and its rank among the fields that could fill that place.
-#[derive(Clone, Copy)]
-pub(super) struct Slot {
-    pub(super) index: usize,
-    /// Of two fields for one slot, the lower wins.
-    pub(super) rank: usize,
-}
-
-pub(super) fn normalised(name: &str) -> impl Iterator<Item = char> {
-    name.chars().map(|it| if it == '-' { '_' } else { it.to_ascii_lowercase() })
-}
-
-/// For each slot, the best field's rank and text.
-pub(super) type Values = Vec<Option<(usize, String)>>;
-
-pub(super) fn read_object(text: &str, slots: &Slots, count: usize) -> Result<Values, Skip> {
-    let mut reader = FieldReader { slots, path: String::new(), values: vec![None; count] };
-    match reader.deserialize(&mut serde_json::Deserializer::from_str(text)) {
-        Ok(()) => Ok(reader.values),
+/// The values of the object that `text` starts with, and its length.
+pub(super) fn read_object(text: &str, names: &Names) -> Result<(Values, usize), Skip> {
+    let mut reader = FieldReader { names, path: String::new(), values: names.no_values() };
+    let mut deserializer = serde_json::Deserializer::from_str(text);
+    match reader.deserialize(&mut deserializer) {
+        Ok(()) => Ok((reader.values, deserializer.into_iter::<IgnoredAny>().byte_offset())),
         Err(error) if error.is_eof() => Err(Skip::CutOff),
         Err(_) => Err(Skip::Unrecognised),
     }
@@ -36,22 +21,15 @@ pub(super) fn read_object(text: &str, slots: &Slots, count: usize) -> Result<Val
 
 /// Walks a JSON value, and keeps only the fields that have a slot.
 struct FieldReader<'a> {
-    slots: &'a Slots,
+    names: &'a Names,
     path: String,
     values: Values,
 }
 
 impl FieldReader<'_> {
     fn offer<E>(&mut self, value: impl fmt::Display) -> Result<(), E> {
-        if let Some(&Slot { index, rank }) = self.slots.get(&self.path)
-            && self.values[index]
-                .as_ref()
-                .is_none_or(|(best, text)| rank < *best || text.is_empty())
-        {
-            let text = value.to_string();
-            if !text.is_empty() || self.values[index].is_none() {
-                self.values[index] = Some((rank, text));
-            }
+        if let Some(slot) = self.names.slot(&self.path) {
+            self.names.offer(&mut self.values, slot, || value.to_string().into_bytes());
         }
         Ok(())
     }

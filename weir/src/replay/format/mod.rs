@@ -1,28 +1,36 @@
-//! From a line of a log to a record. A line's first bytes show its format, so a file may mix several.
+//! From a line of a log to a record. Each line is recognised by itself, so a file may mix formats.
 
-mod alb;
-mod cloudfront;
+mod aws;
 mod combined;
+mod combined_client;
+mod csv;
 mod envoy;
 mod fields;
+mod haproxy;
+mod heroku;
 mod json;
 mod json_fields;
+mod named;
+mod parser;
+mod pieces;
+mod spans;
+mod template;
 #[cfg(test)]
 mod tests;
 mod time;
+mod w3c;
+mod wrapper;
 
 use std::borrow::Cow;
 
-use anyhow::{Result, ensure};
 use http::HeaderName;
 use serde::Serialize;
 
-pub(super) use self::cloudfront::Columns;
 pub(super) use self::fields::last_address;
-pub(super) use self::json::field_choice;
-use super::record::{FORWARDED_FOR, Peer, Record};
-
-const MAX_HEADERS: usize = 64;
+pub(super) use self::named::field_choice;
+pub(super) use self::parser::{Choices, Parser};
+pub(super) use self::time::parse as parse_time;
+use super::record::Record;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -40,6 +48,39 @@ pub(super) enum Format {
     Alb,
     /// CloudFront's standard logs
     Cloudfront,
+    /// AWS Classic Load Balancer
+    Elb,
+    /// The W3C extended format, as from IIS
+    #[value(alias = "iis")]
+    W3c,
+    /// HAProxy's httplog
+    Haproxy,
+    /// Heroku's router
+    Heroku,
+    /// A table with a header row
+    Csv,
+    /// What `--log-format` describes.
+    #[value(skip)]
+    Custom,
+}
+
+/// A request that a line holds, and what the line does not say of it.
+pub(super) struct Found<'a> {
+    pub(super) format: Format,
+    pub(super) record: Record<'a>,
+    pub(super) lacks_method: bool,
+    pub(super) lacks_path: bool,
+}
+
+impl<'a> Found<'a> {
+    fn whole(format: Format, record: Record<'a>) -> Self {
+        Self { format, record, lacks_method: false, lacks_path: false }
+    }
+
+    fn into_owned(self) -> Found<'static> {
+        let Self { format, record, lacks_method, lacks_path } = self;
+        Found { format, record: record.into_owned(), lacks_method, lacks_path }
+    }
 }
 
 /// Why a line is no request.
@@ -52,8 +93,14 @@ pub(super) enum Skip {
     Unrecognised,
     /// JSON that is about something other than a request.
     OtherMessage,
+    /// The first of the two lines that `TraceLayer` writes for a request.
+    Start,
     Header,
     Blank,
+    /// A request that `--route` or the like leaves out.
+    NotChosen,
+    /// Part of a longer line, which is counted when it is whole.
+    Piece,
 }
 
 impl Skip {
@@ -67,12 +114,15 @@ impl Skip {
             Self::OtherMessage => "another kind of message",
             Self::Header => "a header line",
             Self::Blank => "blank",
+            Self::Start => "the start of a request that was counted at its end",
+            Self::NotChosen => "left out by a flag",
+            Self::Piece => "part of a longer line",
         }
     }
 
     /// Whether only an access log would have such a line.
     pub(super) fn shows_a_log(self) -> bool {
-        matches!(self, Self::NotHttp | Self::Header)
+        matches!(self, Self::NotHttp | Self::Header | Self::Start | Self::NotChosen)
     }
 }
 
@@ -93,89 +143,5 @@ impl Kept {
                 record.headers.push((index as u8, value));
             }
         }
-    }
-}
-
-pub(super) struct Parser {
-    only: Option<Format>,
-    kept: Kept,
-    json: json::Names,
-}
-
-impl Parser {
-    pub(super) fn new(
-        only: Option<Format>,
-        headers: &[String],
-        fields: &[(String, String)],
-    ) -> Result<Self> {
-        let mut kept = vec![HeaderName::from_static("x-forwarded-for")];
-        for name in headers {
-            let name = HeaderName::try_from(name)?;
-            if !kept.contains(&name) {
-                kept.push(name);
-            }
-        }
-        ensure!(
-            kept.len() <= MAX_HEADERS,
-            "the rules read more than 63 headers; replay fewer at once"
-        );
-        Ok(Self { only, json: json::Names::new(&kept, fields)?, kept: Kept(kept) })
-    }
-
-    pub(super) fn headers(&self) -> &[HeaderName] {
-        &self.kept.0
-    }
-
-    pub(super) fn parse<'a>(
-        &self,
-        line: &'a [u8],
-        columns: &mut Columns,
-    ) -> Result<(Format, Record<'a>), Skip> {
-        let line = without_prefix(line);
-        if line.is_empty() {
-            return Err(Skip::Blank);
-        }
-        let format = self.only.unwrap_or_else(|| recognise(line, columns));
-        let mut record = match format {
-            Format::Combined => combined::parse(line, &self.kept),
-            Format::Json => json::parse(line, &self.json, &self.kept),
-            Format::Envoy => envoy::parse(line, &self.kept),
-            Format::Alb => alb::parse(line, &self.kept),
-            Format::Cloudfront => cloudfront::parse(line, columns, &self.kept),
-        }?;
-        // Envoy logs no peer, and a Unix socket has none. The proxy has put it last in the header.
-        if record.peer == Peer::Unknown {
-            let last = record.header(FORWARDED_FOR).and_then(fields::last_address);
-            record.peer = last.map_or(Peer::Unknown, Peer::Address);
-        }
-        Ok((format, record))
-    }
-}
-
-fn recognise(line: &[u8], columns: &Columns) -> Format {
-    match line {
-        [b'{', ..] => Format::Json,
-        [b'[', _, _, _, _, b'-', ..] => Format::Envoy,
-        [b'#', ..] | [_, _, _, _, b'-', _, _, b'-', _, _, b'\t', ..] => Format::Cloudfront,
-        _ if columns.are_given && line.contains(&b'\t') => Format::Cloudfront,
-        _ if alb::starts_a_line(line) => Format::Alb,
-        _ => Format::Combined,
-    }
-}
-
-/// Takes off what `docker compose logs` adds: a name and a bar, perhaps in colour, and perhaps a time.
-fn without_prefix(line: &[u8]) -> &[u8] {
-    // A file that was emptied under its writer has zero bytes up to the next line.
-    let mut line = &line[line.iter().take_while(|&&byte| matches!(byte, 0 | b' ')).count()..];
-    let (name, rest) = fields::word(line);
-    if let Some(rest) = rest.trim_ascii_start().strip_prefix(b"|")
-        && !name.starts_with(b"{")
-    {
-        let rest = rest.trim_ascii_start();
-        line = rest.strip_prefix(b"\x1b[0m").unwrap_or(rest).trim_ascii_start();
-    }
-    match line {
-        [_, _, _, _, b'-', _, _, b'-', _, _, b'T', ..] => fields::word(line).1,
-        _ => line,
     }
 }

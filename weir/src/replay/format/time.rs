@@ -12,21 +12,36 @@ use crate::replay::record::{Micros, SECOND};
 const PLAUSIBLE: std::ops::Range<i64> = 31_536_000 * SECOND as i64..4_102_444_800 * SECOND as i64;
 
 /// Apache's form, ISO 8601, or a number since the epoch. With no offset it is UTC.
-pub(super) fn parse(text: &[u8]) -> Result<Micros, Skip> {
+pub(in crate::replay) fn parse(text: &[u8]) -> Result<Micros, Skip> {
     let other =
         || str::from_utf8(text).ok().and_then(|text| iso(text).or_else(|| since_epoch(text)));
     let micros = apache(text).or_else(other).filter(|micros| PLAUSIBLE.contains(micros));
     micros.map(|micros| micros as Micros).ok_or(Skip::BadTime)
 }
 
-/// `10/Oct/2000:13:55:36 -0700`, perhaps with a fraction of a second.
+/// The ISO 8601 time that a word ends in.
+pub(super) fn iso_at_end(word: &[u8]) -> Option<Micros> {
+    let is_start = |it: &[u8]| matches!(it, [_, _, _, _, b'-', _, _, b'-', _, _, b'T']);
+    parse(&word[word.windows(11).rposition(is_start)?..]).ok()
+}
+
+/// A time as a `strftime` pattern writes it.
+pub(super) fn by_pattern(pattern: &str, text: &[u8]) -> Result<Micros, Skip> {
+    let parts = jiff::fmt::strtime::parse(pattern, text).map_err(|_| Skip::BadTime)?;
+    let in_utc = |_| Offset::UTC.to_timestamp(parts.to_datetime()?);
+    let time = parts.to_timestamp().or_else(in_utc).map_err(|_| Skip::BadTime)?;
+    parse(time.to_string().as_bytes())
+}
+
+/// `10/Oct/2000:13:55:36 -0700`, perhaps with a space after the year, a fraction of a second, or no offset.
 fn apache(text: &[u8]) -> Option<i64> {
     let months = [
         b"Jan", b"Feb", b"Mar", b"Apr", b"May", b"Jun", b"Jul", b"Aug", b"Sep", b"Oct", b"Nov",
         b"Dec",
     ];
     let (head, tail) = text.split_first_chunk::<20>()?;
-    let [_, _, b'/', _, _, _, b'/', _, _, _, _, b':', _, _, b':', _, _, b':', _, _] = head else {
+    let [_, _, b'/', _, _, _, b'/', _, _, _, _, b':' | b' ', _, _, b':', _, _, b':', _, _] = head
+    else {
         return None;
     };
     let two = |digits: &[u8], at: usize| number(&digits[at..at + 2]).map(i64::from);
@@ -37,7 +52,8 @@ fn apache(text: &[u8]) -> Option<i64> {
     let minute = two(head, 15)?;
     let second = two(head, 18)?;
 
-    let (fraction, offset) = tail.split_last_chunk::<6>()?;
+    let with_offset = tail.split_last_chunk::<6>().filter(|(_, offset)| offset[0] == b' ');
+    let (fraction, offset) = with_offset.unwrap_or((tail, b" +0000"));
     let ahead = two(offset, 2)? * 3_600 + two(offset, 4)? * 60;
     let ahead = match offset {
         [b' ', b'+', ..] => ahead,
@@ -57,6 +73,7 @@ fn apache(text: &[u8]) -> Option<i64> {
 }
 
 fn iso(text: &str) -> Option<i64> {
+    let text = text.strip_suffix(" UTC").unwrap_or(text);
     let with_no_offset = || {
         // Caddy's wall formats have slashes, and a bare date is no time.
         let civil: DateTime = text.replace('/', "-").parse().ok().filter(|_| text.contains(':'))?;
@@ -67,7 +84,9 @@ fn iso(text: &str) -> Option<i64> {
 
 /// Its size shows whether it is in seconds, milliseconds, microseconds or nanoseconds.
 fn since_epoch(text: &str) -> Option<i64> {
-    let number: f64 = text.parse().ok()?;
+    // A spreadsheet's 1.77E+09 has lost its seconds.
+    let number: f64 =
+        text.parse().ok().filter(|_| text.len() > 15 || !text.contains(['e', 'E']))?;
     let micros = match number {
         ..1e10 => number * 1e6,
         ..1e13 => number * 1e3,

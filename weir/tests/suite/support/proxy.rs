@@ -80,6 +80,40 @@ impl Proxy {
         proxy
     }
 
+    pub(crate) fn haproxy(file: &str) -> Self {
+        Self::start("haproxy -db -f config", file)
+    }
+
+    pub(crate) fn apache(modules: &[&str], site: &str) -> Self {
+        let folder = library_folder("apache2", "apache2/modules");
+        let load = |name: &&str| format!("LoadModule {name}_module {folder}/mod_{name}.so\n");
+        let modules: String = modules.iter().map(load).collect();
+        let file = format!(
+            "{modules}Listen 127.0.0.1:<proxy>\nServerName shop.example\nPidFile pid\nErrorLog errors\n\
+             DefaultRuntimeDir .\nUser nobody\nGroup nogroup\n{site}\n"
+        );
+        Self::start("apache2 -X -d . -f config", &file)
+    }
+
+    /// It takes messages over UDP, and writes them to a file for each of its own templates.
+    pub(crate) fn rsyslog(templates: &[&str]) -> Self {
+        let folder =
+            library_folder("rsyslogd", &format!("{}-linux-gnu/rsyslog", std::env::consts::ARCH));
+        let input = |kind| {
+            format!(
+                "module(load=\"{kind}\")\ninput(type=\"{kind}\" address=\"127.0.0.1\" port=\"<proxy>\")\n"
+            )
+        };
+        let output = |name: &&str| {
+            format!(
+                "local7.* action(type=\"omfile\" file=\"./{name}\" template=\"RSYSLOG_{name}\")\n"
+            )
+        };
+        let file =
+            input("imudp") + &input("imtcp") + &templates.iter().map(output).collect::<String>();
+        Self::start(&format!("rsyslogd -n -C -f config -i NONE -M {folder}"), &file)
+    }
+
     fn start(command: &str, file: &str) -> Self {
         let address = SocketAddr::from(([127, 0, 0, 1], free_port()));
         let file = file.replace("<proxy>", &address.port().to_string());
@@ -104,6 +138,14 @@ impl Proxy {
         });
         proxy
     }
+}
+
+/// A folder under the `lib` that stands beside the program's `sbin`.
+fn library_folder(program: &str, name: &str) -> String {
+    let path = std::env::var_os("PATH").unwrap();
+    let home = std::env::split_paths(&path).find(|folder| folder.join(program).exists());
+    let home = home.expect("the server must be on the PATH; scripts/test fetches it");
+    home.join("../lib").join(name).display().to_string()
 }
 
 impl Drop for Proxy {

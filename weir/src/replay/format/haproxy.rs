@@ -1,0 +1,45 @@
+//! HAProxy's `option httplog`.
+//!
+//! ```text
+//! peer:port [time] frontend backend/server 0/0/1/2/3 status bytes - - ---- 1/1/0/0/0 0/0 [{captures}] "request"
+//! ```
+
+use memchr::{memchr, memchr_iter};
+
+use super::fields::{address_at_end, number, request, request_line};
+use super::{Format, Found, Skip, time};
+use crate::replay::record::{Peer, Record};
+
+/// A wrapper's own brackets come first, and are few.
+const MAX_BRACKETS: usize = 8;
+
+/// `quote` opens the request.
+pub(super) fn parse(line: &[u8], quote: usize) -> Result<Found<'_>, Skip> {
+    let mut brackets = memchr_iter(b'[', &line[..quote]).take(MAX_BRACKETS);
+    let (bracket, time, status) = brackets
+        .find_map(|bracket| {
+            let mut words = line[bracket + 1..quote].split(|&byte| byte == b' ');
+            let time = words.next()?.strip_suffix(b"]")?;
+            let (timers, status) = (words.nth(2)?, words.next()?);
+            let has_timers = memchr_iter(b'/', timers).count() == 4;
+            (has_timers && time.get(2) == Some(&b'/')).then_some((bracket, time, status))
+        })
+        .ok_or(Skip::Unrecognised)?;
+    let status = number(status).unwrap_or(0);
+
+    let rest = &line[quote + 1..];
+    let (method, target) = request_line(&rest[..memchr(b'"', rest).ok_or(Skip::CutOff)?], status)?;
+    // HAProxy escapes a byte as `#22`.
+    let target = match memchr(b'#', target) {
+        Some(_) => target.iter().map(|&byte| if byte == b'#' { b'%' } else { byte }).collect(),
+        None => target.into(),
+    };
+
+    // An IPv6 address has no brackets before its port.
+    let socket = line[..bracket].trim_ascii_end().rsplit(u8::is_ascii_whitespace).next();
+    let peer = socket.and_then(|it| address_at_end(&it[..memchr::memrchr(b':', it)?]));
+    let peer = peer.map_or(Peer::Unknown, Peer::Address);
+    let record =
+        Record { time: time::parse(time)?, status, peer, ..request(method.into(), target)? };
+    Ok(Found::whole(Format::Haproxy, record))
+}
