@@ -1,4 +1,4 @@
-# Prometheus alerts for tower-weir. docs/operating.md lists the metrics.
+# Prometheus alerts for tower-weir. docs/reference/operating.md lists the metrics.
 groups:
   - name: tower-weir
     rules:

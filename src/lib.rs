@@ -53,6 +53,12 @@
 //! | `serde` | [`Quota`] in configuration files |
 //! | `system-load` | `Adaptive::cpu` and `Adaptive::memory` |
 //! | `time-zone` | `Rule::time_zone`, through jiff |
+//!
+//! # Public dependencies
+//!
+//! Types or traits of these crates are part of this one's API, so your versions must be compatible: `http` 1,
+//! `http-body` 1, `bytes` 1, `tower-layer` and `tower-service` 0.3, `axum-core` 0.5 and `governor` 0.10. With their
+//! features, so are `axum` 0.8, `tonic` 0.14, `metrics` 0.25 and `serde` 1. Redis's client is not.
 
 #[cfg(feature = "admin")]
 mod admin;
@@ -90,7 +96,7 @@ pub use layer::{
     ActualCost, RateLimit, RateLimitBuilder, RateLimitLayer, ResponseFuture, SlotGuard,
 };
 pub use limiter::{Limiter, LimiterBuilder};
-pub use quota::{Quota, parse_duration};
+pub use quota::{Algorithm, Quota, parse_duration};
 pub use route::normalised_path;
 pub use rule::Rule;
 pub use store::{MemoryStore, SaveStats, Store};

@@ -7,7 +7,9 @@ use std::time::Duration;
 use crate::ban::Ban;
 use crate::batch::{Batch, Mode};
 use crate::clock::{ManualClock, nanos};
-use crate::engine::{CompiledRule, Context, Live, Refusal, RuleSet, Stats, WaitIn, decide};
+use crate::engine::{
+    Allowance, CompiledRule, Context, Live, Refusal, RuleSet, Stats, WaitIn, decide,
+};
 use crate::error::{ConfigError, LookupError, StoreError};
 use crate::key::KeyHash;
 use crate::quota::{MAX_SPAN, Quota};
@@ -142,14 +144,22 @@ impl Limiter {
     ///
     /// If the store is shared and does not answer.
     pub async fn available(&self, key: &str) -> Result<u32, StoreError> {
+        let left = |it: &Allowance| if it.banned_for().is_some() { 0 } else { it.remaining() };
+        Ok(self.allowances(key).await?.iter().map(left).min().unwrap_or(u32::MAX))
+    }
+
+    /// What `key` has used and has left of each quota, in the order given. It charges nothing.
+    ///
+    /// # Errors
+    ///
+    /// If the store is shared and does not answer.
+    pub async fn allowances(&self, key: &str) -> Result<Vec<Allowance>, StoreError> {
         let set = self.rules.load_full();
-        let mut least = u32::MAX;
-        for rule in &set.rules {
-            let allowance = set.peek(rule, rule.store.hasher.text(key.as_bytes())).await?;
-            least =
-                if allowance.banned_for().is_some() { 0 } else { least.min(allowance.remaining()) };
+        let mut allowances = Vec::new();
+        for (rule, key) in under_each_rule(&set, key) {
+            allowances.push(set.peek(rule, key).await?);
         }
-        Ok(least)
+        Ok(allowances)
     }
 
     /// Gives `key` its whole allowance back.
@@ -249,6 +259,15 @@ impl Limiter {
     /// As for `available`.
     pub fn available_blocking(&self, key: &str) -> Result<u32, StoreError> {
         block_on(self.available(key))
+    }
+
+    /// [`allowances`](Self::allowances) for a plain thread.
+    ///
+    /// # Errors
+    ///
+    /// As for `allowances`.
+    pub fn allowances_blocking(&self, key: &str) -> Result<Vec<Allowance>, StoreError> {
+        block_on(self.allowances(key))
     }
 
     /// [`reset`](Self::reset) for a plain thread.
@@ -379,6 +398,14 @@ impl LimiterBuilder {
         self
     }
 
+    /// Makes months, and fixed windows of whole days, turn at midnight in this zone and not in UTC. It
+    /// applies to each quota that is one. Needs the `time-zone` feature.
+    #[cfg(feature = "time-zone")]
+    pub fn time_zone(mut self, name: &str) -> Self {
+        self.first.time_zone = Some(crate::clock::Zone::named(name).ok_or_else(|| name.to_owned()));
+        self
+    }
+
     /// Where counts are kept. The default is a [`MemoryStore`](crate::MemoryStore).
     pub fn store(mut self, store: impl Store) -> Self {
         self.store = store.into_settings();
@@ -401,15 +428,25 @@ impl LimiterBuilder {
         let mut names = Names::default();
         names.take(&name);
         let ban = self.first.ban;
+        let time_zone = self.first.time_zone.clone();
         let mut configs = vec![self.first];
         for quota in self.more {
             let name = names.take(&name);
             configs.push(RuleConfig {
                 scope: Scope::Client,
                 ban,
+                time_zone: time_zone.clone(),
                 ..RuleConfig::new(name, Limit::Rate(quota))
             });
         }
+
+        let needs_zone = |config: &RuleConfig| {
+            let params = config.quota().and_then(|quota| config.params_of(quota).ok());
+            params.is_some_and(|params| config.may_need_time_zone(&params))
+        };
+        let is_zone_needed = configs.iter().any(needs_zone);
+        configs.iter_mut().for_each(|config| config.shares_time_zone = is_zone_needed);
+
         let context = Context::new(name, &self.store, self.clock)?;
         Ok(Limiter { rules: Live::new(RuleSet::new(&context, configs, None, None)?) })
     }

@@ -53,6 +53,9 @@ impl Handle {
     /// Takes all of these charges or none, as the layer does for a request. It never sleeps, and
     /// in memory it is ready at once.
     ///
+    /// Despite its name it commits: what it allows has been charged. To ask without taking, use
+    /// [`Charge::check_only`] or [`peek`](Self::peek).
+    ///
     /// There can be up to 256, and any number of them can be to one rule. Refunds and then
     /// unconditional charges are made first, whatever becomes of the rest.
     ///

@@ -1,7 +1,7 @@
 //! A key's value as an operator gives it, with no request at hand.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6};
 
 use smallvec::SmallVec;
 
@@ -27,11 +27,14 @@ use crate::support::head::Head;
 ///
 /// let user_on_route = KeyValue::from(("ada", "/users/{id}"));
 /// ```
-#[derive(Clone)]
+///
+/// An integer is its decimal text. Two values are equal if they were given in the same form, so an address
+/// differs from its text, though both name one count.
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct KeyValue(pub(super) Value);
 
 /// The forms that a key's value can take.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub(super) enum Value {
     Shared,
     Text(SmallVec<[u8; 48]>),
@@ -47,7 +50,7 @@ pub(super) enum Value {
 }
 
 /// A hash, with the [mark](KeyHasher::mark) of the hasher that made it.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Digest {
     pub(crate) mark: u32,
     pub(crate) hash: KeyHash,
@@ -203,6 +206,49 @@ impl From<IpAddr> for KeyValue {
         Self(Value::Address(address))
     }
 }
+
+impl From<&String> for KeyValue {
+    fn from(text: &String) -> Self {
+        text.as_str().into()
+    }
+}
+
+impl From<Ipv4Addr> for KeyValue {
+    fn from(address: Ipv4Addr) -> Self {
+        IpAddr::from(address).into()
+    }
+}
+
+impl From<Ipv6Addr> for KeyValue {
+    fn from(address: Ipv6Addr) -> Self {
+        IpAddr::from(address).into()
+    }
+}
+
+macro_rules! from_sockets {
+    ($($socket:ty),*) => {$(
+        /// The port plays no part.
+        impl From<$socket> for KeyValue {
+            fn from(socket: $socket) -> Self {
+                SocketAddr::from(socket).ip().into()
+            }
+        }
+    )*};
+}
+
+from_sockets!(SocketAddr, SocketAddrV4, SocketAddrV6);
+
+macro_rules! from_integers {
+    ($($integer:ty),*) => {$(
+        impl From<$integer> for KeyValue {
+            fn from(number: $integer) -> Self {
+                itoa::Buffer::new().format(number).into()
+            }
+        }
+    )*};
+}
+
+from_integers!(u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, i128, isize);
 
 impl<A: Into<Self>, B: Into<Self>> From<(A, B)> for KeyValue {
     fn from((left, right): (A, B)) -> Self {

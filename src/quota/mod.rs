@@ -72,15 +72,31 @@ pub struct Quota {
     pub(crate) algorithm: Algorithm,
 }
 
-/// How a quota is counted.
+/// How a [`Quota`] is counted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Algorithm {
+#[non_exhaustive]
+pub enum Algorithm {
+    /// The default. It refills evenly, and holds a [burst](Quota::burst).
     TokenBucket,
-    LeakyBucket { queue: u32 },
+    /// See [`Quota::leaky_bucket`].
+    #[non_exhaustive]
+    LeakyBucket {
+        /// How many units may wait.
+        queue: u32,
+    },
+    /// See [`Quota::fixed_window`]. A month is one too.
     FixedWindow,
-    SlidingWindow { segments: u32 },
+    /// See [`Quota::sliding_window`].
+    #[non_exhaustive]
+    SlidingWindow {
+        /// The parts that a period is counted in.
+        segments: u32,
+    },
+    /// See [`Quota::sliding_log`].
     SlidingLog,
+    /// See [`Quota::blocked`].
     Blocked,
+    /// See [`Quota::unlimited`].
     Unlimited,
 }
 
@@ -224,6 +240,18 @@ impl Quota {
     /// The time in which [`count`](Self::count) units are allowed. For a month it is 30 days.
     pub const fn period(&self) -> Duration {
         self.period
+    }
+
+    /// How its units are counted.
+    ///
+    /// ```
+    /// use tower_weir::{Algorithm, Quota};
+    ///
+    /// assert_eq!(Quota::per_second(5).algorithm(), Algorithm::TokenBucket);
+    /// assert!(matches!(Quota::per_second(5).leaky_bucket(8).algorithm(), Algorithm::LeakyBucket { queue: 8, .. }));
+    /// ```
+    pub const fn algorithm(&self) -> Algorithm {
+        self.algorithm
     }
 
     /// Whether a request can be delayed under it, and not only passed or refused.

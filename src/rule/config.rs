@@ -42,6 +42,8 @@ pub(crate) struct RuleConfig {
     pub(crate) thresholds: Thresholds,
     /// The zone that was named, or the name if no zone has it.
     pub(crate) time_zone: Option<Result<Zone, String>>,
+    /// The zone is a limiter's, and another of its quotas may be the one that needs it.
+    pub(crate) shares_time_zone: bool,
 }
 
 /// What a rule limits: a rate, or requests in flight.
@@ -103,6 +105,7 @@ impl RuleConfig {
             ban: None,
             thresholds: Thresholds::default(),
             time_zone: None,
+            shares_time_zone: false,
         }
     }
 
@@ -302,10 +305,13 @@ impl RuleConfig {
         self.thresholds.check()
     }
 
-    fn check_time_zone(&self, params: &Params) -> Result<(), ConfigError> {
+    pub(crate) fn may_need_time_zone(&self, params: &Params) -> bool {
         let has_date = matches!(self.quota().and_then(|it| it.anchor), Some(Anchor::Local(_)));
-        let may_need_one =
-            has_date || params.turns_at_midnight() || self.has_plans || !params.kind.is_counted();
+        has_date || params.turns_at_midnight() || self.has_plans || !params.kind.is_counted()
+    }
+
+    fn check_time_zone(&self, params: &Params) -> Result<(), ConfigError> {
+        let may_need_one = self.shares_time_zone || self.may_need_time_zone(params);
         match &self.time_zone {
             Some(Err(name)) => refuse(
                 "time_zone",

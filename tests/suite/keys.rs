@@ -259,3 +259,33 @@ proptest! {
         prop_assert!(reads(Some("ada")) || reads(None));
     }
 }
+
+#[tokio::test]
+async fn a_count_is_named_by_a_string_a_number_an_address_or_its_request() {
+    use std::net::{Ipv4Addr, SocketAddr};
+
+    use tower_weir::{KeyValue, RateLimitLayer};
+
+    let limits = RateLimitLayer::builder()
+        .rule(Rule::new("account", Quota::per_hour(9)).key(Key::extension::<u64>()))
+        .per_user(Quota::per_hour(9));
+    let limits = limits.build().unwrap().handle();
+    let peer = SocketAddr::from(([192, 0, 2, 7], 4000));
+    let request = http::Request::get("/").extension(42_u64).extension(peer).body(()).unwrap();
+    let request = request.into_parts().0;
+    assert!(limits.check_request(&request).await.refusal().is_none());
+
+    let name = "42".to_owned();
+    for (rule, value) in [
+        ("account", KeyValue::from(&name)),
+        ("account", 42.into()),
+        ("account", limits.key_of("account", &request).unwrap()),
+        ("user", peer.into()),
+        ("user", Ipv4Addr::new(192, 0, 2, 7).into()),
+        ("user", Ipv4Addr::new(192, 0, 2, 7).to_ipv6_mapped().into()),
+    ] {
+        assert_eq!(limits.peek(rule, value).await.unwrap().used(), 1, "{rule}");
+    }
+    let distinct = std::collections::HashSet::from([KeyValue::from(42), name.into(), 43.into()]);
+    assert_eq!(distinct.len(), 2);
+}

@@ -127,3 +127,19 @@ fn callers_that_only_try_still_warm_it() {
     }
     assert_eq!(limiter.available_blocking("fresh"), Ok(30));
 }
+
+#[cfg(feature = "time-zone")]
+#[test]
+fn a_time_zone_moves_the_midnight_of_each_quota_that_has_one() {
+    let clock = ManualClock::new();
+    clock.set(std::time::SystemTime::UNIX_EPOCH + Duration::from_secs(20_000 * 86_400));
+    let paced =
+        Limiter::builder("mail", Quota::per_second(10)).clock(clock).time_zone("Asia/Tokyo");
+    assert!(paced.clone().build().unwrap_err().to_string().contains("midnight"));
+
+    let limiter = paced.quota(Quota::per_day(50).fixed_window()).build().unwrap();
+    limiter.try_acquire_blocking("ada", 3).unwrap();
+    let [second, day] = &limiter.allowances_blocking("ada").unwrap()[..] else { panic!() };
+    assert_eq!((second.remaining(), day.used(), day.rule()), (7, 3, "mail-2"));
+    assert_eq!(day.reset(), Duration::from_secs(15 * 3_600));
+}

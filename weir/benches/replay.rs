@@ -1,6 +1,6 @@
 //! `weir replay` beside GoAccess on one combined log, and its memory as the log grows.
 //!
-//!     cargo bench -p weir --bench replay
+//!     cargo bench -p weir --profile release --bench replay
 //!
 //! It needs Linux, `goaccess` on the PATH, and 3 GB for temporary files.
 

@@ -34,7 +34,7 @@ enum Command {
     /// Answer Envoy's rate limit protocol, forward-auth and JSON. With no files, serve a sample
     Serve(Box<serve::Arguments>),
     /// Read access logs, and say which limits fit them or what yours would have done
-    Replay(replay::Arguments),
+    Replay(Box<replay::Arguments>),
 }
 
 fn main() -> ExitCode {

@@ -9,6 +9,9 @@ use std::path::{Path, PathBuf};
 /// but spares the newest 1%. So a flood of new keys does not free a client at its limit, and a
 /// newcomer is still served and limited.
 ///
+/// This is only the settings. Each layer or limiter that is built from it, or from a clone, has counts of
+/// its own. To share counts, clone the layer.
+///
 /// Dropping state that still counted is logged and shows in [`Stats`](crate::Stats).
 ///
 /// ```

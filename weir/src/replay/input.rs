@@ -12,7 +12,7 @@ use crate::text;
 
 pub(super) const MAX_LINE_BYTES: usize = 1 << 20;
 const READ_BYTES: usize = 128 << 10;
-const PEEKED_BYTES: u64 = 64;
+const PEEKED_BYTES: u64 = 64 << 10;
 
 /// One line of a log, and whether it is all there.
 pub(super) enum Line<'a> {
@@ -85,25 +85,39 @@ fn line(bytes: &[u8]) -> Line<'_> {
 
 /// Goes by the content and not by the name, which a pipe does not have.
 fn decode(input: Input<'_>) -> io::Result<Input<'_>> {
-    let (mut start, mut input) = peek(input)?;
+    let (mut start, mut input) = peek(input);
     match start[..] {
-        [0x1f, 0x8b, ..] => (start, input) = peek(Box::new(MultiGzDecoder::new(input)))?,
+        [0x1f, 0x8b, ..] => (start, input) = peek(Box::new(MultiGzDecoder::new(input))),
         // The second is a frame to be skipped, as pzstd writes first.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            (start, input) = peek(Box::new(zstd::Decoder::new(input)?))?;
+            (start, input) = peek(Box::new(zstd::Decoder::new(input)?));
         }
         _ => {}
     }
     let encoding = text::encoding(&start);
     if encoding != UTF_8 {
         let decoder = DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(input);
-        (start, input) = peek(Box::new(decoder))?;
+        (start, input) = peek(Box::new(decoder));
     }
-    Ok(if json_lines::is_needed(&start) { Box::new(JsonLines::new(input)) } else { input })
+    let Some(offset) = json_lines::first_object(&start) else { return Ok(input) };
+    input.read_exact(&mut start[..offset])?;
+    Ok(Box::new(JsonLines::new(input)))
 }
 
-fn peek(mut input: Input<'_>) -> io::Result<(Vec<u8>, Input<'_>)> {
+/// An error after the first bytes is met again when it is their turn.
+fn peek(mut input: Input<'_>) -> (Vec<u8>, Input<'_>) {
     let mut start = Vec::new();
-    input.by_ref().take(PEEKED_BYTES).read_to_end(&mut start)?;
-    Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
+    if let Err(error) = input.by_ref().take(PEEKED_BYTES).read_to_end(&mut start) {
+        input = Box::new(Failed(Some(error)));
+    }
+    (start.clone(), Box::new(Cursor::new(start).chain(input)))
+}
+
+/// An input that has only its error left.
+struct Failed(Option<io::Error>);
+
+impl Read for Failed {
+    fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+        self.0.take().map_or(Ok(0), Err)
+    }
 }

@@ -1,77 +1,86 @@
-//! Turns a JSON array, or objects that are spread over lines, into one object on each line.
+//! Puts each object on a line of its own, where a file has them in an array, spread over lines or run together.
 
+use std::collections::VecDeque;
 use std::io::{Read, Result};
 
-/// A reader that changes only white space, and the array's own brackets and commas.
+/// The lists in which AWS's tools wrap their events.
+const LISTS: [&str; 3] = ["events", "logEvents", "Records"];
+
+/// A reader that passes on the outermost objects, and nothing that stands between them.
 pub(super) struct JsonLines<R> {
     input: R,
+    scanner: Scanner,
+    ready: VecDeque<u8>,
+}
+
+/// A place in JSON text.
+#[derive(Default)]
+struct Scanner {
     /// How many objects are open.
     depth: usize,
     is_in_string: bool,
     follows_backslash: bool,
-    has_just_closed: bool,
 }
 
-/// Whether an input that starts so is an array of objects, or an object whose brace is alone on its line.
-pub(super) fn is_needed(start: &[u8]) -> bool {
-    let start = start.strip_prefix("\u{feff}".as_bytes()).unwrap_or(start);
-    match start.trim_ascii_start() {
-        [b'[', rest @ ..] => rest.trim_ascii_start().starts_with(b"{"),
-        [b'{', b'\n' | b'\r', ..] => true,
-        _ => false,
+/// Where the objects begin, if an input that starts so does not have them one on each line.
+pub(super) fn first_object(start: &[u8]) -> Option<usize> {
+    let text = start.strip_prefix("\u{feff}".as_bytes()).unwrap_or(start).trim_ascii_start();
+    let head: Vec<u8> =
+        text.iter().copied().filter(|it| !it.is_ascii_whitespace()).take(20).collect();
+    let is_list = |name| head.starts_with(format!("{{\"{name}\":[{{").as_bytes());
+    let offset = start.len() - text.len();
+    match text {
+        [b'[', ..] if head.starts_with(b"[{") => Some(offset),
+        [b'{', ..] if LISTS.into_iter().any(is_list) => Some(offset + 1),
+        [b'{', b'\n' | b'\r', ..] => Some(offset),
+        [b'{', ..] => {
+            let mut scanner = Scanner::default();
+            let end = text.iter().position(|&byte| scanner.step(byte) && scanner.depth == 0)?;
+            matches!(text[end + 1..], [b'{', ..] | [b' ' | b',', b'{', ..]).then_some(offset)
+        }
+        _ => None,
+    }
+}
+
+impl Scanner {
+    /// Whether the byte belongs to an object.
+    fn step(&mut self, byte: u8) -> bool {
+        let was_inside = self.depth > 0;
+        match byte {
+            _ if self.is_in_string => {
+                self.is_in_string = self.follows_backslash || byte != b'"';
+                self.follows_backslash = !self.follows_backslash && byte == b'\\';
+            }
+            b'"' => self.is_in_string = true,
+            b'{' => self.depth += 1,
+            b'}' => self.depth = self.depth.saturating_sub(1),
+            b'\r' | b'\n' => return false,
+            _ => {}
+        }
+        was_inside || self.depth > 0
     }
 }
 
 impl<R> JsonLines<R> {
     pub(super) fn new(input: R) -> Self {
-        Self {
-            input,
-            depth: 0,
-            is_in_string: false,
-            follows_backslash: false,
-            has_just_closed: false,
-        }
-    }
-
-    /// What stands for the next byte, if anything does.
-    fn translate(&mut self, byte: u8) -> Option<u8> {
-        if self.is_in_string {
-            self.is_in_string = self.follows_backslash || byte != b'"';
-            self.follows_backslash = !self.follows_backslash && byte == b'\\';
-            return Some(byte);
-        }
-        let has_just_closed = std::mem::take(&mut self.has_just_closed);
-        match byte {
-            b'{' => self.depth += 1,
-            b'[' | b']' | b',' | b' ' | b'\t' | b'\r' | b'\n' if self.depth == 0 => {
-                return has_just_closed.then_some(b'\n');
-            }
-            b'\r' | b'\n' => return None,
-            b'"' => self.is_in_string = true,
-            b'}' => {
-                self.depth = self.depth.saturating_sub(1);
-                self.has_just_closed = self.depth == 0;
-            }
-            _ => {}
-        }
-        Some(byte)
+        Self { input, scanner: Scanner::default(), ready: VecDeque::new() }
     }
 }
 
 impl<R: Read> Read for JsonLines<R> {
     fn read(&mut self, buffer: &mut [u8]) -> Result<usize> {
-        loop {
+        while self.ready.is_empty() {
             let read = self.input.read(buffer)?;
-            let mut kept = 0;
-            for at in 0..read {
-                if let Some(byte) = self.translate(buffer[at]) {
-                    buffer[kept] = byte;
-                    kept += 1;
+            if read == 0 {
+                break;
+            }
+            for &byte in &buffer[..read] {
+                if self.scanner.step(byte) {
+                    self.ready.push_back(byte);
+                    self.ready.extend((self.scanner.depth == 0).then_some(b'\n'));
                 }
             }
-            if kept > 0 || read == 0 {
-                return Ok(kept);
-            }
         }
+        self.ready.read(buffer)
     }
 }

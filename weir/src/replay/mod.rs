@@ -99,7 +99,10 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     })?;
     let settings = file.for_finding_clients(arguments.trust());
     let filter = Filter::new(&arguments.filter, settings, parser.headers(), file.ipv6_prefix())?;
-    let (reading, requests) = read::all(&arguments.logs, &mut parser, filter)?;
+    let (mut reading, requests) = read::all(&arguments.logs, &mut parser, filter)?;
+    reading.expects_trails =
+        arguments.trust().is_some_and(|it| it.hops > 0 || !it.networks.is_empty())
+            && !file.has_proxy_header();
 
     let rules = arguments.rules(&file, &|source| reading.has(source, &parser))?;
     let clock = ManualClock::new();

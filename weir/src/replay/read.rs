@@ -14,7 +14,7 @@ use super::filter::Filter;
 use super::format::{Format, Found, Parser, Skip};
 use super::input::{self, Ending, Line};
 use super::progress;
-use super::record::{Micros, Peer, SECOND};
+use super::record::{FORWARDED_FOR, Micros, Peer, SECOND};
 use super::sort::Sorter;
 use crate::rules::Source;
 use crate::text::printable;
@@ -42,6 +42,8 @@ pub(super) struct Reading {
     pub(super) without_status: u64,
     /// A sentence on the fields of a JSON or CSV log.
     pub(super) fields_seen: Option<String>,
+    /// Whether a flag names proxies to trust.
+    pub(super) expects_trails: bool,
     has_addresses: bool,
     has_queries: bool,
     /// A bit for each header that is kept, by its index.
@@ -56,6 +58,13 @@ pub(super) struct Skipped {
     /// The first such line's file and number.
     pub(super) at: String,
     pub(super) example: String,
+}
+
+/// What one file's lines have shown.
+#[derive(Default)]
+struct FileSummary {
+    is_a_log: bool,
+    cut_lines: u64,
 }
 
 /// The way from a line to the sort.
@@ -106,10 +115,10 @@ impl Reader<'_> {
     fn file(&mut self, name: &str, input: impl Read) -> Result<()> {
         let mut number = 0;
         let mut first_line = None;
-        let mut is_a_log = false;
-        let mut cut_lines = 0;
+        let mut file = FileSummary::default();
         let each = |line: Line| -> io::Result<()> {
             number += 1;
+            let place = || format!("{name}:{number}");
             let (text, parsed) = match line {
                 Line::Whole(text) => (text, self.parser.parse(text)),
                 Line::TooLong(text) => (text, Err(Skip::TooLong)),
@@ -118,24 +127,18 @@ impl Reader<'_> {
             if first_line.is_none() && !text.trim_ascii().is_empty() {
                 first_line = Some(example(text));
             }
-            let skipped = match parsed {
-                Ok(found) => self.take(&found)?.err(),
-                Err(Skip::Piece) => return Ok(()),
-                Err(cause) => Some(cause),
-            };
-            self.reading.lines += 1;
-            is_a_log |= skipped.is_none_or(Skip::shows_a_log);
-            if let Some(cause) = skipped {
-                cut_lines += u64::from(cause == Skip::CutOff);
-                self.reading.skip(cause, text, || format!("{name}:{number}"));
+            self.account(text, &parsed, &mut file, place)?;
+            while let Some((text, times)) = self.parser.next_held() {
+                let parsed = self.parser.parse(&text);
+                (0..times).try_for_each(|_| self.account(&text, &parsed, &mut file, place))?;
             }
             Ok(())
         };
         let ending = input::for_each_line(input, each).context(NO_ROOM)?;
-        cut_lines += u64::from(self.parser.end_file());
+        let cut_lines = file.cut_lines + u64::from(self.parser.end_file());
 
         if let Some(line) = first_line
-            && !is_a_log
+            && !file.is_a_log
         {
             bail!(
                 "{name} is not an access log that weir can read. Its first line is:\n  {line}\n{}",
@@ -155,6 +158,27 @@ impl Reader<'_> {
         Ok(())
     }
 
+    fn account(
+        &mut self,
+        line: &[u8],
+        parsed: &Result<Found, Skip>,
+        file: &mut FileSummary,
+        place: impl FnOnce() -> String,
+    ) -> io::Result<()> {
+        let skipped = match parsed {
+            Ok(found) => self.take(found)?.err(),
+            Err(Skip::Piece) => return Ok(()),
+            Err(cause) => Some(*cause),
+        };
+        self.reading.lines += 1;
+        file.is_a_log |= skipped.is_none_or(Skip::shows_a_log);
+        if let Some(cause) = skipped {
+            file.cut_lines += u64::from(cause == Skip::CutOff);
+            self.reading.skip(cause, line, place);
+        }
+        Ok(())
+    }
+
     fn take(&mut self, found: &Found) -> io::Result<Result<(), Skip>> {
         if !self.filter.keeps(&found.record) {
             return Ok(Err(Skip::NotChosen));
@@ -164,13 +188,19 @@ impl Reader<'_> {
     }
 
     fn advice(&self) -> String {
+        if self.reading.skipped.contains_key(&Skip::BadTime)
+            && self.parser.missing_field().is_none()
+        {
+            return "A time must be written as 2026-03-05 09:00:00, as Apache writes it, or as a Unix time.".to_owned();
+        }
         match (self.parser.missing_field(), self.parser.fields_seen()) {
             (Some(field), Some(fields)) => format!("No line has the --field {field:?}. {fields}"),
             (Some(field), None) => {
                 format!("No line has the --field {field:?}, which is for JSON and CSV.")
             }
             (None, Some(fields)) => format!(
-                "{fields} Name those of a request with --field, as in: --field time=at --field path=url"
+                "{fields} Name those of a request with --field, as in: --field time=at --field path=url. \
+                 If the records are in a list, take them out first, as with: jq -c '.list[]'"
             ),
             (None, None) => {
                 "Give the server's own log_format or LogFormat string to --log-format. For JSON or \
@@ -237,6 +267,10 @@ impl Reading {
         self.skipped.entry(cause).or_insert_with(first).lines += 1;
     }
 
+    pub(super) fn has_trails(&self) -> bool {
+        self.headers_seen >> FORWARDED_FOR & 1 == 1
+    }
+
     /// Whether any request has this.
     pub(super) fn has(&self, source: &Source, parser: &Parser) -> bool {
         match source {
@@ -254,7 +288,7 @@ impl Reading {
 /// The start of a line, as safe text. Queries and fields that may hold API keys are left out.
 fn example(line: &[u8]) -> String {
     static SECRET: LazyLock<Regex> = LazyLock::new(|| {
-        let pattern = r#"(?i-u)((?:auth|key|token|secret|pass|cookie)[\w-]*\\*"? ?[:=] ?\[?\\*"?)(?:bearer |basic )?[!#-\[\]-~]+"#;
+        let pattern = r#"(?i-u)((?:auth|key|token|secret|pass|cookie|sess)[\w-]*\\*"? ?[:=] ?\[?\\*"?|bearer |basic )(?:bearer |basic )?[!#-\[\]-~]+"#;
         Regex::new(pattern).expect("the pattern is sound")
     });
     let shown = printable(line.trim_ascii_end()).replace("%22", "\"").replace("%5C", "\\");

@@ -61,8 +61,10 @@ fn write_segment(segment: &[u8], label: &mut Vec<u8>) {
     let is_number = !segment.is_empty() && segment.iter().all(u8::is_ascii_digit);
     let is_hex =
         segment.len() >= 16 && segment.iter().all(|it| it.is_ascii_hexdigit() || *it == b'-');
+    // As in `;jsessionid=`, a parameter's value can be a secret.
+    let has_parameter = segment.contains(&b';') && segment.contains(&b'=');
     label.push(b'/');
-    label.extend_from_slice(if is_number || is_hex { b"{id}" } else { segment });
+    label.extend_from_slice(if is_number || is_hex || has_parameter { b"{id}" } else { segment });
 }
 
 /// A label as a route pattern that matches its requests. One that is too long ends in `{*rest}`.
@@ -70,7 +72,13 @@ pub(super) fn pattern(label: &[u8]) -> String {
     const ESCAPED: &AsciiSet =
         &CONTROLS.add(b' ').add(b'"').add(b'\\').add(b'?').add(b'#').add(b'{').add(b'}');
     let Some(space) = label.windows(2).position(|pair| pair == b" /") else {
-        return printable(label);
+        // The target of a CONNECT can have a password.
+        let after_user = label.rsplit(|&byte| byte == b'@').next().unwrap_or_default();
+        return if after_user.len() < label.len() {
+            format!("CONNECT {}", printable(after_user))
+        } else {
+            printable(label)
+        };
     };
     let method = USUAL_METHODS.iter().find(|it| it.as_bytes() == &label[..space]);
     let mut pattern = method.map_or(String::new(), |method| format!("{method} "));

@@ -36,7 +36,7 @@ pub(super) fn all(
 fn on_skipped_lines(reading: &Reading) -> impl Iterator<Item = String> {
     let is_many =
         |cause: Skip, lines: u64| cause != Skip::Unrecognised || lines * 20 > reading.lines;
-    [Skip::BadTime, Skip::TooLong, Skip::Unrecognised].into_iter().filter_map(move |cause| {
+    [Skip::BadTime, Skip::BadRequest, Skip::BadJson, Skip::TooLong, Skip::Unrecognised].into_iter().filter_map(move |cause| {
         let skipped = reading.skipped.get(&cause).filter(|it| is_many(cause, it.lines))?;
         Some(format!(
             "The figures leave out {} ({}), first at {}. If they are requests, describe them with \
@@ -67,7 +67,12 @@ fn on_clients(reading: &Reading, clients: &[Client]) -> impl Iterator<Item = Str
             remedy(reading, "client")
         )
     });
-    on_names.into_iter().chain(on_none)
+    let on_trails = (reading.expects_trails && !reading.has_trails()).then(|| {
+        "No request has an X-Forwarded-For, so trusting proxies changed nothing. If the log has one, show \
+         where with --log-format or --field x-forwarded-for=NAME."
+            .to_owned()
+    });
+    on_names.into_iter().chain(on_none).chain(on_trails)
 }
 
 fn on_missing_parts(reading: &Reading, rules: &[ReplayedRule]) -> impl Iterator<Item = String> {

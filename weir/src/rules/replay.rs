@@ -39,6 +39,10 @@ impl RulesFile {
         flags.or(self.trust()).unwrap_or(Trust::hops(self.file.proxy_header.is_some().into()))
     }
 
+    pub(crate) fn has_proxy_header(&self) -> bool {
+        self.file.proxy_header.is_some()
+    }
+
     pub(crate) fn ipv6_prefix(&self) -> u8 {
         self.file.ipv6_prefix.as_ref().map_or(64, |bits| *bits.get_ref())
     }

@@ -133,7 +133,19 @@ fn wrappers_split_lines_zstd_and_arrays_change_nothing() {
     let docker = |piece: &str| format!("{}\n", json!({ "log": piece, "stream": "stdout" }));
     let pod = "2026-03-05T09:00:00Z stdout";
     let objects: Vec<_> = lines.iter().map(|line| json!({ "message": line, "n": [{}] })).collect();
-    let variants: [Vec<u8>; 7] = [
+    let variants: [Vec<u8>; 12] = [
+        objects.iter().map(Value::to_string).collect::<String>().into(),
+        format!("{:#}", json!({ "events": objects, "nextToken": "a{" })).into(),
+        lines.chunks(3).map(|it| docker(&it.concat())).collect::<String>().into(),
+        lines
+            .chunks(3)
+            .map(|it| format!("Mar  5 09:00:00 web1 app: {}\n", it.concat().replace('\n', "#012")))
+            .collect::<String>()
+            .into(),
+        each(&|line| {
+            format!("Mar  5 09:00:00 web1 app: message repeated 1 times: [ {}]\n", line.trim_end())
+        })
+        .into(),
         each(&|line| format!("Mar  5 09:00:00 web1 nginx: {line}")).into(),
         each(&|line| {
             format!("{pod} P {}\n{pod} P {}\n{pod} F {}", &line[..10], &line[10..60], &line[60..])
@@ -168,4 +180,15 @@ fn an_error_about_json_lists_its_fields_and_shows_no_secret() {
         "{}",
         ended.stderr
     );
+}
+
+#[test]
+fn a_line_that_syslog_has_folded_counts_as_often_as_it_came() {
+    let line = logged(0, "192.0.2.1", "GET /cart;jsessionid=secret", 200);
+    let report = replay(format!(
+        "Mar  5 09:00:00 web1 app: message repeated 9 times: [ {}]",
+        line.trim_end()
+    ));
+    assert_eq!([&report["requests"], &report["refused"]], [9, 4]);
+    assert!(!report.to_string().contains("secret"));
 }

@@ -30,6 +30,11 @@ pub(super) fn read<'a>(text: &'a [u8], record: &mut Record<'a>, kept: &Kept) {
         if last_address(trail).is_some() {
             kept.offer(record, "x-forwarded-for", || trail.into());
         }
+    } else if let Some(list) = before.strip_suffix(b",") {
+        // Some servers log X-Forwarded-For in the peer's place, and its last entry has been taken for that.
+        let is_start = |at: usize| list[at] == b' ' && !list[..at].ends_with(b",");
+        let start = (0..list.len()).rfind(|&at| is_start(at)).map_or(0, |at| at + 1);
+        kept.offer(record, "x-forwarded-for", || list[start..].into());
     } else if !before.is_empty() {
         kept.offer(record, "host", || host(before).into());
     }
@@ -81,6 +86,9 @@ fn host(before: &[u8]) -> &[u8] {
         }
         _ => (last, false),
     };
+    // grep joins a file's name to it.
+    let joint = memrchr(b':', name).map_or(0, |colon| colon + 1);
+    let (name, last) = (&name[joint..], &last[joint..]);
     let is_name = name.iter().all(|&byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
     let is_host = if name.last().is_some_and(u8::is_ascii_alphabetic) {
         has_port || name.contains(&b'.') || others.is_empty() && !name.contains(&b'-')

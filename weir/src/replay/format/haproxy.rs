@@ -6,15 +6,15 @@
 
 use memchr::{memchr, memchr_iter};
 
-use super::fields::{address_at_end, number, request, request_line};
-use super::{Format, Found, Skip, time};
+use super::fields::{address_at_end, last_address, number, request, request_line};
+use super::{Format, Found, Kept, Skip, time};
 use crate::replay::record::{Peer, Record};
 
 /// A wrapper's own brackets come first, and are few.
 const MAX_BRACKETS: usize = 8;
 
 /// `quote` opens the request.
-pub(super) fn parse(line: &[u8], quote: usize) -> Result<Found<'_>, Skip> {
+pub(super) fn parse<'a>(line: &'a [u8], quote: usize, kept: &Kept) -> Result<Found<'a>, Skip> {
     let mut brackets = memchr_iter(b'[', &line[..quote]).take(MAX_BRACKETS);
     let (bracket, time, status) = brackets
         .find_map(|bracket| {
@@ -39,7 +39,13 @@ pub(super) fn parse(line: &[u8], quote: usize) -> Result<Found<'_>, Skip> {
     let socket = line[..bracket].trim_ascii_end().rsplit(u8::is_ascii_whitespace).next();
     let peer = socket.and_then(|it| address_at_end(&it[..memchr::memrchr(b':', it)?]));
     let peer = peer.map_or(Peer::Unknown, Peer::Address);
-    let record =
+    let mut record =
         Record { time: time::parse(time)?, status, peer, ..request(method.into(), target)? };
+    // Captured headers have no names, but only one is likely to hold addresses.
+    let captures = line[bracket..quote].split(|byte| matches!(byte, b'{' | b'}')).nth(1);
+    let mut captures = captures.unwrap_or_default().rsplit(|&byte| byte == b'|');
+    if let Some(trail) = captures.find(|it| last_address(it).is_some()) {
+        kept.offer(&mut record, "x-forwarded-for", || trail.into());
+    }
     Ok(Found::whole(Format::Haproxy, record))
 }

@@ -22,6 +22,10 @@ pub(super) fn read(text: &[u8], names: &Names) -> Result<(Values, usize), Skip> 
     }
 }
 
+pub(super) fn is_damaged(line: &[u8]) -> bool {
+    serde_json::from_str::<serde::de::IgnoredAny>(&repaired(line)).is_err()
+}
+
 /// nginx writes a client's bytes as they came, or as `\xFF`, and JSON allows neither. Both become `%FF`.
 pub(super) fn repaired(line: &[u8]) -> Cow<'_, str> {
     if let Ok(text) = str::from_utf8(line)

@@ -89,6 +89,9 @@ pub(super) enum Skip {
     NotHttp,
     CutOff,
     BadTime,
+    /// The server took it for a request, or does not say.
+    BadRequest,
+    BadJson,
     TooLong,
     Unrecognised,
     /// JSON that is about something other than a request.
@@ -99,7 +102,7 @@ pub(super) enum Skip {
     Blank,
     /// A request that `--route` or the like leaves out.
     NotChosen,
-    /// Part of a longer line, which is counted when it is whole.
+    /// Part of a longer line, or several lines in one. Each is counted when it is whole and alone.
     Piece,
 }
 
@@ -109,6 +112,8 @@ impl Skip {
             Self::NotHttp => "not an HTTP request",
             Self::CutOff => "cut off",
             Self::BadTime => "unreadable time",
+            Self::BadRequest => "unreadable method or path",
+            Self::BadJson => "damaged JSON",
             Self::TooLong => "longer than 1 MiB",
             Self::Unrecognised => "in no known format",
             Self::OtherMessage => "another kind of message",

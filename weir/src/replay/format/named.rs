@@ -91,6 +91,9 @@ pub(super) struct Names {
 /// For each slot, the best field's rank and text.
 pub(super) struct Values(Vec<Option<(usize, Vec<u8>)>>);
 
+/// Either is `None` if no field has it.
+type MethodAndTarget<'a> = (Option<&'a [u8]>, Option<Vec<u8>>);
+
 pub(super) fn normalised(name: &str) -> impl Iterator<Item = char> {
     name.chars().map(|it| if matches!(it, '-' | ' ') { '_' } else { it.to_ascii_lowercase() })
 }
@@ -208,6 +211,11 @@ impl Values {
                     && self.has_any(&[Part::Method, Part::Status]))
     }
 
+    /// Whether its message, and not its other fields, must be the record.
+    pub(super) fn is_a_wrapper(&self) -> bool {
+        !self.is_surely_a_request() && self.get(Part::Message).is_some_and(|it| it.contains(&b'"'))
+    }
+
     pub(super) fn stage(&self) -> Stage {
         match self.get(Part::Message) {
             Some(b"started processing request") => Stage::Started,
@@ -241,10 +249,12 @@ impl Values {
         let status = self.get(Part::Status).and_then(number).unwrap_or(0);
         let (method, target) = self.method_and_target(status)?;
         let (lacks_method, lacks_path) = (method.is_none(), target.is_none());
-        let mut record = request(
-            method.unwrap_or(b"GET").to_vec().into(),
-            target.unwrap_or_else(|| b"/".to_vec()).into(),
-        )?;
+        let method = method.unwrap_or(b"GET").trim_ascii().to_ascii_uppercase();
+        let target = target.as_deref().unwrap_or(b"/").trim_ascii().to_vec();
+        // nginx has no method for what it refused, and Envoy none for plain TCP.
+        let is_none = status == 400 || method == b"-";
+        let cause = if is_none { Skip::NotHttp } else { Skip::BadRequest };
+        let mut record = request(method.into(), target.into()).or(Err(cause))?;
         record.time = time?;
         record.status = status;
         record.peer = self.get(Part::Client).map_or(Peer::Unknown, peer);
@@ -258,7 +268,7 @@ impl Values {
         Ok(Found { format, record, lacks_method, lacks_path })
     }
 
-    fn method_and_target(&self, status: u16) -> Result<(Option<&[u8]>, Option<Vec<u8>>), Skip> {
+    fn method_and_target(&self, status: u16) -> Result<MethodAndTarget<'_>, Skip> {
         let method = self.get(Part::Method);
         let encoded = || self.get(Part::EncodedPath).map(w3c::decoded_once);
         let path = self.get(Part::Path).map(<[u8]>::to_vec).or_else(encoded);

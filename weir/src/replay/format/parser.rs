@@ -51,6 +51,8 @@ struct FileState {
     pieces: Pieces,
     envelope: Envelope,
     has_records: bool,
+    /// The lines of a message that held several, each with how often it came.
+    held: Vec<(Vec<u8>, u32)>,
 }
 
 impl Parser {
@@ -98,6 +100,11 @@ impl Parser {
         std::mem::take(&mut self.file).pieces.are_waiting()
     }
 
+    /// A line that the last one held beside others, and how often it came. It is still to be parsed.
+    pub(in crate::replay) fn next_held(&mut self) -> Option<(Vec<u8>, u32)> {
+        self.file.held.pop()
+    }
+
     /// The requests that started and never finished.
     pub(in crate::replay) fn unfinished(&mut self) -> Vec<Found<'static>> {
         self.spans.unfinished()
@@ -123,6 +130,10 @@ impl Parser {
         if let Some(joined) = self.file.pieces.of_kubernetes(line) {
             return self.joined(joined, depth);
         }
+        if let Some(lines) = wrapper::several(line) {
+            self.file.held.extend(lines.into_iter().rev());
+            return Err(Skip::Piece);
+        }
         // A file that was emptied under its writer has zero bytes up to the next line.
         let line = &line[line.iter().take_while(|&&byte| matches!(byte, 0 | b' ')).count()..];
         if line.trim_ascii_end().is_empty() {
@@ -132,6 +143,7 @@ impl Parser {
         let result = match self.record(line, depth) {
             Err(Skip::Unrecognised) => match wrapper::quoted(line) {
                 Some(text) => self.inner(&text, depth),
+                None if line.starts_with(b"{\"") && json::is_damaged(line) => Err(Skip::BadJson),
                 None => Err(combined::cause_with_no_request(line)),
             },
             result => result,
@@ -160,6 +172,9 @@ impl Parser {
             Some(table) if !wrapper::ends_as_json(line) => table.read(whole_line, &self.names),
             _ => Err(Skip::Unrecognised),
         };
+        let as_row = as_row.and_then(|values| {
+            if values.is_a_wrapper() { Err(Skip::Unrecognised) } else { Ok(values) }
+        });
         let as_row = match as_row.and_then(|values| values.request(Format::Csv, &self.kept)) {
             Ok(found) => return Ok(found),
             Err(cause) => cause,
@@ -208,7 +223,7 @@ impl Parser {
                     envoy::parse(line, quote, &self.kept)
                 }
                 [.., b']', b' '] => combined::parse(line, quote, &self.kept),
-                [.., b' '] => match haproxy::parse(line, quote) {
+                [.., b' '] => match haproxy::parse(line, quote, &self.kept) {
                     Err(Skip::Unrecognised) => aws::parse(line, quote, &self.kept),
                     result => result,
                 },

@@ -69,6 +69,10 @@ const LINES: &[(&str, &str)] = &[
         "10:00:07.123 10.0.0.8 GET /find?q=red shoes 200 x-forwarded-for=203.0.113.1, 10.0.0.7",
     ),
     (
+        r#"203.0.113.1, 203.0.113.2, 10.0.0.7 - - [05/Mar/2026:10:00:07 +0000] "GET / HTTP/1.1" 200 5"#,
+        "10:00:07.000 10.0.0.7 GET / 200 x-forwarded-for=203.0.113.1, 203.0.113.2",
+    ),
+    (
         r#"shop.example 192.0.2.1 - - [05/Mar/2026:10:00:07 +0000] "GET / HTTP/1.1" 200 5 "-" "c" "172.18.0.7:5000""#,
         "10:00:07.000 192.0.2.1 GET / 200 host=shop.example user-agent=c",
     ),
@@ -101,8 +105,8 @@ const LINES: &[(&str, &str)] = &[
         "10:00:07.250 192.0.2.1 PUT http://h:80/a 201 user-agent=c host=h:80",
     ),
     (
-        r#"2001:db8::1:3317 [05/Mar/2026:10:00:07.655] in app/a 1/0/3/6/10 201 27 - - ---- 1/1/1/1/0 0/0 {h} {} "PUT /a#22 HTTP/1.1""#,
-        "10:00:07.655 2001:db8::1 PUT /a%22 201",
+        r#"2001:db8::1:3317 [05/Mar/2026:10:00:07.655] in app/a 1/0/3/6/10 201 27 - - ---- 1/1/1/1/0 0/0 {h|198.51.100.9} {} "PUT /a#22 HTTP/1.1""#,
+        "10:00:07.655 2001:db8::1 PUT /a%22 201 x-forwarded-for=198.51.100.9",
     ),
     (
         r#"2026-03-05T10:00:07.250000+00:00 heroku[router]: at=info method=PUT path="/a" host=h fwd="198.51.100.9, 192.0.2.1" dyno=web.1 status=201 bytes=5"#,
@@ -159,9 +163,9 @@ fn wrapped(line: &str, is_table: bool) -> Vec<String> {
 #[test]
 fn a_wrapper_or_two_around_any_format_change_nothing() {
     for (line, expected) in LINES {
-        // A file's name that is joined to a host's cannot be told from it.
-        let starts_with_host = line.starts_with("shop") || line.starts_with("unix");
-        for once in wrapped(line, starts_with_host) {
+        // A file's name that is joined to a list stays in its first entry.
+        let starts_with_list = line.starts_with("203");
+        for once in wrapped(line, starts_with_list) {
             for line in wrapped(&once, true).into_iter().chain([once]) {
                 assert_eq!(
                     describe(line.as_bytes(), &mut parser(None)).as_deref(),
@@ -217,8 +221,8 @@ fn a_record_that_a_client_sends_is_not_taken_for_the_lines_own() {
 /// Formats as servers are given them, each with a line for `10:00:07.250 192.0.2.1 PUT /a?b 201 user-agent=c d`.
 const TEMPLATES: &[(&str, &str)] = &[
     (
-        "$msec|$remote_addr|$request_method|$uri$is_args$args|$status|$http_user_agent",
-        "1772704807.250|192.0.2.1|PUT|/a?b|201|c d",
+        "$msec|$remote_addr|$request_method|$scheme://$host$uri$is_args$args|$status|$http_user_agent",
+        "1772704807.250|192.0.2.1|PUT|https://h/a?b|201|c d",
     ),
     (
         "log_format own '$remote_addr $upstream_addr $request '\n   '${status} \"$http_user_agent\" $msec';",
@@ -390,7 +394,7 @@ proptest! {
     #[test]
     fn a_printed_route_is_a_pattern_that_matches_its_request(
         method in "GET|POST|BREW",
-        path in r#"(/([a:*{}. "?#é]|%2[fF5]|%|7|\{id\}|a{60}){0,3}){1,5}"#,
+        path in r#"(/([a:*{}. "?#é;=]|%2[fF5]|%|7|\{id\}|a{60}){0,3}){1,5}"#,
     ) {
         let mut label = Vec::new();
         routes::label(method.as_bytes(), path.as_bytes(), &mut label);

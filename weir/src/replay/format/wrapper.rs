@@ -2,16 +2,17 @@
 
 use std::cmp::Reverse;
 
-use memchr::memmem::Finder;
+use memchr::memmem::{self, Finder};
 use memchr::{memchr, memchr_iter, memchr2};
 use serde_json::Value;
 
-use super::fields::unescape;
+use super::fields::{unescape, word};
 use super::json::repaired;
 
 /// No record is shorter than this.
 const SHORTEST_RECORD: usize = 16;
 const MAX_CONTENTS: usize = 6;
+const MAX_REPEATS: u32 = 1_000_000;
 
 /// The line without a terminal's colours, if it has any. rsyslog writes the escape byte as `#033`.
 pub(super) fn without_colour(line: &[u8]) -> Option<Vec<u8>> {
@@ -33,6 +34,32 @@ pub(super) fn without_colour(line: &[u8]) -> Option<Vec<u8>> {
         plain.extend_from_slice(&line[copied..]);
         plain
     })
+}
+
+/// The lines in a message that stands for several, each with how often it came.
+pub(super) fn several(message: &[u8]) -> Option<Vec<(Vec<u8>, u32)>> {
+    let message = message.trim_ascii_end();
+    if memchr2(b'\n', b'#', message).is_some() && !message.starts_with(b"{\n") {
+        // rsyslog writes a line end as `#012`. After a bare quote or a brace, it is not a client's text.
+        let escaped = memmem::find_iter(message, b"#012")
+            .filter(|&at| matches!(message[..at], [.., b'"' | b'}']));
+        let mut ends: Vec<_> = escaped.map(|at| at..at + 4).collect();
+        ends.extend(memchr_iter(b'\n', message).map(|at| at..at + 1));
+        ends.sort_by_key(|end| end.start);
+        if !ends.is_empty() {
+            let starts = [0].into_iter().chain(ends.iter().map(|end| end.end));
+            let stops = ends.iter().map(|end| end.start).chain([message.len()]);
+            let lines = starts.zip(stops).filter(|(start, stop)| start < stop);
+            return Some(lines.map(|(start, stop)| (message[start..stop].to_vec(), 1)).collect());
+        }
+    }
+
+    const REPEATED: &[u8] = b" message repeated ";
+    let inside = message.strip_suffix(b"]")?;
+    let head = &inside[..memchr(b'"', inside).unwrap_or(inside.len())];
+    let (times, rest) = word(&inside[memmem::find(head, REPEATED)? + REPEATED.len()..]);
+    let times = str::from_utf8(times).ok()?.parse().ok().filter(|&it| it <= MAX_REPEATS)?;
+    Some(vec![(rest.strip_prefix(b"times: [")?.to_vec(), times)])
 }
 
 pub(super) fn ends_as_json(line: &[u8]) -> bool {

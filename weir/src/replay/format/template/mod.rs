@@ -102,6 +102,7 @@ fn shape(name: &str, pieces: &[Piece], index: usize) -> String {
         ("msec", _) => r"\d{10,}(?:\.\d+)?",
         ("status", _) => r"\d{1,3}|-",
         ("request_method", _) => r"[A-Z_-]*",
+        ("host" | "http_host" | "server_name", Some('?')) => r"[^ /]*",
         ("is_args", _) => r"\??",
         ("query", _) => r"(?:\?\S*)?",
         (_, Some('"')) => r#"(?:[^"\\]|\\.)*"#,

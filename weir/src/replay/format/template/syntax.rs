@@ -20,7 +20,8 @@ pub(super) fn parse(text: &str) -> Result<Vec<Piece>> {
     } else {
         ensure!(
             text.contains('%'),
-            "it has no $variable or %directive; put it in single quotes, so that the shell leaves it alone"
+            "it has no $variable or %directive; put it in single quotes, so that the shell leaves it alone. \
+             For a format by its name, use --format"
         );
         pieces.read_apache(&text)?;
     }
