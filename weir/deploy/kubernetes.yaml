@@ -42,7 +42,7 @@ spec:
         - name: weir
           image: weir
           imagePullPolicy: IfNotPresent
-          command: [/bin/weir, serve, --rules, /etc/weir/rules.toml, --envoy, /etc/weir/shop.yaml, --replicas, "2", --redis-timeout, 100ms, --drain, 5s, --admin, "8082"]
+          command: [/bin/weir, serve, --rules, /etc/weir/rules.toml, --envoy, /etc/weir/shop.yaml, --replicas, "2", --redis-timeout, 250ms, --drain, 5s, --admin, "8082"]
           env:
             - { name: REDIS_URL, value: "redis:6379" }
             - { name: USE_PROMETHEUS, value: "true" }

@@ -87,8 +87,12 @@ async fn serve(arguments: &Arguments) -> Result<()> {
     let lifecycle = Arc::new(Lifecycle::start()?);
     let metrics = install_metrics()?;
     let max_connections = Connections::affordable(arguments.listeners.max_connections);
-    let store = Store::new(&arguments.store)?;
-    let services = Services::start(arguments, &store, max_connections)?;
+    let descriptors = match &arguments.envoy {
+        Some(path) => Some(Descriptors::Files(envoy::Files::at(path))),
+        None => Descriptors::from_environment()?,
+    };
+    let store = Store::new(&arguments.store, descriptors.is_some())?;
+    let services = Services::start(arguments, descriptors, &store, max_connections)?;
     store.connect().await;
     services.report_readiness(lifecycle.clone()).await?;
 
@@ -107,11 +111,12 @@ async fn serve(arguments: &Arguments) -> Result<()> {
 }
 
 impl Services {
-    fn start(arguments: &Arguments, store: &Store, max_connections: usize) -> Result<Self> {
-        let descriptors = match &arguments.envoy {
-            Some(path) => Some(Descriptors::Files(envoy::Files::at(path))),
-            None => Descriptors::from_environment()?,
-        };
+    fn start(
+        arguments: &Arguments,
+        descriptors: Option<Descriptors>,
+        store: &Store,
+        max_connections: usize,
+    ) -> Result<Self> {
         let is_moved = descriptors.is_some() && arguments.envoy.is_none();
         let is_sample = descriptors.is_none() && arguments.rules.is_none();
 

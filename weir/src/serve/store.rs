@@ -11,6 +11,10 @@ use crate::environment::variable;
 
 /// The longest that the start waits for Redis.
 const START_WAIT: Duration = Duration::from_secs(1);
+/// Envoy's rate limit filter waits 20 ms unless it is told otherwise.
+const TIMEOUT_FOR_ENVOY: Duration = Duration::from_millis(15);
+/// A stall of this process that outlasts the timeout refuses requests, and other proxies wait a second or more.
+const TIMEOUT_FOR_AUTH: Duration = Duration::from_millis(250);
 
 /// The flags that choose a store.
 #[derive(clap::Args)]
@@ -24,9 +28,10 @@ pub(super) struct Arguments {
     /// What Redis keys start with [default: weir]
     #[arg(long, value_name = "TEXT")]
     redis_prefix: Option<String>,
-    /// The longest wait for Redis. Keep it under the proxy's timeout, which in Envoy is 20 ms
-    #[arg(long, value_name = "TIME", default_value = "15ms", value_parser = tower_weir::parse_duration)]
-    redis_timeout: Duration,
+    /// The longest wait for Redis. Keep it under the proxy's timeout [default: 15ms for Envoy's
+    /// descriptors, or else 250ms]
+    #[arg(long, value_name = "TIME", value_parser = tower_weir::parse_duration)]
+    redis_timeout: Option<Duration>,
     /// What decides while Redis is out
     #[arg(long, value_name = "POLICY", default_value = "local", ignore_case = true)]
     on_outage: Policy,
@@ -71,7 +76,7 @@ impl Counts {
 }
 
 impl Store {
-    pub(super) fn new(arguments: &Arguments) -> Result<Self> {
+    pub(super) fn new(arguments: &Arguments, serves_descriptors: bool) -> Result<Self> {
         let memory = MemoryStore::with_max_keys(arguments.max_keys);
         let prefix = arguments.redis_prefix.clone().or_else(|| variable("CACHE_KEY_PREFIX"));
         let prefix = prefix.unwrap_or_else(|| "weir".to_owned());
@@ -97,8 +102,11 @@ impl Store {
             Policy::Allow => Outage::Allow,
             Policy::Refuse => Outage::Refuse,
         };
+        let usual = if serves_descriptors { TIMEOUT_FOR_ENVOY } else { TIMEOUT_FOR_AUTH };
         let redis = redis.map(|redis| {
-            let redis = redis.timeout(arguments.redis_timeout).replicas(arguments.replicas);
+            let redis = redis
+                .timeout(arguments.redis_timeout.unwrap_or(usual))
+                .replicas(arguments.replicas);
             redis.on_outage(outage).memory(memory.clone()).prefix(&prefix)
         });
         Ok(Self { memory, state: arguments.state.clone(), redis, prefix })

@@ -207,6 +207,18 @@ impl Weir {
     pub(crate) fn signal(&self, name: &str) {
         let signal = format!("kill -{name} {}", self.process.id());
         assert!(Command::new("sh").args(["-c", &signal]).status().unwrap().success());
+
+        // On a busy machine a thread can still answer after `kill` has returned.
+        let threads = || std::fs::read_dir(format!("/proc/{}/task", self.process.id()));
+        let is_stopped = |thread: std::fs::DirEntry| {
+            std::fs::read_to_string(thread.path().join("stat"))
+                .map_or(true, |it| it.contains(") T "))
+        };
+        if name == "STOP" {
+            eventually("it had stopped", || {
+                threads().into_iter().flatten().flatten().all(is_stopped)
+            });
+        }
     }
 
     /// Makes a change to the files, and waits until it has been loaded with this result.
