@@ -32,7 +32,10 @@ async fn an_operator_finds_a_flooding_client_and_lets_it_back_in() {
     page.set_window_size(360, 740).await.unwrap();
     page.goto(&format!("http://{address}/ops/limits/")).await.unwrap();
     let overflow = "document.documentElement.scrollWidth - document.documentElement.clientWidth";
-    assert_eq!(browser.evaluate(overflow).await, 0);
+    let too_wide = "[...document.querySelectorAll('body *')]
+        .filter(it => it.getBoundingClientRect().right > document.documentElement.clientWidth)
+        .map(it => it.outerHTML.slice(0, 200))";
+    assert_eq!(browser.evaluate(overflow).await, 0, "{}", browser.evaluate(too_wide).await);
     assert_eq!(
         browser.evaluate("getComputedStyle(document.querySelector('.tiles')).display").await,
         "grid"
