@@ -171,18 +171,22 @@ impl Report {
 
     /// A share of the clients, and the three limits that touch no more than it.
     pub(super) fn lowest_limits(&self, share: &str) -> [String; 4] {
-        let mut limits = self.suggestions.iter().filter(|it| it.touches == share);
         let [second, minute, hour] =
-            [(); 3].map(|()| number(limits.next().map_or(0, |it| it.limit)));
+            self.touching(share).map(|it| number(it.map_or(0, |it| it.limit)));
         [format!("{share} of the clients"), second, minute, hour]
     }
 
     /// The same, with the client that sets each limit.
     pub(super) fn setters(&self, share: &str) -> [String; 4] {
-        let mut limits = self.suggestions.iter().filter(|it| it.touches == share);
-        let [second, minute, hour] = [(); 3]
-            .map(|()| limits.next().and_then(|it| it.set_by.first().cloned()).unwrap_or_default());
+        let setter = |it: Option<&Suggestion>| it?.set_by.first().cloned();
+        let [second, minute, hour] = self.touching(share).map(|it| setter(it).unwrap_or_default());
         [share.to_owned(), second, minute, hour]
+    }
+
+    /// The suggestions for a second, a minute and an hour that touch this share of the clients.
+    fn touching(&self, share: &str) -> [Option<&Suggestion>; 3] {
+        let mut suggestions = self.suggestions.iter().filter(|it| it.touches == share);
+        [(); 3].map(|()| suggestions.next())
     }
 
     /// A number of requests and of clients, each with its share of the whole.

@@ -4,8 +4,6 @@
 //! [type] time balancer peer:port target s s s status status bytes bytes "request" "agent" ...
 //! ```
 
-use memchr::memrchr;
-
 use super::fields::{self, address, number, request, request_line, unescape, until_quote, word};
 use super::{Format, Found, Kept, Skip, time};
 use crate::replay::record::Peer;
@@ -19,9 +17,7 @@ pub(super) fn parse<'a>(line: &'a [u8], quote: usize, kept: &Kept) -> Result<Fou
     let mut back = |skipped| words.nth(skipped).ok_or(Skip::Unrecognised);
     let (status, client, balancer, logged_at) = (back(3)?, back(4)?, back(0)?, back(0)?);
     let logged_at = time::iso_at_end(logged_at).ok_or(Skip::Unrecognised)?;
-    // An IPv6 address may have no brackets before its port.
-    let peer = memrchr(b':', client).and_then(|colon| address(&client[..colon]));
-    let peer = peer.ok_or(Skip::Unrecognised)?;
+    let peer = fields::without_port(client).and_then(address).ok_or(Skip::Unrecognised)?;
     let is_alb = balancer.starts_with(b"app/")
         || matches!(back(0), Ok(b"http" | b"https" | b"h2" | b"grpcs" | b"ws" | b"wss"));
 

@@ -94,6 +94,11 @@ pub(super) fn number(digits: &[u8]) -> Option<u16> {
     if (1..=4).contains(&digits.len()) { digits.iter().try_fold(0, add) } else { None }
 }
 
+/// A socket's text without its port. Some servers put no brackets round an IPv6 address there.
+pub(super) fn without_port(socket: &[u8]) -> Option<&[u8]> {
+    Some(&socket[..memrchr(b':', socket)?])
+}
+
 /// The address that a word ends in, after whatever `grep` or a tailer has put before it with no space.
 pub(super) fn address_at_end(word: &[u8]) -> Option<IpAddr> {
     if let Some(address) = ipv4(word) {

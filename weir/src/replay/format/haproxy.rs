@@ -6,7 +6,7 @@
 
 use memchr::{memchr, memchr_iter};
 
-use super::fields::{address_at_end, last_address, number, request, request_line};
+use super::fields::{address_at_end, last_address, number, request, request_line, without_port};
 use super::{Format, Found, Kept, Skip, time};
 use crate::replay::record::{Peer, Record};
 
@@ -35,9 +35,8 @@ pub(super) fn parse<'a>(line: &'a [u8], quote: usize, kept: &Kept) -> Result<Fou
         None => target.into(),
     };
 
-    // An IPv6 address has no brackets before its port.
     let socket = line[..bracket].trim_ascii_end().rsplit(u8::is_ascii_whitespace).next();
-    let peer = socket.and_then(|it| address_at_end(&it[..memchr::memrchr(b':', it)?]));
+    let peer = socket.and_then(without_port).and_then(address_at_end);
     let peer = peer.map_or(Peer::Unknown, Peer::Address);
     let mut record =
         Record { time: time::parse(time)?, status, peer, ..request(method.into(), target)? };

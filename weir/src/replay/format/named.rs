@@ -302,7 +302,6 @@ impl Values {
 }
 
 fn peer(text: &[u8]) -> Peer<'static> {
-    // Some servers write an IPv6 address with no brackets before its port.
-    let before_port = || address(&text[..memchr::memrchr(b':', text)?]);
+    let before_port = || fields::without_port(text).and_then(address);
     last_address(text).or_else(before_port).map_or(Peer::Unknown, Peer::Address)
 }
